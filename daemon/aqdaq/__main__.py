@@ -1,0 +1,3 @@
+from aqdaq.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Pollers and the check sequencer."""

@@ -1,0 +1,44 @@
+"""The `aqdaq` command: gathers the commands, and turns errors into messages and exit statuses."""
+
+import importlib
+import os
+import pkgutil
+import sys
+from typing import Annotated
+
+import typer
+
+from aqdaq import __version__
+from aqdaq.cli import commands
+from aqdaq.errors import AqdaqError, InputError
+
+app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+for module in pkgutil.iter_modules(commands.__path__):
+    app.add_typer(importlib.import_module(f"{commands.__name__}.{module.name}").app)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"aqdaq {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """The data logger of an air-quality monitoring station. Start with `aqdaq demo` or `aqdaq init`."""
+
+
+def main(args: list[str] | None = None) -> None:
+    try:
+        app(args, prog_name="aqdaq")
+    except AqdaqError as error:
+        print(f"aqdaq: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        place = f"{os.fsdecode(error.filename)}: " if isinstance(error.filename, str | bytes | os.PathLike) else ""
+        print(f"aqdaq: {place}{error.strerror or error}. Check the path, its permissions and the disk.", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,49 @@
+"""What is known about a reading or an average besides its value."""
+
+from enum import IntFlag
+from functools import cache
+
+
+class Flag(IntFlag):
+    """The bits are stored: add new ones, and never renumber. The word for a flag is its name in lower case."""
+
+    # A reading with any of these does not count.
+    ZERO = 1 << 0
+    SPAN = 1 << 1
+    RECOVERY = 1 << 2
+    MAINTENANCE = 1 << 3
+    INVALID = 1 << 4
+
+    # Why it is invalid.
+    FAULT = 1 << 5  # the analyzer reports a fault that spoils the measurement
+    NO_DATA = 1 << 6  # NaN, XXXX or a code for "no data"
+    ERROR_REPLY = 1 << 7
+    BAD_CHECKSUM = 1 << 8
+    MALFORMED = 1 << 9
+    BAD_UNIT = 1 << 10  # the analyzer's unit cannot be turned into the channel's
+
+    # Remarks that leave it valid.
+    WARNING = 1 << 11  # the analyzer warns of something
+    CLOCK = 1 << 12  # the logger's clock was in doubt
+    BACKFILL = 1 << 13  # read afterwards from the analyzer's own log
+    IMPORTED = 1 << 14
+    PRECORRECTED = 1 << 15  # imported as finished data, so no correction applies
+    EDITED = 1 << 16  # an annotation changed whether it counts
+
+    # On averages.
+    UNCORRECTED = 1 << 17  # no usable check applies
+    PROVISIONAL = 1 << 18  # the next check will revise it
+    SUSPECT = 1 << 19  # it lies between the usable checks around a failed one
+    INCOMPLETE = 1 << 20  # too little of it is covered
+    COARSE = 1 << 21  # made from readings that each stand for more than a minute
+
+
+NOT_COUNTED = int(Flag.ZERO | Flag.SPAN | Flag.RECOVERY | Flag.MAINTENANCE | Flag.INVALID)
+
+_WORDS = {flag: name.lower().replace("_", "-") for name, flag in Flag.__members__.items()}
+FLAG_BY_WORD = {word: flag for flag, word in _WORDS.items()}
+
+
+@cache
+def flag_words(flags: int) -> tuple[str, ...]:
+    return tuple(word for flag, word in _WORDS.items() if flags & flag)

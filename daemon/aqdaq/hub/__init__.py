@@ -1,0 +1,1 @@
+"""The network's server, and the station's uplink to it."""

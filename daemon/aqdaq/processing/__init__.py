@@ -1,0 +1,1 @@
+"""Readings to minutes to corrected hours, and what a change makes stale."""

@@ -1,0 +1,1 @@
+"""Monthly and yearly figures, and their renderings."""
