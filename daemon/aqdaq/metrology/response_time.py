@@ -1,0 +1,67 @@
+"""Response time: ISO 9169:1994, 6.1."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from statistics import fmean
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+@dataclass(frozen=True)
+class StepResponse:
+    """Seconds from the switch to 10 % of the step (`lag`), from there to 90 % (`rise`, or fall), and their sum."""
+
+    lag: float
+    rise: float
+    total: float
+
+
+@dataclass(frozen=True)
+class ResponseTime:
+    """The mean seconds to 90 % in each direction, the longer of the two, and the shortest averaging time it allows."""
+
+    rising: float | None
+    falling: float | None
+    response_time: float
+    least_averaging_time: float
+
+
+def step_response(seconds: ArrayLike, values: ArrayLike, start_level: float, end_level: float) -> StepResponse | None:
+    """The response to one step, from readings at `seconds` since the valve switched. Crossings are interpolated.
+
+    None where the trace cannot tell: it never settles at the end level, its noise hides the 90 % mark, or its readings
+    lie further apart than half the response time.
+    """
+    times, readings = np.asarray(seconds, float), np.asarray(values, float)
+    step = end_level - start_level
+    if not step or not np.isfinite(step):
+        return None
+    kept = np.flatnonzero(np.isfinite(times) & np.isfinite(readings) & (times > 0))
+    kept = kept[np.argsort(times[kept])]
+    times, done = np.append(0.0, times[kept]), np.append(0.0, (readings[kept] - start_level) / step)
+
+    # Two readings in a row, so that one spike from the valve is not taken for the response.
+    arrived = np.flatnonzero((done[:-1] >= 0.9) & (done[1:] >= 0.9))
+    if not arrived.size or np.median(np.abs(done[arrived[0] :][-10:] - 1)) > 0.05:
+        return None
+    before_90 = arrived[0] - 1
+    before_10 = np.flatnonzero(done[: arrived[0]] < 0.1)[-1]
+    lag, total = _crossing(times, done, before_10, 0.1), _crossing(times, done, before_90, 0.9)
+    if times[before_90 + 1] - times[before_90] > total / 2:
+        return None
+    return StepResponse(lag, total - lag, total)
+
+
+def response_time(rises: Iterable[StepResponse], falls: Iterable[StepResponse]) -> ResponseTime | None:
+    """The longer direction's mean over repeats; an average must last four times that (6.1.1). None with no step."""
+    totals = [[step.total for step in steps] for steps in (rises, falls)]
+    rising, falling = (fmean(each) if each else None for each in totals)
+    if rising is None and falling is None:
+        return None
+    longer = max(rising or 0.0, falling or 0.0)
+    return ResponseTime(rising, falling, longer, 4 * longer)
+
+
+def _crossing(times: NDArray[np.float64], done: NDArray[np.float64], before: int, mark: float) -> float:
+    return float(np.interp(mark, done[before : before + 2], times[before : before + 2]))
