@@ -1,0 +1,169 @@
+"""Workbooks and Parquet files. Their typed cells become the text that says the same."""
+
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from datetime import datetime, timedelta
+from itertools import islice
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from aqdaq.errors import InputError, UnknownNameError
+from aqdaq.exchange.tables.grid import (
+    BLOCK_CELLS,
+    HEAD_ROWS,
+    MAX_COLUMNS,
+    MAX_FILE_BYTES,
+    MAX_UNPACKED_BYTES,
+    Block,
+    Grid,
+    HeaderScore,
+    Row,
+    filled_rows,
+    listed,
+    shown,
+)
+
+_MOST_SHEET_ROWS = 2**20
+_MOST_SHARED_TEXT_BYTES = 2**27  # openpyxl holds every part but the sheets in memory
+
+
+@contextmanager
+def _damage(path: Path, kind: str) -> Iterator[None]:
+    """Both libraries answer a damaged file with whatever exception their parser met."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = shown(str(error) or type(error).__name__)
+        raise InputError(f"{path} is not a readable {kind}: {cause}. Save it again, or as CSV.") from None
+
+
+class WorkbookGrid(Grid):
+    def __init__(self, path: Path, sheet: str | None, score: HeaderScore) -> None:
+        self.path = path
+        with _damage(path, "XLSX workbook"):
+            self._check_size()
+            with self._open() as book:
+                names = [each.title for each in book.worksheets if sheet or each.sheet_state == "visible"]
+                if sheet and sheet not in names:
+                    raise UnknownNameError(f"sheet in {path} named", sheet, names)
+                heads = {name: self._head(book[name]) for name in ([sheet] if sheet else names)}
+        scores = {name: max(score(cells) for _, cells in head) for name, head in heads.items() if head}
+        best = [name for name in scores if scores[name] == max(scores.values())]
+        if len(best) > 1:
+            raise InputError(f"{path} has several sheets that may be meant: {listed(best)}. Choose with --sheet.")
+        self._sheet = best[0] if best else ""
+        self.head = heads.get(self._sheet, [])
+
+    def describe(self) -> str:
+        return f"workbook, sheet {shown(self._sheet)}"
+
+    def blocks(self, first_line: int, width: int) -> Iterator[Block]:
+        with self.path.open("rb") as stream:
+            with _damage(self.path, "XLSX workbook"):
+                sheet = _load(stream)[self._sheet]
+                total = sheet.max_row or _MOST_SHEET_ROWS
+                rows = _rows(sheet, first_line, width)
+            while True:
+                with _damage(self.path, "XLSX workbook"):
+                    some = list(islice(rows, BLOCK_CELLS // width + 1))
+                if not some:
+                    return
+                self.progress = min(some[-1][0] / total, 1)
+                yield Block.of(some, width)
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        with self.path.open("rb") as stream, closing(_load(stream)) as book:
+            yield book
+
+    def _head(self, sheet: Any) -> list[Row]:
+        return filled_rows(islice(_rows(sheet, 1, None), HEAD_ROWS))
+
+    def _check_size(self) -> None:
+        with zipfile.ZipFile(self.path) as archive:
+            sizes = {part.filename: part.file_size for part in archive.infolist()}
+        if "xl/workbook.xml" not in sizes:
+            raise InputError(f"{self.path} is an archive, not an XLSX workbook. Unpack it, or save it as XLSX or CSV.")
+        held = sum(size for name, size in sizes.items() if name.endswith(".xml") and "worksheets/" not in name)
+        for size, limit in ((sum(sizes.values()), MAX_UNPACKED_BYTES), (held, _MOST_SHARED_TEXT_BYTES)):
+            if size > limit:
+                raise InputError(f"{self.path} unpacks to more than {limit // 2**20:,} MiB. Save it as CSV.")
+
+
+def _load(stream: Any) -> Any:
+    import openpyxl
+
+    return openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+
+
+def _rows(sheet: Any, first_line: int, width: int | None) -> Iterator[Row]:
+    sheet.reset_dimensions()  # some programs state a wrong size, and rows beyond it would be lost
+    rows = islice(sheet.iter_rows(min_row=first_line, max_col=width, values_only=True), _MOST_SHEET_ROWS)
+    return ((line, [_text(value) for value in row]) for line, row in enumerate(rows, first_line))
+
+
+def _text(value: object) -> str:
+    if isinstance(value, datetime) and value < datetime.fromisoformat("1900-01-02"):
+        value = value - datetime.fromisoformat("1899-12-31")  # 24:00 in a cell formatted as a time
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    return "" if value is None else str(value)
+
+
+def pyarrow() -> ModuleType:
+    try:
+        import pyarrow
+        import pyarrow.parquet
+    except ImportError:
+        raise InputError("Parquet needs pyarrow. Install it with: pip install 'aqdaq[parquet]'") from None
+    module: ModuleType = pyarrow
+    return module
+
+
+class ParquetGrid(Grid):
+    """The column names count as line 1."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with _damage(path, "Parquet file"), pyarrow().parquet.ParquetFile(path) as file:
+            names = file.schema_arrow.names
+            groups = (file.metadata.row_group(n) for n in range(file.num_row_groups))
+            size = max(sum(group.total_byte_size for group in groups), file.metadata.num_rows * len(names))
+        if size > MAX_FILE_BYTES or len(names) > MAX_COLUMNS:
+            raise InputError(
+                f"{path} unpacks to more than {MAX_FILE_BYTES // 2**30} GiB or {MAX_COLUMNS} columns. Split it."
+            )
+        first = next(self.blocks(2, len(names)), Block([], []))
+        self.head = filled_rows([(1, names), *((n + 2, first.row(n)) for n in range(min(len(first), HEAD_ROWS)))])
+
+    def describe(self) -> str:
+        return "Parquet"
+
+    def blocks(self, first_line: int, width: int) -> Iterator[Block]:
+        with pyarrow().parquet.ParquetFile(self.path) as file:
+            batches, line = file.iter_batches(BLOCK_CELLS // max(width, 1) + 1, use_threads=False), 2
+            while True:
+                with _damage(self.path, "Parquet file"):
+                    if (batch := next(batches, None)) is None:
+                        return
+                    columns = [_texts(column) for column in batch.columns[:width]]
+                lines = range(line, line + len(batch))
+                skipped = max(first_line - line, 0)
+                line += len(batch)
+                self.progress = (line - 2) / file.metadata.num_rows
+                yield Block(lines[skipped:], [column[skipped:] for column in columns])
+
+
+def _texts(column: Any) -> list[str]:
+    try:
+        return list(column.cast("string").fill_null("").to_pylist())
+    except (NotImplementedError, ValueError):
+        return [_text(value) for value in column.to_pylist()]
