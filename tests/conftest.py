@@ -1,4 +1,5 @@
 import os
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -14,3 +15,52 @@ def real_data():
     if not folder:
         pytest.skip("AQDAQ_REAL_DATA does not name the folder of real measurements")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    from tests.support.postgres import Postgres
+
+    with closing(Postgres()) as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def database_url(request):
+    """Runs a test once on each database."""
+    return "sqlite:///station.db" if request.param == "sqlite" else request.getfixturevalue("postgres").new_database()
+
+
+@pytest.fixture
+def bench(tmp_path, database_url):
+    from tests.support.bench import Bench
+
+    with closing(Bench(tmp_path, database_url)) as bench:
+        yield bench
+
+
+@pytest.fixture
+def sqlite_bench(tmp_path):
+    """For tests in which the database plays no part."""
+    from tests.support.bench import Bench
+
+    with closing(Bench(tmp_path, "sqlite:///station.db")) as bench:
+        yield bench
+
+
+@pytest.fixture
+def aqdaq(capfd, monkeypatch, tmp_path):
+    """Runs a command in this process, from the test's own folder."""
+    from aqdaq.cli.main import main
+    from tests.support.command import Done
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("AQDAQ_CONFIG", raising=False)
+
+    def run(*arguments):
+        capfd.readouterr()
+        with pytest.raises(SystemExit) as exit_:
+            main([str(each) for each in arguments])
+        return Done(exit_.value.code, *capfd.readouterr())
+
+    return run

@@ -27,7 +27,7 @@ Times = TypeVar("Times")
 
 def floor_to(time: Times, step: int, offset: int = 0) -> Times:
     """The start of the minute, hour or day that holds `time`, which may be a number or an array."""
-    return time - (time + offset) % step  # type: ignore[operator,no-any-return]
+    return time - (time + offset) % step  # type: ignore[operator,return-value]
 
 
 def ceil_to(time: int, step: int, offset: int = 0) -> int:

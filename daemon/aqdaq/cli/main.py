@@ -40,5 +40,7 @@ def main(args: list[str] | None = None) -> None:
         sys.exit(2 if isinstance(error, InputError) else 1)
     except OSError as error:
         place = f"{os.fsdecode(error.filename)}: " if isinstance(error.filename, str | bytes | os.PathLike) else ""
-        print(f"aqdaq: {place}{error.strerror or error}. Check the path, its permissions and the disk.", file=sys.stderr)
+        print(
+            f"aqdaq: {place}{error.strerror or error}. Check the path, its permissions and the disk.", file=sys.stderr
+        )
         sys.exit(2)

@@ -1,0 +1,50 @@
+"""Talking to a running daemon over its Unix socket, with the standard library alone so that it starts at once."""
+
+import http.client
+import json
+import socket
+from typing import Any
+
+from aqdaq.config.locate import StateDir
+from aqdaq.errors import AqdaqError, InputError
+from aqdaq.files import short_path
+
+
+class DaemonDownError(AqdaqError):
+    """Nothing listens on the station's socket."""
+
+
+def call(state: StateDir, method: str, path: str, body: Any = None, timeout: float | None = 30) -> Any:
+    """One request to the API. A refusal is raised as the error that the daemon met."""
+    connection = http.client.HTTPConnection("localhost")
+    connection.sock = _connect(state, timeout)
+    try:
+        payload = None if body is None else json.dumps(body)
+        connection.request(method, f"/api/v1/{path}", payload, {"Content-Type": "application/json"})
+        response = connection.getresponse()
+        text = response.read()
+    except (OSError, http.client.HTTPException) as error:
+        raise AqdaqError(f"the daemon did not answer ({error}). Look at its log.") from None
+    finally:
+        connection.close()
+    if response.status < 300:
+        return json.loads(text) if text else None
+    if response.status == http.client.INTERNAL_SERVER_ERROR:
+        raise AqdaqError("the daemon met an error of its own. Its log has the details.")
+    raise (InputError if response.status in (400, 404, 413, 422) else AqdaqError)(json.loads(text)["detail"])
+
+
+def _connect(state: StateDir, timeout: float | None) -> socket.socket:
+    link = socket.socket(socket.AF_UNIX)
+    link.settimeout(timeout)
+    try:
+        with short_path(state.socket) as address:
+            link.connect(address)
+    except OSError as error:
+        link.close()
+        if isinstance(error, PermissionError):
+            raise InputError(
+                f"{state.socket}: permission denied. Join the group that owns it, and log in again."
+            ) from None
+        raise DaemonDownError(f"no daemon is running in {state.path}. Start it with `aqdaq run`.") from None
+    return link

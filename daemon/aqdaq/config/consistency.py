@@ -1,0 +1,100 @@
+"""The rules of a station file that span its tables."""
+
+from collections.abc import Mapping
+
+from aqdaq.config.channels import Channel
+from aqdaq.config.instruments import MANUAL, Instrument
+from aqdaq.config.section import SettingError
+from aqdaq.errors import InputError, suggest
+from aqdaq.metrology.units import concentration_unit, unit_factor
+from aqdaq.metrology.verdict import LEAST_READINGS
+from aqdaq.timebase import format_duration
+from aqdaq_drivers import SettingsError, check_sharing
+
+
+def check_consistency(instruments: Mapping[str, Instrument], channels: Mapping[str, Channel]) -> None:
+    try:
+        check_sharing({name: instrument.connection for name, instrument in instruments.items()})
+    except SettingsError as error:
+        raise SettingError(["instruments", *error.key], error.message) from None
+    for name, channel in channels.items():
+        _check_feed(name, channel, instruments)
+        _check_derivation(name, channel, channels)
+    for name, instrument in instruments.items():
+        checks = instrument.checks
+        if checks.period or checks.source or checks.further_gases:
+            require_checkable(name, instruments, channels)
+
+
+def require_checkable(name: str, instruments: Mapping[str, Instrument], channels: Mapping[str, Channel]) -> None:
+    """Raises `SettingError` unless a check of this instrument could give a result."""
+    key, instrument = ("instruments", name, "checks"), instruments[name]
+    checks = instrument.checks
+    _check_source(name, instruments)
+    spanned = {label: channel for label, channel in channels.items() if channel.instrument == name and channel.span}
+    if not spanned:
+        raise SettingError(key, f"no channel of {name} has a span gas. Add span = {{ value = ... }} to each to check.")
+    if checks.average < LEAST_READINGS * instrument.poll:
+        least = format_duration(LEAST_READINGS * instrument.poll)
+        raise SettingError([*key, "average"], f"holds under {LEAST_READINGS} readings. Give at least {least}.")
+    for gas in filter(None, (checks.qc, *checks.multipoint)):
+        for label, channel in spanned.items():
+            if gas not in channel.levels:
+                mend = f"Add levels = {{ {gas} = ... }}."
+                raise SettingError(["channels", label, "levels"], f"has no reference for the gas {gas!r}. {mend}")
+    if checks.titration and not {"NO", "NOx"} <= {channel.gas for channel in spanned.values()}:
+        raise SettingError([*key, "titration"], f"needs an NO and a NOx channel of {name}, each with a span gas.")
+
+
+def _check_source(name: str, instruments: Mapping[str, Instrument]) -> None:
+    key, checks = ("instruments", name, "checks"), instruments[name].checks
+    source = checks.source or name
+    if source == MANUAL:
+        return
+    if source not in instruments:
+        raise SettingError([*key, "source"], f"is no instrument. {suggest(source, [*instruments, MANUAL])}")
+    for gas in ("zero", "span", *checks.further_gases):
+        if gas not in instruments[source].connection.gases:
+            raise SettingError(
+                key,
+                f"{source} cannot select the gas {gas!r}. Add it to its `control` table,"
+                f' or set `source` to the instrument that can, or to "{MANUAL}".',
+            )
+
+
+def _check_feed(name: str, channel: Channel, instruments: Mapping[str, Instrument]) -> None:
+    key = ("channels", name)
+    if channel.instrument is None:
+        if channel.reading:
+            raise SettingError([*key, "reading"], "needs an `instrument` to read it from.")
+        return
+    if channel.derive:
+        raise SettingError([*key, "derive"], "a channel is derived or read, not both. Remove `instrument` or `derive`.")
+    if channel.instrument not in instruments:
+        raise SettingError([*key, "instrument"], f"is no instrument. {suggest(channel.instrument, instruments)}")
+    reading, known = channel.reading or name, instruments[channel.instrument].connection.known_readings
+    if reading not in known:
+        raise SettingError(
+            [*key, "reading"],
+            f"{channel.instrument} has no reading {reading!r}. Set `reading`. {suggest(reading, known)}",
+        )
+    unit = known[reading].unit
+    if unit and concentration_unit(unit):
+        try:
+            unit_factor(unit, channel.unit, channel.gas)
+        except InputError as error:
+            raise SettingError([*key, "unit"], f"{channel.instrument} gives {unit}, and {error}") from None
+
+
+def _check_derivation(name: str, channel: Channel, channels: Mapping[str, Channel]) -> None:
+    if channel.derive is None:
+        return
+    for key, source, gas in (("no", channel.derive.no, "NO"), ("nox", channel.derive.nox, "NOx")):
+        place = ("channels", name, "derive", key)
+        if source not in channels:
+            raise SettingError(place, f"is no channel. {suggest(source, channels)}")
+        if channels[source].gas != gas:
+            raise SettingError(place, f'must name a channel with gas = "{gas}".')
+    for other, each in channels.items():
+        if other != name and each.derive and each.derive.nox == channel.derive.nox:
+            raise SettingError(["channels", name, "derive"], f"{other} is derived from that NOx too. Keep one of them.")

@@ -1,0 +1,100 @@
+"""An instrument: how it is reached, and how it is checked."""
+
+import difflib
+import re
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, InstanceOf, ValidationInfo, model_validator
+
+from aqdaq.config.section import Name, Section, SettingError, duration_between
+from aqdaq.errors import InputError
+from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND
+from aqdaq_drivers import DriverSettings, SettingsError, parse_settings
+
+#: The `source` of a check whose gases an operator connects by hand.
+MANUAL = "manual"
+
+
+def _time_of_day(text: Any) -> int:
+    match = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)", text) if isinstance(text, str) else None
+    if not match:
+        raise InputError('must be a time of day in quotes, such as "03:45", in station time.')
+    return int(match[1]) * HOUR + int(match[2]) * MINUTE
+
+
+TimeOfDay = Annotated[int, BeforeValidator(_time_of_day)]
+
+
+class Checks(Section):
+    """An `[instruments.NAME.checks]` table. Durations are milliseconds, and `at` counts from midnight."""
+
+    every: Annotated[int, duration_between("1s", "366d")] | None = None
+    at: TimeOfDay | None = None
+    settle: Annotated[int, duration_between("0s", "6h")] = 10 * MINUTE
+    average: Annotated[int, duration_between("100ms", "6h")] = 5 * MINUTE
+    recover: Annotated[int, duration_between("0s", "6h")] = 5 * MINUTE
+    source: Name | None = None
+    qc: Name | None = None
+    multipoint: Annotated[list[Name], Field(max_length=20)] = []
+    titration: Name | None = None
+
+    @property
+    def period(self) -> int | None:
+        """The time between scheduled checks; None where they run on request only."""
+        return self.every or (None if self.at is None else DAY)
+
+    @property
+    def further_gases(self) -> list[str]:
+        return [gas for gas in (self.qc, *self.multipoint, self.titration) if gas]
+
+    @model_validator(mode="after")
+    def _can_be_kept(self) -> Self:
+        if self.period and self.period <= (3 if self.qc else 2) * (self.settle + self.average) + self.recover:
+            raise SettingError(["every"], "is no longer than a check takes, so no air would be measured. Lengthen it.")
+        if self.at is not None and self.every and self.every % DAY:
+            raise SettingError(["at"], 'needs `every` in whole days, such as "14d". Or leave one of the two out.')
+        if self.period and self.source == MANUAL:
+            raise SettingError(["source"], "a manual check needs an operator. Leave out `every` and `at`.")
+        for gas in {"sample", "zero", "span"}.intersection(self.further_gases):
+            raise InputError(
+                f"{gas!r} is part of every check. Under qc, multipoint and titration name only the others."
+            )
+        return self
+
+
+class Instrument(Section):
+    """An `[instruments.NAME]` table. All but these keys belong to the driver, and make up `connection`."""
+
+    connection: InstanceOf[DriverSettings]
+    checks: Checks = Checks()
+    diagnostics_every: Annotated[int, duration_between("100ms", "1h")] = MINUTE
+    backfill: bool = True
+
+    @property
+    def poll(self) -> int:
+        return round(self.connection.poll * SECOND)
+
+    @property
+    def diagnostics(self) -> dict[str, str]:
+        """The unit of each diagnostic reading."""
+        readings = self.connection.known_readings
+        return {name: reading.unit or "" for name, reading in readings.items() if reading.diagnostic}
+
+
+_OWN_KEYS = ("checks", "diagnostics_every", "backfill")
+
+
+def _split_off_connection(table: Any, info: ValidationInfo) -> Any:
+    if not isinstance(table, dict):
+        return table
+    own = {key: value for key, value in table.items() if key in _OWN_KEYS}
+    rest = {key: value for key, value in table.items() if key not in _OWN_KEYS}
+    try:
+        return own | {"connection": parse_settings(rest, (info.context or {})["folder"])}
+    except SettingsError as error:
+        if len(error.key) == 1 and (near := difflib.get_close_matches(str(error.key[0]), _OWN_KEYS, cutoff=0.8)):
+            raise SettingError(error.key, f"is not a known key. Did you mean {near[0]!r}?") from None
+        raise SettingError(error.key, error.message) from None
+
+
+InstrumentTable = Annotated[Instrument, BeforeValidator(_split_off_connection)]

@@ -1,0 +1,138 @@
+"""The station file as a whole."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from aqdaq.config.channels import Averaging, Channel, ChannelSettings
+from aqdaq.config.consistency import check_consistency
+from aqdaq.config.exports import Exports
+from aqdaq.config.instruments import InstrumentTable
+from aqdaq.config.locate import StateDir, state_dir_of
+from aqdaq.config.section import Name, Section, SettingError, located, read_settings
+from aqdaq.config.storage import Storage
+from aqdaq.config.web import Web
+from aqdaq.timebase import parse_offset
+
+ReportFormat = Literal["text", "json", "csv"]
+
+
+def _offset(text: Any) -> int:
+    return parse_offset(str(text))
+
+
+class Site(Section):
+    """The `[station]` table."""
+
+    id: Name
+    utc_offset: Annotated[int, BeforeValidator(_offset)] = 0
+    state_dir: Annotated[str, Field(pattern=r"^[^\x00]+$")] | None = None
+    reference_temperature: Literal[20, 25] = 20
+
+
+class Reports(Section):
+    """The `[reports]` table."""
+
+    folder: Annotated[str, Field(pattern=r"^[^\x00]+$")] = "reports"
+    formats: Annotated[list[ReportFormat], Field(max_length=10)] = ["text", "json", "csv"]
+    confidence: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.95
+
+
+class StationFile(Section):
+    station: Site
+    storage: Storage = Storage()
+    averaging: Averaging = Averaging()
+    reports: Reports = Reports()
+    exports: Exports = Exports()
+    web: Web | None = None
+    instruments: Annotated[dict[Name, InstrumentTable], Field(max_length=1000)] = {}
+    channels: Annotated[dict[Name, Channel], Field(max_length=10_000)] = {}
+
+
+@dataclass(frozen=True)
+class Station:
+    """A station file that has been read and checked. `file` holds every table as it was written."""
+
+    path: Path
+    file: StationFile
+
+    @property
+    def id(self) -> str:
+        return self.file.station.id
+
+    @property
+    def utc_offset(self) -> int:
+        return self.file.station.utc_offset
+
+    @property
+    def instruments(self) -> dict[str, InstrumentTable]:
+        return self.file.instruments
+
+    @property
+    def channels(self) -> dict[str, Channel]:
+        return self.file.channels
+
+    @property
+    def folder(self) -> Path:
+        """What the file's relative paths start from."""
+        return self.path.parent
+
+    @cached_property
+    def state(self) -> StateDir:
+        return state_dir_of(self.path, self.file.station.state_dir)
+
+    @property
+    def reports_folder(self) -> Path:
+        return self.state.path / self.file.reports.folder
+
+    def database(self) -> Path | str:
+        return self.file.storage.location(self.folder, self.state.path)
+
+    @cached_property
+    def settings(self) -> dict[str, ChannelSettings]:
+        """Today's settings of each channel."""
+        common: dict[str, Any] = {
+            "averaging": self.file.averaging,
+            "reference_temperature": float(self.file.station.reference_temperature),
+            "confidence": self.file.reports.confidence,
+        }
+        return {
+            name: ChannelSettings(**common, **{key: value for key, value in channel if key in _SETTINGS})
+            for name, channel in self.channels.items()
+        }
+
+    @cached_property
+    def diagnostics(self) -> dict[str, ChannelSettings]:
+        """What instruments report about themselves, each under the name INSTRUMENT.READING."""
+        return {
+            f"{name}.{reading}": ChannelSettings(unit=unit, correction="none", averaging=self.file.averaging)
+            for name, instrument in self.instruments.items()
+            for reading, unit in instrument.diagnostics.items()
+            if f"{name}.{reading}" not in self.channels
+        }
+
+    def channels_of(self, instrument: str) -> dict[str, str]:
+        """The reading behind each of an instrument's channels."""
+        return self._readings.get(instrument, {})
+
+    @cached_property
+    def _readings(self) -> dict[str | None, dict[str, str]]:
+        readings: dict[str | None, dict[str, str]] = {}
+        for name, channel in self.channels.items():
+            readings.setdefault(channel.instrument, {})[name] = channel.reading or name
+        return readings
+
+
+_SETTINGS = frozenset(ChannelSettings.model_fields)
+
+
+def read_station(path: Path) -> Station:
+    file = read_settings(StationFile, path)
+    try:
+        check_consistency(file.instruments, file.channels)
+    except SettingError as error:
+        raise located(path, error.key, str(error)) from None
+    return Station(path.absolute(), file)

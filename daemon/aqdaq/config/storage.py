@@ -1,0 +1,37 @@
+"""Where the data are kept."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from aqdaq.config.section import Section, duration_between, reveal
+from aqdaq.errors import InputError
+from aqdaq.timebase import HOUR, MINUTE
+
+_SQLITE = "sqlite:///"
+_POSTGRES = ("postgresql://", "postgres://", "postgresql+psycopg://")
+
+
+def _check_url(url: str, *, secret_allowed: bool = True) -> str:
+    in_a_file = url.startswith(_SQLITE) and url.removeprefix(_SQLITE) not in ("", ":memory:")
+    if in_a_file or url.startswith(_POSTGRES) or (secret_allowed and url.startswith(("env:", "file:"))):
+        return url
+    raise InputError('names no database. Write "sqlite:///station.db" or "postgresql://user@host/database".')
+
+
+class Storage(Section):
+    """The `[storage]` table. Durations are milliseconds."""
+
+    url: Annotated[str, AfterValidator(_check_url), Field(repr=False)] = "sqlite:///station.db"
+    commit_every: Annotated[int, duration_between("1s", "24h")] = 5 * MINUTE
+    pack_after: Annotated[int, duration_between("0s", "366d")] = 6 * HOUR
+    keep_raw: Annotated[int, duration_between("7d", "36600d")] | None = None
+
+    def location(self, folder: Path, state_dir: Path) -> Path | str:
+        """The SQLite file, or the Postgres URL with its password."""
+        try:
+            url = _check_url(reveal(self.url, folder), secret_allowed=False)
+        except InputError as error:
+            raise InputError(f"storage.url: {error}") from None
+        return state_dir / url.removeprefix(_SQLITE) if url.startswith(_SQLITE) else url

@@ -1,0 +1,157 @@
+"""Corrected minutes: each channel by its checks, then NO2 from NO and NOx."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aqdaq.config.channels import ChannelSettings, Derive
+from aqdaq.flags import Flag
+from aqdaq.metrology.averaging import AVERAGE, Averages
+from aqdaq.metrology.correction import lines_at
+from aqdaq.processing.marks import rulings, strike_minutes
+from aqdaq.store.archive import Archive
+from aqdaq.store.records import Annotation, Check
+from aqdaq.timebase import EARLIEST, HOUR, LATEST, floor_to
+
+
+class Derivation(NamedTuple):
+    """`channel` is derived in this way from `start` to `end`."""
+
+    channel: str
+    start: int
+    end: int
+    derive: Derive
+
+
+def derivations(archive: Archive, channel: str, start: int = EARLIEST, end: int = LATEST) -> Iterator[Derivation]:
+    """Those in which a channel takes any part."""
+    if archive.find(channel).gas not in ("NO", "NOx", "NO2"):
+        return
+    for name in archive.derived_channels:
+        for first, last, settings in archive.periods(name, start, end):
+            if settings.derive and channel in (name, settings.derive.no, settings.derive.nox):
+                yield Derivation(name, first, last, settings.derive)
+
+
+def sources(archive: Archive, channel: str, start: int = EARLIEST, end: int = LATEST) -> set[str]:
+    """The channels whose readings give this one a value, itself among them."""
+    made = [each.derive for each in derivations(archive, channel, start, end) if each.channel == channel]
+    return {channel, *(name for derive in made for name in (derive.no, derive.nox))}
+
+
+def dependents(archive: Archive, channel: str, start: int = EARLIEST, end: int = LATEST) -> set[str]:
+    """The channels whose values change with this one's data or settings, itself among them."""
+    linked = derivations(archive, channel, start, end)
+    return {channel, *(name for each in linked for name in (each.channel, each.derive.nox))}
+
+
+def corrected_minutes(archive: Archive, channel: str, start: int, end: int) -> Averages:
+    """The minutes, and the longer rows of coarse readings, with `value` as it is reported."""
+    minutes = _own(archive, channel, start, end)
+    for each in derivations(archive, channel, start, end):
+        if channel == each.channel:
+            minutes = _with_no2(archive, each, minutes)
+        elif channel == each.derive.nox and each.derive.converter_efficiency != 1:
+            _restore_nox(archive, each, minutes)
+    return minutes
+
+
+def _own(archive: Archive, channel: str, start: int, end: int) -> Averages:
+    minutes = archive.minutes(channel, start, end)
+    if not len(minutes):
+        return minutes
+    annotations = archive.annotations(channel)
+    retired = np.searchsorted(minutes["start"], archive.find(channel).retired_before)
+    strike_minutes(minutes[:retired], rulings(annotations, start, end), were_cut=True)
+    if archive.find(channel).kind == "channel":
+        before, after = archive.usable_around(channel, start, end)
+        checks = archive.checks(channel, EARLIEST if before is None else before, LATEST if after is None else after + 1)
+        for first, last, settings in archive.periods(channel, start, end):
+            _correct(minutes[slice(*np.searchsorted(minutes["start"], [first, last]))], settings, checks, annotations)
+    return minutes
+
+
+def _correct(minutes: Averages, settings: ChannelSettings, checks: list[Check], annotations: list[Annotation]) -> None:
+    """Each minute at its midpoint, in place."""
+    middles = minutes["start"] + minutes["length"] // 2
+    walls = [each.start for each in annotations if each.kind == "adjusted"]
+    lines = lines_at(middles, [check.point for check in checks if check.usable], settings.correction, walls)
+    due = (minutes["covered"] > 0) & (minutes["flags"] & int(Flag.PRECORRECTED) == 0)
+    minutes["value"] = np.where(due, lines.correct(minutes["raw"]), minutes["raw"])
+    minutes["flags"] |= due * (
+        lines.uncorrected * int(Flag.UNCORRECTED)
+        | lines.provisional * int(Flag.PROVISIONAL)
+        | _suspect(middles, checks, annotations) * int(Flag.SUSPECT)
+    )
+
+
+def _suspect(times: NDArray[np.int64], checks: list[Check], annotations: list[Annotation]) -> NDArray[np.bool_]:
+    """Between the usable checks around a failed one, unless a person has since called the time valid."""
+    suspect = np.zeros(len(times), bool)
+    usable = [check.time for check in checks if check.usable]
+    for failed in (check for check in checks if check.casts_doubt):
+        first = max((time for time in usable if time < failed.time), default=failed.time)
+        last = min((time for time in usable if time > failed.time), default=LATEST)
+        doubted = (times >= first) & (times < last)
+        for each in annotations:
+            if each.kind == "valid" and each.made >= failed.time:
+                doubted &= (times < each.start) | (times >= each.end)
+        suspect |= doubted
+    return suspect
+
+
+def _clear_suspicion(minutes: Averages, annotations: list[Annotation]) -> None:
+    for each in annotations:
+        if each.kind == "valid":
+            minutes["flags"][slice(*np.searchsorted(minutes["start"], [each.start, each.end]))] &= ~int(Flag.SUSPECT)
+
+
+def _with_no2(archive: Archive, how: Derivation, own: Averages) -> Averages:
+    """Adds NO2 = (NOx − NO) / efficiency, in the hours for which no NO2 was imported."""
+    no, nox = (_in_unit_of(archive, name, how.channel, how) for name in (how.derive.no, how.derive.nox))
+    at_nox, at_no = _paired(nox, no)
+    no2, no = nox[at_nox], no[at_no]
+    efficiency = np.where(no2["flags"] & int(Flag.PRECORRECTED), 1.0, how.derive.converter_efficiency)
+    no2["value"], no2["raw"] = (no2["value"] - no["value"]) / efficiency, no2["raw"] - no["raw"]
+    no2["covered"] = np.minimum(no2["covered"], no["covered"])
+    no2["flags"] |= no["flags"]
+
+    annotations = rulings(archive.annotations(how.channel), how.start, how.end)
+    strike_minutes(no2, annotations)
+    _clear_suspicion(no2, annotations)
+    offset = archive.utc_offset
+    if len(own):
+        no2 = no2[~np.isin(floor_to(no2["start"], HOUR, offset), floor_to(own["start"], HOUR, offset))]
+    both = np.concatenate([own, no2], dtype=AVERAGE)
+    return both[np.argsort(both["start"], kind="stable")]
+
+
+def _restore_nox(archive: Archive, how: Derivation, nox: Averages) -> None:
+    """Makes NOx = NO + NO2, in place. Where NO is missing, the converter's loss stays in, and is flagged."""
+    no = _in_unit_of(archive, how.derive.no, how.derive.nox, how)
+    due = (nox["start"] >= how.start) & (nox["start"] < how.end) & (nox["covered"] > 0)
+    due &= nox["flags"] & int(Flag.PRECORRECTED) == 0
+    at_nox, at_no = _paired(nox, no)
+    both = due[at_nox] & (no["covered"][at_no] > 0)
+    at_nox, no = at_nox[both], no[at_no[both]]
+    nox["value"][at_nox] = no["value"] + (nox["value"][at_nox] - no["value"]) / how.derive.converter_efficiency
+    due[at_nox] = False
+    nox["flags"][due] |= int(Flag.UNCORRECTED)
+
+
+def _in_unit_of(archive: Archive, channel: str, other: str, how: Derivation) -> Averages:
+    """A channel's corrected minutes, as so many moles of the other channel's gas in that channel's unit."""
+    minutes = _own(archive, channel, how.start, how.end)
+    factor = archive.settings(channel, how.start).factor_to("ppb") / archive.settings(other, how.start).factor_to("ppb")
+    minutes["value"] *= factor
+    minutes["raw"] *= factor
+    return minutes
+
+
+def _paired(first: Averages, second: Averages) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The places, in each, of the rows that cover the same time."""
+    _, at_first, at_second = np.intersect1d(first["start"], second["start"], assume_unique=True, return_indices=True)
+    alike = first["length"][at_first] == second["length"][at_second]
+    return at_first[alike], at_second[alike]

@@ -1,0 +1,71 @@
+"""What every change that a person makes to stored data has in common."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+
+from aqdaq.config.station import Station
+from aqdaq.errors import InputError
+from aqdaq.store.access import Store
+from aqdaq.store.transaction import Transaction
+from aqdaq.timebase import EARLIEST, HOUR, LATEST, format_time
+
+MAX_REASON = 2000
+
+
+def check_reason(reason: str) -> str:
+    if not 0 < len(reason.strip()) <= MAX_REASON:
+        raise InputError(f"the reason must have 1 to {MAX_REASON} characters. Say why, for whoever audits this.")
+    return reason.strip()
+
+
+Reason = Annotated[str, AfterValidator(check_reason)]
+Time = Annotated[int, Field(ge=EARLIEST, le=LATEST)]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What an edit did. `hours` gives, for each channel, the `count` that changed and their `start` and `end`."""
+
+    revision: int
+    hours: dict[str, dict[str, Any]]
+    notes: list[str] = field(default_factory=list)
+    detail: dict[str, Any] = field(default_factory=dict)
+
+
+class Edit(BaseModel):
+    """A change as plain data, so that it can be applied here or sent to the daemon. Times are milliseconds."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @property
+    @abstractmethod
+    def why(self) -> str:
+        """For the record of the revision."""
+
+    @abstractmethod
+    def apply(self, tx: Transaction, station: Station) -> Outcome: ...
+
+
+def carry_out(edit: Edit, store: Store, station: Station, now: int, who: str) -> Outcome:
+    """All or nothing."""
+    with store.transaction(now, edit.why, who) as tx:
+        return edit.apply(tx, station)
+
+
+def outcome(tx: Transaction, *notes: str, **detail: Any) -> Outcome:
+    hours = {}
+    for channel in tx.series:
+        if channel in tx.changed_hours:
+            starts = np.unique(np.concatenate(tx.changed_hours[channel]))
+            start, end = (format_time(int(time), tx.utc_offset) for time in (starts[0], starts[-1] + HOUR))
+            hours[channel] = {"count": len(starts), "start": start, "end": end}
+    return Outcome(tx.revision, hours, list(notes), detail)
+
+
+def describe_range(start: int, end: int, offset: int) -> str:
+    since = "the beginning" if start <= EARLIEST else format_time(start, offset)
+    return f"from {since} {'on' if end >= LATEST else f'to {format_time(end, offset)}'}"

@@ -1,0 +1,107 @@
+"""From the spool into the database. Doing it twice is harmless."""
+
+import logging
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from aqdaq.config.channels import ChannelSettings
+from aqdaq.errors import AqdaqError, InputError
+from aqdaq.flags import Flag
+from aqdaq.metrology.averaging import Readings
+from aqdaq.processing import rebuild
+from aqdaq.store.access import Store
+from aqdaq.store.records import Check, Series
+from aqdaq.store.spool_format import Batch, read_batch
+from aqdaq.store.transaction import Transaction
+from aqdaq.timebase import EARLIEST, LATEST, Month
+
+log = logging.getLogger(__name__)
+
+
+def drain(store: Store, files: Iterable[Path], now: int) -> None:
+    """Stores each spool file, and deletes it once that is committed.
+
+    A file that is damaged, or that cannot be stored for a fault of our own, is renamed and kept, so that it does not
+    hold up those behind it. An absent database raises, and leaves the files as they are.
+    """
+    for path in files:
+        try:
+            batch = read_batch(path.read_bytes())
+            with store.transaction(now, "readings and checks came in") as tx:
+                take_in(tx, batch)
+        except AqdaqError:
+            raise
+        except FileNotFoundError:
+            continue
+        except Exception as error:
+            log.exception("%s could not be stored", path)
+            _set_aside(store, path, now, ".failed", f"could not be stored ({error!r:.200}); it is tried at each start")
+        else:
+            if batch.damaged:
+                _set_aside(store, path, now, ".damaged", "was damaged; its sound records are stored")
+            else:
+                path.unlink()
+
+
+def retry_failed(folder: Path) -> None:
+    """Puts the files that could not be stored back in line."""
+    for path in folder.glob("*.failed"):
+        path.rename(path.with_suffix(".spool"))
+
+
+def _set_aside(store: Store, path: Path, now: int, suffix: str, what: str) -> None:
+    kept = path.rename(path.with_suffix(suffix))
+    log.error("the spool file %s %s", kept, what)
+    with store.transaction(now, "a spool file was set aside") as tx:
+        tx.log("spool", kept.name, what)
+
+
+def take_in(tx: Transaction, batch: Batch) -> None:
+    """Stores readings, checks and events, and rebuilds what they touch."""
+    readings: dict[str, Readings] = {}
+    for (channel, unit), each in batch.readings.items():
+        converted = _in_stored_unit(tx, channel, unit, each)
+        readings[channel] = np.concatenate([readings[channel], converted]) if channel in readings else converted
+    checks = [check for check in batch.checks if _is_new(tx, check)]
+    for check in checks:
+        tx.put_check(check)
+    if readings:
+        tx.add_readings(readings)
+        _rebuild(tx, {channel: rebuild.runs(each["time"]) for channel, each in readings.items()})
+    for channel in {check.channel for check in checks}:
+        times = [check.time for check in checks if check.channel == channel]
+        rebuild.after_checks(tx, channel, min(times), max(times) + 1)
+    if batch.events:
+        tx.add_events(batch.events)
+
+
+def note_running(tx: Transaction) -> None:
+    """A month in which the station ran gets its reports, even if no analyzer answered."""
+    if (month := Month.of(tx.now, tx.utc_offset)) not in tx.months():
+        tx.touch_months([month])
+
+
+def _rebuild(tx: Transaction, runs: dict[str, list[rebuild.Range]]) -> None:
+    """The newest run of every channel together, as those are alike; any older one alone."""
+    rebuild.after_readings(tx, {channel: each[-1] for channel, each in runs.items()})
+    for channel, each in runs.items():
+        rebuild.from_readings(tx, channel, each[:-1])
+
+
+def _is_new(tx: Transaction, check: Check) -> bool:
+    return check.channel in tx.series and not tx.checks(check.channel, check.time, check.time + 1)
+
+
+def _in_stored_unit(tx: Transaction, channel: str, unit: str, readings: Readings) -> Readings:
+    """The station file may have changed while these waited in the spool."""
+    if channel not in tx.series:
+        tx.put_series(Series(len(tx.series) + 1, channel, "channel", None, unit, None, EARLIEST, EARLIEST))
+        tx.put_settings(channel, ChannelSettings(unit=unit, correction="none"), EARLIEST, LATEST)
+    if unit != tx.series[channel].unit:
+        try:
+            readings["value"] /= tx.settings(channel).factor_to(unit)
+        except InputError:
+            readings["flags"] |= int(Flag.INVALID | Flag.BAD_UNIT)
+    return readings

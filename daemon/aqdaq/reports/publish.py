@@ -1,0 +1,90 @@
+"""Storing the monthly reports that are due, and writing them to the reports folder."""
+
+import json
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+from aqdaq import __version__
+from aqdaq.config.station import Station
+from aqdaq.files import whole_file
+from aqdaq.reports.monthly import monthly_reports
+from aqdaq.reports.render import render
+from aqdaq.store.access import Store
+from aqdaq.store.archive import Archive
+from aqdaq.timebase import Month
+
+log = logging.getLogger(__name__)
+
+_MOST_REASONS = 10
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A month's reports as of one revision of the data. `numbers` has the new revision of each that changed."""
+
+    month: str
+    as_of: int
+    reports: list[dict[str, Any]]
+    numbers: dict[str, int]
+    why: str
+
+
+def draft(archive: Archive, station: Station, month: Month, reported: int, now: int) -> Draft:
+    """Works out a month, and writes its files if anything changed. This only reads the database.
+
+    The files come first: should the power fail before the draft is stored, the month is still due and all is redone.
+    """
+    stored = {each.channel: each for each in archive.reports(month)}
+    # A channel that has lost all its data for the month must not keep a report that says otherwise.
+    reports = monthly_reports(archive, month, now)
+    if dropped := [name for name in stored if name not in {report["channel"] for report in reports}]:
+        reports += monthly_reports(archive, month, now, dropped)
+    reports = json.loads(json.dumps(reports))
+    numbers = {
+        name: stored[name].number + 1 if name in stored else 1
+        for report in reports
+        if (name := report["channel"]) not in stored or stored[name].body != report
+    }
+    if numbers:
+        current = {name: each.number for name, each in stored.items()} | numbers
+        stamped = [report | {"revision": current[report["channel"]], "software": __version__} for report in reports]
+        _write_files(station, month, stamped)
+    return Draft(str(month), archive.revision, reports, numbers, _why(archive, reported))
+
+
+def keep(store: Store, drafted: Draft, now: int) -> None:
+    month = Month.parse(drafted.month)
+    with store.transaction(now, f"reports of {month}") as tx:
+        for report in drafted.reports:
+            if number := drafted.numbers.get(report["channel"]):
+                tx.add_report(month, report["channel"], number, report, drafted.why)
+        if drafted.numbers:
+            revisions = ", ".join(f"{name} revision {number}" for name, number in drafted.numbers.items())
+            tx.log("report", str(month), revisions)
+            log.info("reports of %s: %s", month, revisions)
+        tx.mark_reported(month, drafted.as_of)
+
+
+def publish(store: Store, station: Station, now: int, *, first_time: bool = True) -> None:
+    """Makes the reports that are due, in this process. Without `first_time`, only those that were made before."""
+    with store.archive() as archive:
+        due = {month: reported for month, reported in archive.months_due(now).items() if reported or first_time}
+    for month, reported in due.items():
+        with store.archive() as archive:
+            drafted = draft(archive, station, month, reported, now)
+        keep(store, drafted, now)
+
+
+def _why(archive: Archive, reported: int) -> str:
+    if not reported:
+        return "the month ended"
+    reasons = list(dict.fromkeys(f"{each.why} ({each.who})" for each in archive.revisions(reported)))
+    return "; ".join(reasons[-_MOST_REASONS:]) or "readings and checks came in"
+
+
+def _write_files(station: Station, month: Month, reports: list[dict[str, Any]]) -> None:
+    station.reports_folder.mkdir(parents=True, exist_ok=True)
+    for form in station.file.reports.formats:
+        with whole_file(station.reports_folder / f"{station.id}-{month}.{'txt' if form == 'text' else form}") as path:
+            path.write_bytes(render(reports, form))

@@ -1,0 +1,100 @@
+"""Opening a station's database: to read, which creates and locks nothing, or as its one writer."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from sqlalchemy import Connection, insert, select
+
+from aqdaq.config.station import Station
+from aqdaq.errors import AqdaqError
+from aqdaq.store import migrations, schema
+from aqdaq.store.archive import Archive
+from aqdaq.store.database import Database, Location
+from aqdaq.store.records import DAEMON
+from aqdaq.store.transaction import Transaction
+
+
+@contextmanager
+def read_archive(station: Station) -> Iterator[Archive]:
+    """The station's data; empty if it has no database yet."""
+    location = station.database()
+    if isinstance(location, str) or location.exists():
+        with closing(Database(location, writing=False)) as database, database.begin() as connection:
+            if is_readable(connection, database) and _is_registered(connection, station.id):
+                yield Archive(connection, station.id, station.settings)
+                return
+    with closing(Database(None, writing=True)) as database, database.begin() as connection:
+        schema.metadata.create_all(connection)
+        register(connection, station.id, station.utc_offset)
+        yield Archive(connection, station.id, station.settings)
+
+
+def is_readable(connection: Connection, database: Database) -> bool:
+    """False for an empty database. One of another format is refused."""
+    version = migrations.stored_version(connection, str(database))
+    if version not in (None, migrations.VERSIONS[-1]):
+        raise AqdaqError(f"{database} has the format of an earlier release. Start `aqdaq run` once: it migrates it.")
+    return version is not None
+
+
+def open_for_writing(location: Location) -> Database:
+    """The database, created or migrated to this release's format."""
+    if isinstance(location, Path):
+        location.parent.mkdir(parents=True, exist_ok=True)
+    version = None
+    if isinstance(location, str) or location.exists():
+        # Asked on a connection that cannot write, so that a database that is refused stays untouched.
+        with closing(Database(location, writing=False)) as reader, reader.begin() as connection:
+            version = migrations.stored_version(connection, str(reader))
+    database = Database(location, writing=True)
+    try:
+        if version != migrations.VERSIONS[-1]:
+            with database.begin() as connection:
+                migrations.migrate(connection)
+    except BaseException:
+        database.close()
+        raise
+    return database
+
+
+def register(connection: Connection, station: str, utc_offset: int) -> None:
+    if not _is_registered(connection, station):
+        connection.execute(insert(schema.station).values(name=station, utc_offset=utc_offset, revision=0))
+
+
+def _is_registered(connection: Connection, station: str) -> bool:
+    return connection.scalar(select(schema.station.c.id).where(schema.station.c.name == station)) is not None
+
+
+class Store:
+    """A station's database, for whoever holds its writer lock. Use it from one thread at a time."""
+
+    def __init__(self, station: Station) -> None:
+        self.name = station.id
+        self.database = open_for_writing(station.database())
+        try:
+            with self.database.begin() as connection:
+                register(connection, station.id, station.utc_offset)
+        except BaseException:
+            self.close()
+            raise
+
+    @contextmanager
+    def transaction(self, now: int, why: str, who: str = DAEMON, *, keep: bool = True) -> Iterator[Transaction]:
+        """All or nothing. With `keep` false it is a trial, and nothing."""
+        with self.database.begin() as connection:
+            transaction = Transaction(connection, self.name, now, who, why)
+            yield transaction
+            if keep:
+                transaction.finish()
+            else:
+                connection.rollback()
+
+    @contextmanager
+    def archive(self) -> Iterator[Archive]:
+        with self.database.begin() as connection:
+            yield Archive(connection, self.name)
+
+    def close(self) -> None:
+        self.database.close()

@@ -1,0 +1,89 @@
+"""Moving many rows between arrays and either database, without an object for each row."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from itertools import chain
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from sqlalchemy import Connection, Executable, Table
+
+# One statement of many rows takes half the time of as many statements.
+_SQLITE_ROWS = 100
+_ROWS_AT_ONCE = 20_000
+
+Conflict = Literal["keep", "replace"]
+
+
+def fetch_array(
+    connection: Connection, query: Executable, dtype: np.dtype[Any], parameters: Mapping[str, Any] | None = None
+) -> NDArray[Any]:
+    """The rows as a structured array. Null becomes NaN."""
+    with connection.execute(query, parameters) as result:
+        cursor: Any = result.cursor
+        rows = cursor if connection.dialect.name == "sqlite" else cursor.fetchall()
+        return np.fromiter(rows, dtype)
+
+
+def insert_columns(connection: Connection, table: Table, columns: Mapping[str, Any], conflict: Conflict) -> None:
+    """Inserts rows given as arrays or lists, or as one number for all rows. NaN becomes null.
+
+    Where a key is taken, the stored row is kept or replaced. To replace, no key may be given twice.
+    """
+    size = next(len(column) for column in columns.values() if not isinstance(column, int))
+    names = tuple(name for name, column in columns.items() if not isinstance(column, int))
+    constants = tuple((name, int(column)) for name, column in columns.items() if isinstance(column, int))
+    for start in range(0, size, _ROWS_AT_ONCE):
+        lists = [_as_list(columns[name][start : start + _ROWS_AT_ONCE]) for name in names]
+        if connection.dialect.name == "sqlite":
+            _insert_values(connection, table, names, constants, lists, conflict)
+        else:
+            arrays = ", ".join(f"%b::{table.c[name].type.compile(connection.dialect)}[]" for name in names)
+            source = f"SELECT {''.join(f'{value}, ' for _, value in constants)}* FROM unnest({arrays})"
+            connection.exec_driver_sql(_statement(table, (*dict(constants), *names), source, conflict), tuple(lists))
+
+
+def _insert_values(
+    connection: Connection,
+    table: Table,
+    names: tuple[str, ...],
+    constants: tuple[tuple[str, int], ...],
+    lists: list[list[Any]],
+    conflict: Conflict,
+) -> None:
+    flat = tuple(chain.from_iterable(zip(*lists, strict=True)))
+    whole = len(flat) - len(flat) % (_SQLITE_ROWS * len(names))
+    for rows, first, last in ((_SQLITE_ROWS, 0, whole), (1, whole, len(flat))):
+        # Numbered parameters let every row share the constants, and keep the statement the same from call to call.
+        width, fixed = rows * len(names), tuple(value for _, value in constants)
+        if batches := [fixed + flat[at : at + width] for at in range(first, last, width)]:
+            source = _values(len(fixed), len(names), rows)
+            connection.exec_driver_sql(_statement(table, (*dict(constants), *names), source, conflict), batches)
+
+
+@lru_cache(maxsize=64)
+def _values(constants: int, columns: int, rows: int) -> str:
+    marks = [f"?{number + 1}" for number in range(constants)] + ["?"] * columns
+    return "VALUES " + ", ".join([f"({', '.join(marks)})"] * rows)
+
+
+def _statement(table: Table, names: tuple[str, ...], source: str, conflict: Conflict) -> str:
+    key = [column.name for column in table.primary_key]
+    changes = ", ".join(f'"{name}" = excluded."{name}"' for name in names if name not in key)
+    action = "NOTHING" if conflict == "keep" else f"UPDATE SET {changes}"
+    return f'INSERT INTO "{table.name}" ({_quoted(names)}) {source} ON CONFLICT ({_quoted(key)}) DO {action}'
+
+
+def _quoted(names: Any) -> str:
+    return ", ".join(f'"{name}"' for name in names)
+
+
+def _as_list(column: Any) -> list[Any]:
+    if not isinstance(column, np.ndarray):
+        return list(column)
+    values: list[Any] = column.tolist()
+    if column.dtype.kind == "f":
+        for index in np.flatnonzero(np.isnan(column)).tolist():
+            values[index] = None
+    return values

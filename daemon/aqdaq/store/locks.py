@@ -1,0 +1,60 @@
+"""Locks between processes. The kernel drops them when their holder dies, however it dies."""
+
+import fcntl
+import os
+import stat
+from pathlib import Path
+from typing import Self
+
+from aqdaq.config.station import Station
+from aqdaq.errors import InputError
+
+
+class FileLock:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._descriptor: int | None = None
+
+    def try_acquire(self) -> bool:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        # Reading is enough to lock, so it does not matter which member of the group made the file.
+        descriptor = os.open(self.path, os.O_CREAT | os.O_RDONLY, 0o666)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(descriptor)
+            return False
+        self._descriptor = descriptor
+        return True
+
+    def release(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.release()
+
+
+def writer_lock(station: Station) -> FileLock:
+    """Held by the daemon while it runs, and by a command while it writes in the daemon's place."""
+    location = station.database()
+    return FileLock(Path(f"{location}.lock") if isinstance(location, Path) else station.state.writer_lock)
+
+
+def prepare_state_dir(station: Station) -> None:
+    """Makes the state directory. Where a group shares it, what this process creates is left open to that group."""
+    folder = station.state.path
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot be made: {error.strerror}. Set station.state_dir in {station.path}."
+        ) from None
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise InputError(f"{folder}: cannot be written. Join its group, or set station.state_dir in {station.path}.")
+    if folder.stat().st_mode & stat.S_IWGRP:
+        os.umask(os.umask(0o077) & ~0o070)

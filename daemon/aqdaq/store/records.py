@@ -1,0 +1,193 @@
+"""What the store holds, other than readings and averages, which are arrays."""
+
+import secrets
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal, Self
+
+from aqdaq.metrology.correction import CheckPoint, Gas
+from aqdaq.metrology.verdict import Tolerance, Verdict, judge
+from aqdaq.timebase import Month
+
+#: `who` for what the daemon does by itself.
+DAEMON = "aqdaq"
+
+SeriesKind = Literal["channel", "diagnostic"]
+AnnotationKind = Literal["invalid", "valid", "note", "adjusted"]
+
+
+@dataclass(frozen=True)
+class Series:
+    """A channel or a diagnostic. `position` is its place in the station file; None once it has left the file."""
+
+    id: int
+    name: str
+    kind: SeriesKind
+    gas: str | None
+    unit: str
+    position: int | None
+    #: No reading that stands for more than a minute lies after this.
+    coarse_until: int
+    #: The measured readings before this are gone, and their minutes remain.
+    retired_before: int
+
+
+@dataclass(frozen=True)
+class Level:
+    """The responses of a channel to one further gas of a check. A titration has no reference."""
+
+    gas: str
+    purpose: Literal["qc", "multipoint", "titration"]
+    reference: float | None
+    responses: tuple[float, ...]
+
+    @property
+    def mean(self) -> float | None:
+        return sum(self.responses) / len(self.responses) if self.responses else None
+
+
+@dataclass(frozen=True)
+class Check:
+    """One check of one channel, with the references and limits that it was judged by."""
+
+    time: int
+    channel: str
+    zero: float | None
+    span: float | None
+    zero_gas: Gas
+    span_gas: Gas
+    tolerance: Tolerance
+    who: str = DAEMON
+    #: A check has either the instrument that it was run on, or the number of the import that brought it.
+    instrument: str | None = None
+    imported_by: int | None = None
+    started: int | None = None
+    #: Why it was cut short, or why one of its windows cannot be trusted.
+    interruption: str | None = None
+    defect: str | None = None
+    #: What a person decided.
+    decision: Literal["void", "accept"] | None = None
+    #: Seconds from switching the gas to 90 % of the step, going up and going down.
+    response_up: float | None = None
+    response_down: float | None = None
+    levels: tuple[Level, ...] = ()
+    converter_efficiency: float | None = None
+
+    @property
+    def point(self) -> CheckPoint:
+        if self.zero is None or self.span is None:
+            raise ValueError("a check that lacks a response has no line")
+        return CheckPoint(self.time, self.zero, self.span, self.zero_gas, self.span_gas)
+
+    @property
+    def verdict(self) -> Verdict:
+        return self._judgement[0]
+
+    @property
+    def reason(self) -> str:
+        """Why it did not pass; empty if it did."""
+        return self._judgement[1]
+
+    @property
+    def _judgement(self) -> tuple[Verdict, str]:
+        if self.interruption:
+            return "aborted", self.interruption
+        if self.defect or self.zero is None or self.span is None:
+            return "fail", self.defect or "a response is missing"
+        return judge(self.point, self.tolerance)
+
+    @property
+    def usable(self) -> bool:
+        """Whether it feeds corrections, drift and uncertainty."""
+        return self.decision == "accept" or (self.decision is None and self.verdict in ("pass", "warn"))
+
+    @property
+    def casts_doubt(self) -> bool:
+        """Whether it failed, and nobody has yet decided what that means."""
+        return self.decision is None and self.verdict == "fail"
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> Self:
+        parts: dict[str, Any] = {
+            "zero_gas": Gas(**data["zero_gas"]),
+            "span_gas": Gas(**data["span_gas"]),
+            "tolerance": Tolerance(**data["tolerance"]),
+            "levels": tuple(Level(**level | {"responses": tuple(level["responses"])}) for level in data["levels"]),
+        }
+        return cls(**dict(data) | parts)
+
+
+@dataclass(frozen=True)
+class Annotation:
+    """A person's word on `[start, end)` of a channel. Of two, the one with the higher `revision` came later."""
+
+    channel: str
+    start: int
+    end: int
+    kind: AnnotationKind
+    reason: str
+    who: str
+    made: int
+    revision: int
+
+
+@dataclass(frozen=True)
+class Event:
+    """A line of the station's logbook. `id` makes storing it twice harmless."""
+
+    time: int
+    kind: str
+    subject: str
+    text: str
+    who: str = DAEMON
+    id: str = field(default_factory=lambda: secrets.token_hex(8))
+
+
+@dataclass(frozen=True)
+class Revision:
+    """Who changed what was stored, when and why."""
+
+    number: int
+    time: int
+    who: str
+    why: str
+
+
+@dataclass(frozen=True)
+class HourRevision:
+    """An hour as it once stood, and the change that replaced it."""
+
+    start: int
+    value: float | None
+    coverage: float
+    flags: int
+    replaced_by: Revision
+
+
+@dataclass(frozen=True)
+class FileImport:
+    """An import, numbered by its revision. `channels` gives each one's `count`, `start` and `end`."""
+
+    number: int
+    time: int
+    who: str
+    file: str
+    kind: Literal["readings", "checks"]
+    channels: Mapping[str, Mapping[str, int]]
+    withdrawn_by: int | None
+
+
+@dataclass(frozen=True)
+class StoredReport:
+    """One revision of a channel's monthly report. `number` counts from 1."""
+
+    channel: str
+    month: Month
+    number: int
+    made: int
+    why: str
+    software: str
+    body: dict[str, Any]

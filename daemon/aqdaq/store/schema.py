@@ -1,0 +1,177 @@
+"""The tables. Every key starts with the station, so one station and a whole network share them.
+
+Times are milliseconds since 1970 UTC. `revision` counts a station's transactions: each row names the one that wrote it.
+A change here needs a migration, and a test holds the two together.
+"""
+
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    PrimaryKeyConstraint,
+    Table,
+    Text,
+)
+
+metadata = MetaData()
+
+
+def _table(name: str, key: str, /, *, rowid: bool = True, **columns: Any) -> Table:
+    """A table of one station's rows. A column whose type is in a list may be null."""
+    return Table(
+        name,
+        metadata,
+        Column("station", Integer, nullable=False, autoincrement=False),
+        *(
+            Column(label, kind[0] if isinstance(kind, list) else kind, nullable=isinstance(kind, list))
+            for label, kind in columns.items()
+        ),
+        PrimaryKeyConstraint("station", *key.split()),
+        sqlite_with_rowid=rowid,
+    )
+
+
+station = Table(
+    "station",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("name", Text, nullable=False, unique=True),
+    Column("utc_offset", Integer, nullable=False),
+    Column("revision", BigInteger, nullable=False),
+)
+
+revision = _table("revision", "revision", revision=BigInteger, time=BigInteger, who=Text, why=Text)
+
+series = _table(
+    "series",
+    "series",
+    series=Integer,
+    name=Text,
+    kind=Text,
+    gas=[Text],
+    unit=Text,
+    position=[Integer],
+    coarse_until=BigInteger,
+    retired_before=BigInteger,
+    revision=BigInteger,
+)
+
+setting = _table(
+    "setting",
+    "series revision start",
+    series=Integer,
+    revision=BigInteger,
+    start=BigInteger,
+    stop=BigInteger,
+    body=Text,
+)
+
+# Time comes first in the key, so that a commit appends to a few pages instead of dirtying one for each channel.
+reading = _table(
+    "reading", "time series", rowid=False, time=BigInteger, series=Integer, value=[Double], flags=Integer, step=Integer
+)
+
+block = _table(
+    "block",
+    "series start revision",
+    series=Integer,
+    start=BigInteger,
+    revision=BigInteger,
+    stop=BigInteger,
+    imported=Boolean,
+    count=Integer,
+    data=LargeBinary,
+)
+
+minute = _table(
+    "minute",
+    "series start",
+    rowid=False,
+    series=Integer,
+    start=BigInteger,
+    length=Integer,
+    raw=[Double],
+    covered=Integer,
+    flags=Integer,
+)
+
+_HOUR: dict[str, Any] = {
+    "series": Integer,
+    "start": BigInteger,
+    "value": [Double],
+    "raw": [Double],
+    "covered": Integer,
+    "flags": Integer,
+    "made": BigInteger,
+    "revision": BigInteger,
+}
+hour = _table("hour", "series start", rowid=False, **_HOUR)
+hour_history = _table("hour_history", "series start replaced_by", rowid=False, **_HOUR, replaced_by=BigInteger)
+Index("hour_by_revision", hour.c.station, hour.c.revision)
+
+_CHECK: dict[str, Any] = {
+    "series": Integer,
+    "time": BigInteger,
+    "zero": [Double],
+    "span": [Double],
+    "zero_reference": Double,
+    "span_reference": Double,
+    "verdict": Text,
+    "used": Boolean,
+    "detail": Text,
+    "revision": BigInteger,
+}
+gas_check = _table("gas_check", "series time", **_CHECK)
+gas_check_history = _table("gas_check_history", "series time replaced_by", **_CHECK, replaced_by=BigInteger)
+
+annotation = _table(
+    "annotation",
+    "series revision",
+    series=Integer,
+    revision=BigInteger,
+    start=BigInteger,
+    stop=BigInteger,
+    kind=Text,
+    reason=Text,
+    who=Text,
+    made=BigInteger,
+)
+
+file_import = _table(
+    "file_import",
+    "revision",
+    revision=BigInteger,
+    time=BigInteger,
+    who=Text,
+    file=Text,
+    detail=Text,
+    withdrawn_by=[BigInteger],
+)
+
+event = _table(
+    "event", "time id", time=BigInteger, id=Text, kind=Text, subject=Text, text=Text, who=Text, revision=BigInteger
+)
+Index("event_by_revision", event.c.station, event.c.revision)
+
+# The ledger of monthly reports: a month is due while `changed` is a later revision than `reported`.
+month = _table("month", "month", month=Text, changed=BigInteger, reported=BigInteger)
+
+report = _table(
+    "report",
+    "month series number",
+    month=Text,
+    series=Integer,
+    number=Integer,
+    made=BigInteger,
+    why=Text,
+    software=Text,
+    body=Text,
+    revision=BigInteger,
+)

@@ -1,0 +1,151 @@
+import numpy as np
+import pytest
+
+from aqdaq.flags import Flag, flag_words
+from aqdaq.metrology.correction import Gas
+from aqdaq.processing.edits import Annotate
+from aqdaq.timebase import HOUR
+
+
+def ozone(policy):
+    return f'[channels.o3]\ngas = "O3"\nunit = "ppb"\ncorrection = "{policy}"\nspan = {{ value = 400 }}\n'
+
+
+def flagged(bench, word, channel="o3"):
+    return [word in flag_words(flags) for flags in bench.hours(channel)["flags"]]
+
+
+def four_hours_and_two_checks(bench, policy):
+    """Hourly readings of 104 from 09:00. The line is 0 + 1·c at 10:00, and 4 + 1.04·c at 12:00."""
+    bench.configure(ozone(policy)).measure("o3", "2026-01-05T09:00", [104] * 4, interval=HOUR)
+    bench.check("o3", "2026-01-05T10:00", 0, 400)
+    bench.check("o3", "2026-01-05T12:00", 4, 420)
+
+
+@pytest.mark.parametrize(
+    ("policy", "expected"),
+    [
+        ("interpolate", [104, (104 - 1) / 1.01, (104 - 3) / 1.03, 100 / 1.04]),
+        ("hold", [104, 104, 104, 100 / 1.04]),
+        ("zero", [104, 104, 104, 100]),
+        ("none", [104, 104, 104, 104]),
+    ],
+)
+def test_each_policy_corrects_by_its_own_line(bench, policy, expected):
+    four_hours_and_two_checks(bench, policy)
+    assert bench.hours("o3")["value"] == pytest.approx(expected)
+    assert bench.hours("o3")["raw"].tolist() == [104] * 4
+    assert flagged(bench, "uncorrected") == [policy != "none", False, False, False]
+    assert flagged(bench, "provisional") == [False, False, False, policy == "interpolate"]
+
+
+def test_each_minute_is_corrected_at_its_midpoint_before_averaging(bench):
+    bench.configure(ozone("hold")).measure("o3", "2026-01-05T10:00", [50] * 60)
+    bench.check("o3", "2026-01-05T09:00", 0, 400)
+    bench.check("o3", "2026-01-05T10:15:20", 2, 402)
+    assert bench.hours("o3")["value"] == pytest.approx([(15 * 50 + 45 * 48) / 60])
+
+
+def test_the_line_is_interpolated_and_not_the_span_reading_when_the_cylinder_changes(bench):
+    bench.configure(ozone("interpolate")).measure("o3", "2026-01-05T10:00", [102], interval=HOUR)
+    bench.check("o3", "2026-01-05T10:00", 0, 408)
+    bench.check("o3", "2026-01-05T11:00", 0, 816, span_gas=Gas(800))
+    assert bench.hours("o3")["value"] == pytest.approx([100])
+
+
+def test_a_zero_gas_above_zero_moves_the_intercept(bench):
+    bench.configure(ozone("hold")).measure("o3", "2026-01-05T10:00", [53], interval=HOUR)
+    bench.check("o3", "2026-01-05T09:00", 2 + 1.02 * 10, 2 + 1.02 * 400, zero_gas=Gas(10))
+    assert bench.hours("o3")["value"] == pytest.approx([50])
+
+
+def test_an_adjustment_is_a_wall(bench):
+    four_hours_and_two_checks(bench, "interpolate")
+    bench.edit(Annotate(channel="o3", start=bench.at("2026-01-05T11:00"), kind="adjusted", reason="recalibrated"))
+    assert bench.hours("o3")["value"] == pytest.approx([104, 104, 100 / 1.04, 100 / 1.04])
+
+
+def test_after_an_adjustment_hours_wait_uncorrected_for_the_next_check(bench):
+    bench.configure(ozone("hold")).measure("o3", "2026-01-05T10:00", [52] * 2, interval=HOUR)
+    bench.check("o3", "2026-01-05T09:00", 2, 402)
+    bench.edit(Annotate(channel="o3", start=bench.at("2026-01-05T11:00"), kind="adjusted", reason="replaced"))
+    assert bench.hours("o3")["value"].tolist() == [50, 52]
+    assert flagged(bench, "uncorrected") == flagged(bench, "provisional") == [False, True]
+    bench.check("o3", "2026-01-06T09:00", 1, 401)
+    assert bench.hours("o3")["value"].tolist() == [50, 51]
+
+
+@pytest.mark.parametrize("span", [0.2, 0.0, 300], ids=["empty cylinder", "span equal to zero", "far off"])
+def test_a_failed_check_corrects_nothing_and_makes_the_hours_around_it_suspect(bench, span):
+    bench.configure(ozone("interpolate")).measure("o3", "2026-01-05T09:00", [50] * 4, interval=HOUR)
+    bench.check("o3", "2026-01-05T10:00", 0, 400)
+    bench.check("o3", "2026-01-05T11:00", 0, span)
+    assert flagged(bench, "suspect") == [False, True, True, True]
+    bench.check("o3", "2026-01-05T12:00", 0, 400)
+    assert bench.hours("o3")["value"].tolist() == [50] * 4
+    assert flagged(bench, "suspect") == [False, True, True, False]
+
+    start, end = bench.at("2026-01-05T10:00"), bench.at("2026-01-05T11:00")
+    bench.edit(Annotate(channel="o3", start=start, end=end, kind="valid", reason="the cylinder was empty"))
+    assert flagged(bench, "suspect") == [False, False, True, False]
+
+
+def test_finished_data_are_not_corrected_twice(bench):
+    bench.configure(ozone("hold")).measure("o3", "2026-01-05T10:00", [52], interval=HOUR, flags=Flag.PRECORRECTED)
+    bench.check("o3", "2026-01-05T09:00", 2, 410)
+    assert bench.hours("o3")["value"].tolist() == [52]
+
+
+def nitrogen(no_unit="ppb", no2_unit="ppb"):
+    return f"""
+        [channels.no]
+        gas = "NO"
+        unit = "{no_unit}"
+        span = {{ value = 400 }}
+        [channels.nox]
+        gas = "NOx"
+        unit = "ppb"
+        span = {{ value = 400 }}
+        [channels.no2]
+        gas = "NO2"
+        unit = "{no2_unit}"
+        derive = {{ no = "no", nox = "nox", converter_efficiency = 0.8 }}
+    """
+
+
+def test_no2_comes_from_corrected_no_and_nox_and_nox_is_their_sum(bench):
+    bench.configure(nitrogen())
+    bench.check("no", "2026-01-05T09:00", 1, 409)
+    bench.check("nox", "2026-01-05T09:00", 2, 394)
+    # True NO 50 and NO2 25, of which the converter passes 20.
+    bench.measure("nox", "2026-01-05T10:00", [2 + 0.98 * 70] * 60)
+    bench.measure("no", "2026-01-05T10:00", [1 + 1.02 * 50] * 60)
+    assert [bench.hours(name)["value"][0] for name in ("no", "no2", "nox")] == pytest.approx([50, 25, 75])
+
+
+def test_no2_is_a_difference_of_moles_whatever_the_units(bench):
+    bench.configure(nitrogen("ug/m3", "ug/m3"))
+    bench.measure("no", "2026-01-05T10:00", [50 * 1.2474] * 60)
+    bench.measure("nox", "2026-01-05T10:00", [70] * 60)
+    assert bench.hours("no2")["value"] == pytest.approx([25 * 1.9125], rel=1e-4)
+    assert bench.hours("nox")["value"] == pytest.approx([75], rel=1e-4)
+
+
+def test_no2_needs_both_sources_in_the_same_minute(bench):
+    bench.configure(nitrogen())
+    bench.measure("no", "2026-01-05T10:00", [50] * 50)
+    bench.measure("nox", "2026-01-05T10:10", [70] * 50)
+    (hour,) = bench.hours("no2")
+    assert hour["covered"] == 40 * 60_000
+    assert np.isnan(hour["value"])
+
+
+def test_striking_no_takes_no2_with_it_and_striking_no2_leaves_no(bench):
+    bench.configure(nitrogen())
+    for name, value in (("no", 50), ("nox", 70)):
+        bench.measure(name, "2026-01-05T10:00", [value] * 180)
+    for name, hour in (("no", 10), ("no2", 11)):
+        start = bench.at(f"2026-01-05T{hour}:00")
+        bench.edit(Annotate(channel=name, start=start, end=start + HOUR, kind="invalid", reason="leak"))
+    np.testing.assert_array_equal(bench.hours("no")["value"], [np.nan, 50, 50])
+    np.testing.assert_array_equal(bench.hours("no2")["value"], [np.nan, np.nan, 25])

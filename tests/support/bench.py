@@ -1,0 +1,76 @@
+"""A station with no daemon, filled by hand through the real processing."""
+
+import textwrap
+from dataclasses import replace
+
+import numpy as np
+
+from aqdaq.config import load_station
+from aqdaq.metrology.averaging import READING
+from aqdaq.processing.edit import carry_out
+from aqdaq.processing.intake import take_in
+from aqdaq.processing.settings import open_store
+from aqdaq.store.records import Check
+from aqdaq.store.spool_format import Batch
+from aqdaq.timebase import MINUTE, parse_time
+
+
+def write_station(folder, body, url="sqlite:///station.db", utc_offset="+01:00", station=""):
+    """Writes station.toml with `body` after its [station] and [storage] tables, and returns its path."""
+    path = folder / "station.toml"
+    head = f'[station]\nid = "test-1"\nutc_offset = "{utc_offset}"\n{station}\n[storage]\nurl = "{url}"\n'
+    path.write_text(head + textwrap.dedent(body))
+    return path
+
+
+class Bench:
+    """Times are ISO text in station time, or milliseconds. `now` is the time of each change."""
+
+    def __init__(self, folder, url):
+        self.folder, self.url = folder, url
+        self.now = parse_time("2026-06-15T12:00Z")
+        self.store = None
+
+    def configure(self, body, **options):
+        """Writes or rewrites the station file, and opens the store under it."""
+        self.close()
+        self.path = write_station(self.folder, body, self.url, **options)
+        self.station = load_station(self.path)
+        self.store = open_store(self.station, self.now)
+        return self
+
+    def at(self, time):
+        return parse_time(time, self.station.utc_offset) if isinstance(time, str) else time
+
+    def measure(self, channel, start, values, interval=MINUTE, flags=0):
+        """Readings one interval apart, as the daemon would have spooled them."""
+        readings = np.empty(len(values), READING)
+        readings["time"] = self.at(start) + interval * np.arange(len(values))
+        readings["value"], readings["flags"], readings["interval"] = values, flags, interval
+        self.take_in(Batch({(channel, self.station.settings[channel].unit): readings}))
+
+    def check(self, channel, time, zero, span, **changes):
+        """A check against the channel's gases. `changes` replace fields of the record."""
+        settings = self.station.settings[channel]
+        gases = settings.zero.gas(), settings.span.gas()
+        check = Check(self.at(time), channel, zero, span, *gases, settings.tolerance_at(settings.span.value))
+        self.take_in(Batch(checks=[replace(check, **changes)]))
+
+    def take_in(self, batch):
+        with self.store.transaction(self.now, "readings and checks came in") as tx:
+            take_in(tx, batch)
+
+    def edit(self, edit, who="ada"):
+        return carry_out(edit, self.store, self.station, self.now, who)
+
+    def archive(self):
+        return self.store.archive()
+
+    def hours(self, channel):
+        with self.archive() as archive:
+            return archive.hours(channel)
+
+    def close(self):
+        if self.store:
+            self.store.close()
+            self.store = None
