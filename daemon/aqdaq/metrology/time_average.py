@@ -1,0 +1,112 @@
+"""The uncertainty of a time average from a stated budget: ISO 11222:2002, clause 6."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aqdaq.errors import InputError
+from aqdaq.metrology import require
+from aqdaq.metrology.series import Series
+from aqdaq.metrology.uncertainty import Budget, Term, Uncertainty, Unknown, expand
+
+Case = Literal["a", "b", "c"]
+COVERAGE = "missing data"
+NO_RESULTS = Unknown("The period has no valid result.")
+
+
+@dataclass(frozen=True)
+class Component:
+    """A standard uncertainty of each result: a constant and a fraction of the value, in quadrature."""
+
+    name: str
+    constant: float = 0.0
+    relative: float = 0.0
+    dof: float | None = None
+    random: bool = False
+
+    def __post_init__(self) -> None:
+        require.not_negative(f"the uncertainty {self.name!r}", self.constant)
+        require.not_negative(f"the relative uncertainty {self.name!r}", self.relative)
+        require.degrees_of_freedom(f"the uncertainty {self.name!r}", self.dof)
+
+    def term(self, results: NDArray[np.float64], n: int, name: str | None = None) -> Term:
+        """Its share in a mean of `n` results, of which it applies to `results` (eq. 6-8, 10, 12)."""
+        if self.random:
+            total = math.sqrt(len(results) * self.constant**2 + self.relative**2 * float(results @ results))
+        else:
+            total = math.hypot(len(results) * self.constant, self.relative * float(results.sum()))
+        return Term(name or self.name, total / n, self.dof or math.inf, self.random)
+
+
+@dataclass(frozen=True)
+class Part:
+    """The budget from `start` to the next part. One that is not `split` has a single, non-random component.
+
+    Parts that name the same `reference` standard share one non-random term; all others are independent.
+    """
+
+    components: tuple[Component, ...]
+    start: int | None = None
+    reference: str | None = None
+    split: bool = True
+
+
+def time_average(series: Series, parts: Sequence[Part], confidence: float = 0.95) -> Uncertainty:
+    """The standard's uncertainty of the mean of `series`, in whichever of its cases a, b and c the parts make."""
+    return expand(stated_budget(series, parts), coverage_term(series), confidence)
+
+
+def case_of(parts: Sequence[Part]) -> Case:
+    return "c" if not any(part.split for part in parts) else "a" if len(parts) == 1 else "b"
+
+
+def coverage_term(series: Series) -> Term | Unknown:
+    """The uncertainty from incomplete coverage, for results that are missing at random (eq. 14-16)."""
+    if not series.n:
+        return NO_RESULTS
+    if series.n == series.n_max:
+        return Term(COVERAGE, 0.0, series.n - 1, random=True)
+    if series.s is None:
+        return Unknown("One result has no standard deviation, which ISO 11222 eq. 14 needs for the missing ones.")
+    return Term(COVERAGE, series.s * math.sqrt((1 - series.n / series.n_max) / series.n), series.n - 1, random=True)
+
+
+def stated_budget(series: Series, parts: Sequence[Part]) -> Budget | Unknown:
+    """The measuring system's terms. A result belongs to the part in which the middle of its interval lies."""
+    if not parts:
+        return Unknown("There is no budget for the measuring system.")
+    _check_order(series, parts)
+    if not series.n:
+        return NO_RESULTS
+    owner = np.searchsorted([part.start or 0 for part in parts[1:]], series.midpoints, side="right")
+    terms: dict[str, Term] = {}
+    for index, part in enumerate(parts):
+        for component in part.components:
+            shared = part.reference if part.reference and not component.random else None
+            name = component.name if len(parts) == 1 else f"{component.name}, {shared or f'part {index + 1}'}"
+            add_correlated(terms, component.term(series.results[owner == index], series.n, name))
+    return Budget(tuple(terms.values()))
+
+
+def add_correlated(terms: dict[str, Term], term: Term) -> None:
+    """Terms of one name have one cause, so they add as they stand, and not in quadrature."""
+    known = terms.get(term.name, Term(term.name, 0.0))
+    terms[term.name] = Term(term.name, known.u + term.u, min(known.dof, term.dof), term.random)
+
+
+def _check_order(series: Series, parts: Sequence[Part]) -> None:
+    for number, part in enumerate(parts, 1):
+        if len({component.name for component in part.components}) < len(part.components):
+            raise InputError(f"part {number} has two components of one name. Give each its own.")
+        if number == 1:
+            if part.start is not None and series.n and part.start > series.midpoints[0]:
+                raise InputError(
+                    "part 1 starts after the first result, but ISO 11222 5.2 wants the parts to cover the whole period."
+                    " Leave out its `from`."
+                )
+        elif part.start is None or ((before := parts[number - 2].start) is not None and part.start <= before):
+            raise InputError(f"part {number} must start after part {number - 1}. Give it a later `from`.")
