@@ -38,6 +38,8 @@ class Flag(IntFlag):
     COARSE = 1 << 21  # made from readings that each stand for more than a minute
 
 
+#: The bits above these are no flags. An imported reading keeps its format's own null code there.
+ALL_FLAGS = (1 << 31) - 1
 NOT_COUNTED = int(Flag.ZERO | Flag.SPAN | Flag.RECOVERY | Flag.MAINTENANCE | Flag.INVALID)
 
 _WORDS = {flag: name.lower().replace("_", "-") for name, flag in Flag.__members__.items()}

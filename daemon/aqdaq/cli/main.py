@@ -10,6 +10,7 @@ import typer
 
 from aqdaq import __version__
 from aqdaq.cli import commands
+from aqdaq.cli.output import note
 from aqdaq.errors import AqdaqError, InputError
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -36,11 +37,9 @@ def main(args: list[str] | None = None) -> None:
     try:
         app(args, prog_name="aqdaq")
     except AqdaqError as error:
-        print(f"aqdaq: {error}", file=sys.stderr)
+        note(f"aqdaq: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)
     except OSError as error:
         place = f"{os.fsdecode(error.filename)}: " if isinstance(error.filename, str | bytes | os.PathLike) else ""
-        print(
-            f"aqdaq: {place}{error.strerror or error}. Check the path, its permissions and the disk.", file=sys.stderr
-        )
+        note(f"aqdaq: {place}{error.strerror or error}. Check the path, its permissions and the disk.")
         sys.exit(2)

@@ -112,7 +112,6 @@ def write(station: "Station", through_daemon: Callable[[], Result], here: Callab
     from aqdaq.processing.intake import drain
     from aqdaq.processing.settings import open_store
     from aqdaq.store.locks import prepare_state_dir, writer_lock
-    from aqdaq.store.spool import spool_files
 
     prepare_state_dir(station)
     waits = 0
@@ -123,11 +122,20 @@ def write(station: "Station", through_daemon: Callable[[], Result], here: Callab
             with writer_lock(station) as lock:
                 if lock.try_acquire():
                     with closing(open_store(station, Clock().now(), user_name())) as store:
-                        drain(store, spool_files(station.state.spool), Clock().now())
+                        drain(store, _left_in_spool(station), Clock().now())
                         return here(store)
         if (waits := waits + 1) == 10:
             note(f"Waiting for another aqdaq process to let go of {lock.path}.")
         time.sleep(0.2)
+
+
+def _left_in_spool(station: "Station") -> list[Path]:
+    """Nothing if a daemon has just started: it may be writing to the newest file."""
+    from aqdaq.store.locks import FileLock
+    from aqdaq.store.spool import spool_files
+
+    with FileLock(station.state.daemon_lock) as lock:
+        return spool_files(station.state.spool) if lock.try_acquire() else []
 
 
 def build(model: Callable[..., Result], **fields: Any) -> Result:

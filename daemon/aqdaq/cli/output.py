@@ -5,6 +5,10 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from aqdaq.text import one_line, printable
+
+__all__ = ["note", "print_json", "print_table", "printable"]
+
 
 def note(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
@@ -25,14 +29,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
         print("  ".join(text.rjust(width) if right else text.ljust(width) for text, width, right in cells).rstrip())
 
 
-def printable(text: str) -> str:
-    """Text from a user or an instrument, with nothing left in it that a terminal would obey."""
-    return "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text)
-
-
 def _cell(value: object) -> str:
     if value is None:
         return "-"
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return f"{value:.6g}" if isinstance(value, float) else printable(str(value)).replace("\n", " ")
+    return f"{value:.6g}" if isinstance(value, float) else one_line(str(value))

@@ -67,7 +67,7 @@ class Limit(Section):
         "simple"
     )
     guard: Annotated[float, Field(gt=0, le=10)] | None = None
-    probability: Annotated[float, Field(gt=0.5, lt=1)] | None = None
+    probability: Annotated[float, Field(gt=0.5, le=0.999999)] | None = None
 
     @model_validator(mode="before")
     @classmethod

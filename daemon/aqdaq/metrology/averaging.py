@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aqdaq.flags import NOT_COUNTED, Flag
+from aqdaq.flags import ALL_FLAGS, NOT_COUNTED, Flag
 from aqdaq.timebase import HOUR, MINUTE, floor_to
 
 #: A reading stands for `interval` milliseconds from `time`. `value` is NaN where there is none.
@@ -64,7 +64,7 @@ def minute_means(pieces: Readings, until: NDArray[np.int64], offset: int = 0) ->
     parts = np.empty(len(owner), AVERAGE)
     parts["start"] = start
     parts["value"] = parts["raw"] = pieces["value"][owner]
-    parts["flags"] = (pieces["flags"] | coarse * int(Flag.COARSE))[owner]
+    parts["flags"] = (pieces["flags"] & ALL_FLAGS | coarse * int(Flag.COARSE))[owner]
     parts["covered"] = np.where((parts["flags"] & NOT_COUNTED == 0) & np.isfinite(parts["value"]), end - start, 0)
     minutes = combine(parts, MINUTE)
     last = np.searchsorted(start, minutes["start"] + MINUTE) - 1

@@ -10,7 +10,7 @@ from aqdaq.config.station import Station
 from aqdaq.files import whole_file
 from aqdaq.reports.monthly import monthly_reports
 from aqdaq.reports.render import render
-from aqdaq.store.access import Store
+from aqdaq.store.access import Store, read_archive
 from aqdaq.store.archive import Archive
 from aqdaq.timebase import Month
 
@@ -51,6 +51,12 @@ def draft(archive: Archive, station: Station, month: Month, reported: int, now: 
         stamped = [report | {"revision": current[report["channel"]], "software": __version__} for report in reports]
         _write_files(station, month, stamped)
     return Draft(str(month), archive.revision, reports, numbers, _why(archive, reported))
+
+
+def draft_month(station: Station, month: Month, reported: int, now: int) -> Draft:
+    """For a child process, which opens the database by itself."""
+    with read_archive(station) as archive:
+        return draft(archive, station, month, reported, now)
 
 
 def keep(store: Store, drafted: Draft, now: int) -> None:

@@ -1,7 +1,7 @@
 """Opening a station's database: to read, which creates and locks nothing, or as its one writer."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from sqlalchemy import Connection, insert, select
@@ -13,6 +13,7 @@ from aqdaq.store.archive import Archive
 from aqdaq.store.database import Database, Location
 from aqdaq.store.records import DAEMON
 from aqdaq.store.transaction import Transaction
+from aqdaq.timebase import to_datetime
 
 
 @contextmanager
@@ -56,6 +57,15 @@ def open_for_writing(location: Location) -> Database:
         database.close()
         raise
     return database
+
+
+def set_aside(path: Path, now: int) -> Path:
+    """Renames a damaged SQLite file, with its log, so that a new one can take its place."""
+    kept = path.with_name(f"{path.name}.damaged-{to_datetime(now):%Y%m%dT%H%M%SZ}")
+    for suffix in ("-wal", "-shm", ""):
+        with suppress(FileNotFoundError):
+            Path(f"{path}{suffix}").rename(f"{kept}{suffix}")
+    return kept
 
 
 def register(connection: Connection, station: str, utc_offset: int) -> None:

@@ -1,0 +1,179 @@
+"""Asking an instrument on its cadence, or listening to one that sends unasked."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from contextlib import aclosing
+from typing import Any, cast
+
+from aqdaq.acquisition.instrument import FAILURES_TO_OFFLINE, LiveInstrument, status_flags
+from aqdaq.flags import Flag
+from aqdaq.timebase import MINUTE, SECOND, floor_to
+from aqdaq_drivers.base import DriverError, Sample
+
+log = logging.getLogger(__name__)
+
+#: At start-up an instrument is asked at once, unless its cadence comes round within this.
+SOON = 2 * SECOND
+#: A sample's own time is believed from 2001 until this far ahead of ours.
+EARLIEST_SAMPLE = 978_307_200_000
+AHEAD = 5 * MINUTE
+#: Seconds between tries to reach an instrument that sends unasked.
+RECONNECT = (0.5, 1, 2, 5, 10)
+
+
+class Poller:
+    def __init__(self, instrument: LiveInstrument) -> None:
+        self._instrument = instrument
+        self._clock = instrument.context.clock
+        self._loop = asyncio.get_running_loop()
+        self._asked_at: float | None = None
+        self._bug: type[Exception] | None = None
+        #: Milliseconds by which the last poll started late.
+        self.lateness = 0
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether a poll has outlasted all that timeouts on a shared line can explain."""
+        patience = max(300, 100 * self._instrument.config.connection.timeout)
+        return self._asked_at is not None and self._loop.time() - self._asked_at > patience
+
+    async def run(self) -> None:
+        instrument = self._instrument
+        if instrument.driver.streams:
+            return await self._listen()
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._poll())
+            group.create_task(self._poll_diagnostics())
+        return None
+
+    async def _poll(self) -> None:
+        instrument = self._instrument
+        time = now = self._clock.now()
+        if (tick := self._tick_after(now)) - now <= SOON:
+            time = await self._until(tick)
+        while True:
+            if instrument.channels.names:
+                await self._ask(time)
+            now, interval = self._clock.now(), instrument.config.poll
+            # Woken a hair early, this would otherwise find the tick that it has just served.
+            tick = self._tick_after(time if time - interval // 2 < now < time else now)
+            if not self._clock.flags:
+                instrument.skipped += max(0, (tick - time - 1) // interval)
+            time = await self._until(tick)
+
+    def _tick_after(self, time: int) -> int:
+        interval = self._instrument.config.poll
+        return floor_to(time, interval, self._instrument.station.utc_offset) + interval
+
+    async def _until(self, tick: int) -> int:
+        """Waits for a tick, and returns the time for its readings: the tick, unless that has been missed."""
+        await asyncio.sleep((tick - self._clock.now()) / SECOND)
+        self.lateness = (now := self._clock.now()) - tick
+        return tick if abs(self.lateness) <= min(self._instrument.config.poll // 2, SECOND) else now
+
+    async def _ask(self, time: int) -> None:
+        instrument, clock = self._instrument, self._clock
+        # A check may begin or end while the answer is on its way, so the flags of both moments count.
+        flags, time = instrument.marked | clock.flags, time + clock.shift
+        self._asked_at = self._loop.time()
+        instrument.idle.clear()
+        try:
+            sample = await instrument.driver.read(instrument.channels.names)
+        except Exception as error:
+            instrument.failed(self._describe(error))
+        else:
+            instrument.answered(sample, time)
+            instrument.channels.record(sample.values, time, flags | instrument.flags)
+        finally:
+            self._asked_at = None
+            instrument.idle.set()
+
+    async def _poll_diagnostics(self) -> None:
+        instrument, clock = self._instrument, self._clock
+        await asyncio.sleep(SOON / SECOND)
+        while True:
+            recorder, time, alone = instrument.diagnostics, clock.now(), not instrument.channels.names
+            if recorder.names and (instrument.online or alone):
+                try:
+                    sample = await instrument.driver.read(recorder.names)
+                except Exception as error:
+                    if alone:
+                        instrument.failed(self._describe(error))
+                else:
+                    if alone:
+                        instrument.answered(sample, time)
+                    recorder.record(sample.values, time, clock.flags)
+            # Halfway between two polls, when the line is most likely free.
+            lag, now = instrument.config.poll // 2, clock.now()
+            tick = floor_to(now - lag + recorder.interval // 10, recorder.interval) + recorder.interval + lag
+            await asyncio.sleep((tick - now) / SECOND)
+
+    async def _listen(self) -> None:
+        instrument = self._instrument
+        tries = 0
+        while names := instrument.channels.names + instrument.diagnostics.names:
+            polls = instrument.polls
+            try:
+                await self._take_stream(instrument.driver.stream(names))
+            except Exception as error:
+                tries = 0 if instrument.polls > polls + 1 else tries + 1
+                instrument.failed(self._describe(error))
+            await asyncio.sleep(RECONNECT[min(tries, len(RECONNECT) - 1)])
+
+    async def _take_stream(self, stream: AsyncIterator[Sample]) -> None:
+        instrument = self._instrument
+        stamps: dict[str, int] = {}
+        silence = asyncio.create_task(self._notice_silence())
+        try:
+            async with aclosing(cast("Any", stream)):
+                async for sample in stream:
+                    if not self._take_sample(sample, stamps):
+                        # Unacknowledged, it stays with the broker, which sends it again on the next connection.
+                        raise DriverError("the spool is full")
+                    if sample.acknowledge:
+                        instrument.context.spool.when_durable(sample.acknowledge)
+        finally:
+            silence.cancel()
+
+    def _take_sample(self, sample: Sample, stamps: dict[str, int]) -> bool:
+        """`stamps` has the last time given to each reading, and under "" that of the diagnostics."""
+        instrument, clock = self._instrument, self._clock
+        now = clock.now()
+        if sample.time is None or not EARLIEST_SAMPLE <= sample.time <= now + AHEAD:
+            time = now + clock.shift
+            # Two that arrive within a millisecond are still two readings.
+            last = max((stamps.get(name, 0) for name in sample.values), default=0)
+            time = last + 1 if 0 <= last - time < SECOND else time
+            stamps.update(dict.fromkeys(sample.values, time))
+            if sample.values:
+                instrument.answered(sample, now)
+            flags = instrument.flags | clock.flags | (0 if sample.time is None else int(Flag.CLOCK | Flag.INVALID))
+        else:
+            time = sample.time
+            flags = instrument.context.marks.during(instrument.name, time, time + 1) | status_flags(sample)
+            if now - time <= FAILURES_TO_OFFLINE * instrument.config.poll + AHEAD:
+                instrument.answered(sample, now)
+        if abs(time - stamps.get("", 0)) >= instrument.diagnostics.interval - instrument.config.poll // 2 and any(
+            name in sample.values for name in instrument.diagnostics.names
+        ):
+            stamps[""] = time
+            instrument.diagnostics.record(sample.values, time, clock.flags)
+        return instrument.channels.record(sample.values, time, flags)
+
+    async def _notice_silence(self) -> None:
+        instrument = self._instrument
+        while True:
+            polls, seconds = instrument.polls, FAILURES_TO_OFFLINE * instrument.config.poll / SECOND
+            await asyncio.sleep(seconds)
+            if instrument.polls == polls:
+                instrument.failed(f"nothing has come for {seconds:g} s", at_once=True)
+
+    def _describe(self, error: Exception) -> str:
+        """A driver's own bug counts as a failed poll, so that it costs no other instrument anything."""
+        if isinstance(error, DriverError):
+            return str(error)
+        if type(error) is not self._bug:
+            self._bug = type(error)
+            log.error("%s: its driver failed", self._instrument.name, exc_info=error)
+        return f"its driver failed with {type(error).__name__}"

@@ -1,0 +1,294 @@
+"""Running checks, and bringing the analyzer back to sample whatever ended them."""
+
+import asyncio
+import logging
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from itertools import count
+
+from aqdaq.acquisition.check_run import CheckKind, CheckRun, Step, blank_records, conclude, gases_of, with_response_down
+from aqdaq.acquisition.instrument import Context, LiveInstrument
+from aqdaq.config.consistency import require_checkable
+from aqdaq.config.instruments import MANUAL
+from aqdaq.config.section import SettingError, located
+from aqdaq.config.station import Station
+from aqdaq.errors import AqdaqError, BusyError, UnknownNameError
+from aqdaq.flags import Flag
+from aqdaq.store.records import Check
+from aqdaq.timebase import SECOND, format_time
+from aqdaq_drivers.base import DriverError
+
+log = logging.getLogger(__name__)
+
+SELECT_TRIES = 3
+#: Seconds between tries to return to sample; the last is kept up for ever.
+RETURN_PAUSES = (1, 1, 2, 5, 10, 30)
+#: Seconds that an operator has to connect a gas, and that a stop waits for analyzers to be back in sample.
+CONNECT_PATIENCE = 3600
+STOP_PATIENCE = 15
+
+_CHECK_FLAGS = int(Flag.ZERO | Flag.SPAN | Flag.RECOVERY)
+_REMEMBERED = ("instrument", "kind", "source", "affected", "who", "started", "gases", "recover", "phase", "ends")
+
+
+class Sequencer:
+    """A run is written to the daemon's memory before any gas is selected, and struck from it only after recovery."""
+
+    def __init__(self, station: Station, instruments: Mapping[str, LiveInstrument], context: Context) -> None:
+        self.station = station
+        #: The run in progress or the last one, by instrument.
+        self.runs: dict[str, CheckRun] = {}
+        self._instruments, self._context = instruments, context
+        self._tasks: dict[str, asyncio.Task[None]] = {}
+        self._measuring: dict[str, asyncio.Task[None]] = {}
+
+    def start(self, name: str, who: str, kind: CheckKind = "zero-span") -> CheckRun:
+        if name not in self._instruments:
+            raise UnknownNameError("instrument", name, self._instruments)
+        try:
+            require_checkable(name, self.station.instruments, self.station.channels)
+        except SettingError as error:
+            raise located(self.station.path, error.key, str(error)) from None
+        checks, now = self.station.instruments[name].checks, self._context.clock.now()
+        run = CheckRun(
+            name, kind, checks.source or name, self._affected(name), who, now, gases_of(checks, kind), checks.recover
+        )
+        if other := self.in_the_way(name):
+            if not (other.interruption and other.phase == "recovery" and other.affected == run.affected):
+                raise BusyError(self._describe_busy(other))
+            # There is no need to wait out the recovery from a check that came to nothing.
+            self._tasks.pop(other.instrument).cancel()
+            self._forget(other)
+        run.records = blank_records(run, self.station)
+        run.ends = now + len(run.gases) * (checks.settle + checks.average) + checks.recover
+        self._mark(run, int(Flag.ZERO))
+        self._context.logbook.write("check", name, f"{kind} check started", who)
+        self._measuring[name] = asyncio.create_task(self._measure(run, self.station))
+        self._launch(run)
+        return run
+
+    def in_the_way(self, name: str) -> CheckRun | None:
+        """The unfinished run, if any, that reaches an instrument that a check of this one would reach."""
+        affected = set(self._affected(name))
+        return next((run for run in self.runs.values() if run.phase != "done" and affected & set(run.affected)), None)
+
+    def abort(self, name: str, why: str) -> CheckRun:
+        run = self.runs.get(name)
+        if run is None or not run.is_measuring:
+            if name not in self._instruments:
+                raise UnknownNameError("instrument", name, self._instruments)
+            raise AqdaqError(f"{name} is taking no check gas, so there is nothing to abort.")
+        run.interruption = run.interruption or why
+        self._measuring[name].cancel()
+        return run
+
+    def confirm(self, name: str) -> CheckRun:
+        """The operator has done what a manual check asked for."""
+        run = self.runs.get(name)
+        if run is None or run.prompt is None:
+            raise AqdaqError(f"no check of {name} is waiting for an operator.")
+        run.prompt = None
+        run.confirmed.set()
+        return run
+
+    def abort_all(self, why: str, among: Collection[str] | None = None) -> list[CheckRun]:
+        """Aborts the runs that reach any of these instruments. Returns all such that are not back in sample."""
+        runs = [run for run in self.runs.values() if among is None or set(among) & set(run.affected)]
+        for run in runs:
+            if run.is_measuring:
+                self.abort(run.instrument, why)
+        return [run for run in runs if not run.sampling.is_set()]
+
+    async def interrupt(self, why: str, among: Collection[str] | None = None) -> None:
+        """Aborts, and gives the analyzers a while to be back in sample."""
+        runs = self.abort_all(why, among)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(STOP_PATIENCE):
+                for run in runs:
+                    await (asyncio.sleep(0.1) if run.source == MANUAL else run.sampling.wait())
+
+    def resume(self) -> None:
+        """Takes up what a daemon that stopped or died left unfinished."""
+        for saved in self._context.memory.section("checks").values():
+            run = CheckRun(
+                **{key: saved[key] for key in _REMEMBERED}, records=[Check.from_json(each) for each in saved["records"]]
+            )
+            run.interruption = next((check.interruption for check in run.records), None)
+            self._store(run)
+            self._launch(run)
+
+    async def close(self) -> None:
+        await self.interrupt("the daemon was stopped")
+        for task in self._tasks.values():
+            task.cancel()
+        await asyncio.gather(*self._tasks.values(), return_exceptions=True)
+
+    def _affected(self, name: str) -> list[str]:
+        instruments = self.station.instruments
+        source = instruments[name].checks.source or name
+        if source == MANUAL:
+            return [name]
+        return [each for each, instrument in instruments.items() if source in (each, instrument.checks.source)]
+
+    def _describe_busy(self, run: CheckRun) -> str:
+        offset = self.station.utc_offset
+        started = (
+            f"{run.who} started a check of {run.instrument} at {format_time(run.started // SECOND * SECOND, offset)}"
+        )
+        if run.stuck or run.prompt or run.ends is None:
+            return f"{started}. It is waiting: {run.stuck or run.prompt}"
+        return f"{started}. It ends at about {format_time(run.ends // SECOND * SECOND, offset)}: wait, or abort it."
+
+    def _launch(self, run: CheckRun) -> None:
+        self.runs[run.instrument] = run
+        self._tasks[run.instrument] = asyncio.create_task(self._see_through(run, self.station))
+
+    async def _see_through(self, run: CheckRun, station: Station) -> None:
+        clock, fresh = self._context.clock, run.instrument in self._measuring
+        try:
+            if fresh:
+                await self._await_measuring(run, station)
+            if run.phase != "recovery":
+                run.phase, run.gas, run.phase_ends = "return", "sample", None
+                await self._return_to_sample(run, store=fresh and not run.interruption)
+                run.phase, run.ends = "recovery", clock.now() + run.recover
+                self._mark(run, int(Flag.RECOVERY))
+                await self._try_to_remember(run)
+            run.sampling.set()
+            run.phase_ends = ends = min(run.ends or 0, (switched := clock.now()) + run.recover)
+            await asyncio.sleep((ends - switched) / SECOND)
+            if fresh and not run.interruption:
+                run.records = [with_response_down(run, check, switched, clock.now()) for check in run.records]
+        finally:
+            if fresh and not run.interruption:
+                self._store(run)
+        self._mark(run, 0, ends if ends <= switched else clock.now())
+        # The records are on the disk before the memory of them goes.
+        await self._context.spool.flush()
+        self._forget(run)
+        await self._try_to_remember(None)
+
+    async def _await_measuring(self, run: CheckRun, station: Station) -> None:
+        measuring = self._measuring[run.instrument]
+        try:
+            await asyncio.wait([measuring])
+        finally:
+            measuring.cancel()
+            del self._measuring[run.instrument]
+        if not measuring.cancelled() and (error := measuring.exception()):
+            if not isinstance(error, AqdaqError | DriverError | OSError):
+                log.error("the check of %s failed", run.instrument, exc_info=error)
+            run.interruption = str(error) or type(error).__name__
+        run.phase, run.prompt = "return", None
+        try:
+            run.records = conclude(run, station, self._context.clock.now())
+        except Exception:
+            # Whatever is wrong with the figures, the analyzer must come back to sample.
+            log.exception("the check of %s could not be worked out", run.instrument)
+            run.interruption = "it could not be worked out"
+        for check in run.records:
+            level = logging.INFO if check.verdict == "pass" else logging.WARNING
+            self._context.logbook.write("check", check.channel, _summary(check), run.who, level=level)
+        await self._try_to_remember(run)
+        if run.interruption:
+            self._store(run)
+
+    async def _measure(self, run: CheckRun, station: Station) -> None:
+        instrument, clock = self._instruments[run.instrument], self._context.clock
+        checks, streams = station.instruments[run.instrument].checks, instrument.driver.streams
+        await self._remember(run)
+        # A stream's own times are on its own clock, so its readings are placed by their arrival.
+        instrument.listener = lambda frame: run.hear(frame, clock.now() if streams else frame.time)
+        for done, gas in enumerate(run.gases):
+            run.gas = gas
+            self._mark(run, int(Flag.ZERO if gas == "zero" else Flag.SPAN))
+            await self._select(run, gas)
+            now = clock.now()
+            step = Step(gas, now, now + checks.settle, now + checks.settle + checks.average)
+            run.ends = now + (len(run.gases) - done) * (checks.settle + checks.average) + checks.recover
+            run.phase, run.phase_ends = "settle", step.start
+            await asyncio.sleep(checks.settle / SECOND)
+            run.phase, run.phase_ends = "average", step.end
+            await asyncio.sleep((step.end - clock.now()) / SECOND)
+            await instrument.idle.wait()
+            run.steps.append(step)
+
+    async def _select(self, run: CheckRun, gas: str) -> None:
+        if run.source == MANUAL:
+            run.phase, run.phase_ends = "connect", None
+            try:
+                async with asyncio.timeout(CONNECT_PATIENCE):
+                    return await self._ask_operator(run, f"Connect the {gas} gas to {run.instrument}.")
+            except TimeoutError:
+                raise AqdaqError(f"nobody confirmed the {gas} gas") from None
+        for attempt in range(1, SELECT_TRIES + 1):
+            try:
+                return await self._instruments[run.source].driver.select(gas)
+            except DriverError as error:
+                if attempt == SELECT_TRIES:
+                    raise AqdaqError(f"{run.source} did not select {gas}: {error}") from None
+                await asyncio.sleep(1)
+        return None
+
+    async def _ask_operator(self, run: CheckRun, prompt: str) -> None:
+        run.confirmed.clear()
+        run.prompt = prompt
+        await run.confirmed.wait()
+
+    async def _return_to_sample(self, run: CheckRun, *, store: bool) -> None:
+        """Until it is confirmed. With `store`, the records are stored as soon as this turns out to take a while."""
+        logbook = self._context.logbook
+        if run.source == MANUAL:
+            return await self._ask_operator(run, f"Connect the sample line to {run.instrument} again.")
+        for attempt in count():
+            if run.source not in self._instruments:
+                text = f"{run.source} has left the station file in mid-check: return it to sample by hand"
+                return logbook.write("check", run.instrument, text, level=logging.ERROR)
+            try:
+                await self._instruments[run.source].driver.select("sample")
+                break
+            except Exception as error:
+                if run.stuck is None:
+                    logbook.write("check", run.instrument, f"is not back in sample: {error}", level=logging.ERROR)
+                    if store:
+                        self._store(run)
+                run.stuck = f"{run.source} has not confirmed that it is back in sample: {error}"
+                await asyncio.sleep(RETURN_PAUSES[min(attempt, len(RETURN_PAUSES) - 1)])
+        if run.stuck:
+            run.stuck = None
+            logbook.write("check", run.instrument, "is back in sample")
+        return None
+
+    def _mark(self, run: CheckRun, flag: int, time: int | None = None) -> None:
+        for name in run.affected:
+            self._context.marks.set(name, time or self._context.clock.now(), on=flag, off=_CHECK_FLAGS)
+
+    def _store(self, run: CheckRun) -> None:
+        for check in run.records:
+            self._context.spool.add(check)
+
+    def _forget(self, run: CheckRun) -> None:
+        run.phase, run.phase_ends = "done", None
+        self._context.memory.put("checks", run.instrument, None)
+        if instrument := self._instruments.get(run.instrument):
+            instrument.listener = None
+
+    async def _remember(self, run: CheckRun | None) -> None:
+        if run:
+            saved = {key: getattr(run, key) for key in _REMEMBERED} | {
+                "records": [each.to_json() for each in run.records]
+            }
+            self._context.memory.put("checks", run.instrument, saved)
+        await asyncio.to_thread(self._context.memory.save)
+
+    async def _try_to_remember(self, run: CheckRun | None) -> None:
+        """A full disk must not keep an analyzer from sample. What is on the disk already leads there too."""
+        with suppress(OSError):
+            await self._remember(run)
+
+
+def _summary(check: Check) -> str:
+    responses = [
+        f"{gas} {value:.5g}" for gas, value in (("zero", check.zero), ("span", check.span)) if value is not None
+    ]
+    return ", ".join([f"check {check.verdict}", *responses]) + (f": {check.reason}" if check.reason else "")

@@ -1,0 +1,104 @@
+"""`init` and `validate`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from aqdaq.cli.options import ConfigOption
+from aqdaq.cli.output import note, print_table
+from aqdaq.config import load_station
+from aqdaq.errors import AqdaqError, InputError
+from aqdaq.files import whole_file
+from aqdaq.timebase import format_duration, format_offset
+
+if TYPE_CHECKING:
+    from aqdaq.config.station import Station
+
+app = typer.Typer()
+
+
+@app.command()
+def init(
+    file: Annotated[Path | None, typer.Argument(help="Where to write it. Default: ./station.toml.")] = None,
+    config: Annotated[Path | None, typer.Option("--config", "-c", hidden=True)] = None,
+) -> None:
+    """Write a commented station file to start from."""
+    from importlib.resources import files
+
+    path = file or config or Path("station.toml")
+    if path.exists():
+        raise InputError(f"{path}: exists already, and is left as it is. Name another file, or remove this one.")
+    with whole_file(path) as scratch:
+        scratch.write_bytes(files("aqdaq.config").joinpath("template.toml").read_bytes())
+    print(f"Wrote {path}. Edit it, then run `aqdaq validate -c {path}`.")
+
+
+@app.command()
+def validate(config: ConfigOption = None) -> None:
+    """Check a station file, and show what it describes."""
+    station = load_station(config)
+    _check_against_the_machine(station)
+    print(f"{station.path} is valid: station {station.id}, at UTC{format_offset(station.utc_offset)}.")
+    if station.instruments:
+        print()
+        print_table(["instrument", "driver", "model", "poll", "checks"], _instrument_rows(station))
+    if station.channels:
+        print()
+        print_table(["channel", "gas", "unit", "from", "correction", "span gas"], _channel_rows(station))
+
+
+def _check_against_the_machine(station: "Station") -> None:
+    """What is only absent for now, or from this account, gets a note. The daemon may well find it."""
+    from aqdaq.processing.settings import require_compatible
+    from aqdaq.store.access import read_archive
+    from aqdaq_drivers import SettingsError
+
+    for name, instrument in station.instruments.items():
+        port = instrument.connection.port
+        if "://" not in port and not Path(port).exists():
+            note(f"instruments.{name}.port: {port} does not exist now. The daemon keeps trying until it does.")
+        try:
+            instrument.connection.check_secrets()
+        except SettingsError as error:
+            note(f"instruments.{name}.{'.'.join(map(str, error.key))}: {error.message}")
+    try:
+        station.database()
+    except InputError as error:
+        return note(str(error))
+    try:
+        with read_archive(station) as archive:
+            return require_compatible(archive, station)
+    except InputError:
+        raise
+    except AqdaqError as error:
+        return note(f"The file was not compared with the stored data: {error}")
+
+
+def _instrument_rows(station: "Station") -> list[list[object]]:
+    rows: list[list[object]] = []
+    for name, each in station.instruments.items():
+        checks = f"every {format_duration(each.checks.period)}" if each.checks.period else "on request"
+        spanned = any(station.channels[channel].span for channel in station.channels_of(name))
+        possible = spanned and (each.checks.source or each.connection.gases)
+        rows.append(
+            [
+                name,
+                each.connection.driver,
+                each.connection.model,
+                format_duration(each.poll),
+                checks if possible else None,
+            ]
+        )
+    return rows
+
+
+def _channel_rows(station: "Station") -> list[list[object]]:
+    rows: list[list[object]] = []
+    for name, each in station.channels.items():
+        if each.derive:
+            rows.append([name, each.gas, each.unit, f"{each.derive.nox} − {each.derive.no}", None, None])
+        else:
+            source = f"{each.instrument}: {each.reading or name}" if each.instrument else "import"
+            rows.append([name, each.gas, each.unit, source, each.correction, each.span and each.span.value])
+    return rows

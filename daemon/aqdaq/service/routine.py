@@ -1,0 +1,82 @@
+"""The jobs of a station."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING
+
+from aqdaq.acquisition.status import check_job
+from aqdaq.errors import AqdaqError
+from aqdaq.flags import Flag
+from aqdaq.reports.publish import draft_month, keep
+from aqdaq.service.jobs import Job
+from aqdaq.timebase import HOUR, MINUTE, SECOND
+
+if TYPE_CHECKING:
+    from aqdaq.service.daemon import Daemon
+
+COMMIT, REPORTS = "commit", "monthly reports"
+#: The reports of a month wait this long for the readings that were under way when it ended.
+REPORT_DELAY = MINUTE
+SECONDS_A_REPORT = 1800
+
+
+def station_jobs(daemon: "Daemon") -> Iterator[Job]:
+    writer = daemon.writer
+    every = daemon.station.file.storage.commit_every
+
+    def writable() -> bool:
+        return writer.failure is None and not daemon.clock.is_wrong
+
+    yield Job(COMMIT, every, partial(_commit, daemon), deadline=3600, retry=10 * SECOND)
+    yield Job("packing", max(HOUR, every), writer.tidy, deadline=3600, ready=writable)
+    yield Job(REPORTS, max(10 * MINUTE, every), partial(_reports, daemon), deadline=24 * 3600, ready=writable)
+    for name, instrument in daemon.station.instruments.items():
+        if period := instrument.checks.period:
+            start, ready = partial(_check, daemon, name), partial(_can_check, daemon, name)
+            yield Job(check_job(name), period, start, deadline=60, rhythm=True, at=instrument.checks.at, ready=ready)
+
+
+async def _commit(daemon: "Daemon") -> None:
+    daemon.clock.remember()
+    # The spool reports a full disk, and the commit may be just what frees it.
+    with suppress(OSError):
+        await asyncio.to_thread(daemon.memory.save)
+    await daemon.writer.commit()
+
+
+async def _reports(daemon: "Daemon") -> None:
+    """Each month in a child process of its own. One that fails does not hold up the others."""
+    writer, now = daemon.writer, daemon.clock.now()
+    if not await writer.read(lambda archive: archive.months_due(now - REPORT_DELAY)):
+        return
+    await writer.commit()
+    failures = []
+    for month, reported in (await writer.read(lambda archive: archive.months_due(now - REPORT_DELAY))).items():
+        try:
+            async with asyncio.timeout(SECONDS_A_REPORT):
+                drafted = await daemon.isolate(draft_month, daemon.station, month, reported, now)
+        except (AqdaqError, RuntimeError, TimeoutError) as error:
+            failures.append(f"{month}: {str(error) or 'it took too long'}")
+        else:
+            await writer.write(partial(keep, drafted=drafted, now=daemon.clock.now()))
+    if failures:
+        raise AqdaqError("; ".join(failures[:3]))
+
+
+def _can_check(daemon: "Daemon", name: str) -> bool:
+    """A scheduled check waits for a silent analyzer, for whoever is at work on it, and for its gas source."""
+    instrument = daemon.live.instruments.get(name)
+    if instrument is None or not instrument.online or instrument.failures_in_a_row:
+        return False
+    busy = instrument.flags & (Flag.MAINTENANCE | Flag.ZERO | Flag.SPAN)
+    return not busy and daemon.live.sequencer.in_the_way(name) is None
+
+
+async def _check(daemon: "Daemon", name: str) -> None:
+    # Two that share a gas source may fall due at one tick. The later takes its turn.
+    if daemon.live.sequencer.in_the_way(name):
+        daemon.jobs.hasten(check_job(name))
+    else:
+        daemon.live.sequencer.start(name, "schedule")

@@ -1,0 +1,37 @@
+"""What the API needs of a running station."""
+
+from typing import Annotated, Any, Protocol
+
+from fastapi import Depends, Request
+
+from aqdaq.acquisition.live import LiveStation
+from aqdaq.child import Isolate
+from aqdaq.config.station import Station
+from aqdaq.processing.edit import Edit, Outcome
+from aqdaq.processing.writer import Writer
+
+
+class Backend(Protocol):
+    station: Station
+    live: LiveStation
+    writer: Writer
+    isolate: Isolate
+
+    def status(self) -> dict[str, Any]: ...
+
+    def hindrance(self) -> str | None: ...
+
+    async def apply(self, edit: Edit, who: str, *, keep: bool = True) -> Outcome: ...
+
+
+async def _backend(request: Request) -> Backend:
+    backend: Backend = request.app.state.backend
+    return backend
+
+
+async def _who(request: Request) -> str:
+    return request.client.host if request.client else "unknown"
+
+
+TheBackend = Annotated[Backend, Depends(_backend)]
+Who = Annotated[str, Depends(_who)]
