@@ -1,1 +1,35 @@
-"""Drivers for gas analyzers."""
+"""Drivers for gas analyzers, calibrators and relay modules, usable without the rest of aqdaq.
+
+    settings = parse_settings({"driver": "clink", "model": "thermo-49i", "port": "/dev/ttyUSB0"}, Path())
+    links = Links()
+    sample = await links.driver(settings, name="cabin/ozone").read(["o3"])
+    await links.close()
+
+The names in `__all__` are the public ones.
+"""
+
+from aqdaq_drivers.base import Driver, DriverError, Log, Mode, Problem, Reading, Sample, Value
+from aqdaq_drivers.catalog import Model, known_models, parse_settings
+from aqdaq_drivers.fields import Duration, Secret, SettingsError
+from aqdaq_drivers.links import Links, check_sharing
+from aqdaq_drivers.settings import DriverSettings
+
+__all__ = [
+    "Driver",
+    "DriverError",
+    "DriverSettings",
+    "Duration",
+    "Links",
+    "Log",
+    "Mode",
+    "Model",
+    "Problem",
+    "Reading",
+    "Sample",
+    "Secret",
+    "SettingsError",
+    "Value",
+    "check_sharing",
+    "known_models",
+    "parse_settings",
+]

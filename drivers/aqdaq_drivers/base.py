@@ -109,6 +109,10 @@ class Driver(ABC):
         """What the analyzer logged within `[start, end)`. `now` is the caller's clock, in milliseconds."""
         raise DriverError("this instrument has no log that can be read")
 
+    async def hints(self, names: Sequence[str]) -> list[str]:
+        """Advice, for someone who is setting the instrument up, on what looks wrong in these readings."""
+        return []
+
     @abstractmethod
     async def close(self) -> None:
         """Lets go of the port."""

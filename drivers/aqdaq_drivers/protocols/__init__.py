@@ -1,0 +1,1 @@
+"""One module or package for each protocol. Framing and parsing are pure functions of bytes."""

@@ -1,0 +1,120 @@
+"""C-Link as bytes.
+
+    request   <id + 128> command <CR>
+    reply     command, a space or <LF>, payload [*] [<LF> sum hhhh] <CR>
+
+The sum is of every byte before that last <LF>. A reply does not say which instrument sent it.
+"""
+
+import re
+from datetime import date, datetime, time
+from functools import lru_cache
+from typing import NamedTuple
+
+from aqdaq_drivers.base import Problem, Value
+from aqdaq_drivers.values import NUMBER, ReadingSettings, concentration_unit, invalid
+from aqdaq_drivers.wire.frames import split_after
+
+ERRORS = ("bad cmd", "too high", "too low", "invalid string", "data not valid", "can't", "feature not enabled")
+
+_STRAY = b"\x00\x80\xff\n "
+_SUMMED = re.compile(rb"(.*)[\n\x80]sum ([0-9a-fA-F]{4})", re.DOTALL)
+_MEASURED = re.compile(rf"({NUMBER})(?: +([^,\n]*?))?(?:, *actual +({NUMBER}).*)?")
+_RECORD = re.compile(r"(\d\d):(\d\d)(?::\d\d)? +(\d\d)-(\d\d)(?:-(\d\d))? +(.+)", re.ASCII)
+
+
+class Reply(NamedTuple):
+    """`text` is what follows the echo, or with a `problem`, what is wrong."""
+
+    text: str
+    problem: Problem | None = None
+    summed: bool = False
+
+
+class Record(NamedTuple):
+    """A logged record. `time` is on the analyzer's clock; each field has its text and any unit."""
+
+    time: datetime
+    fields: dict[str, tuple[str, str | None]]
+
+
+def request(address: int, command: str) -> bytes:
+    return bytes([address + 128]) + command.encode("ascii") + b"\r"
+
+
+def split(data: bytes) -> tuple[list[bytes], bytes]:
+    return split_after(data, b"\r")
+
+
+@lru_cache(maxsize=256)
+def echo(command: str) -> re.Pattern[bytes]:
+    """Finds the start of the reply, also after noise. A bare echo, as of an RS-485 adapter, is no reply."""
+    return re.compile(rb"(?:^|[^ -~]) *(" + re.escape(command.encode("ascii")) + rb")[ \n]", re.IGNORECASE)
+
+
+def parse(command: str, frame: bytes) -> Reply:
+    found = echo(command).search(frame)
+    if not found:
+        return Reply("the reply is to another command", Problem.MALFORMED)
+    body = frame[found.start(1) :].rstrip(_STRAY)
+    if summed := _SUMMED.fullmatch(body):
+        body = summed[1]
+        if sum(body) & 0xFFFF != int(summed[2], 16):
+            return Reply("the reply has a bad checksum", Problem.BAD_CHECKSUM, summed=True)
+    text = body[len(command) :].decode("latin-1").removesuffix("*").strip(" \n")
+    return Reply(text, Problem.ERROR_REPLY if text.endswith(ERRORS) or "can't" in text else None, bool(summed))
+
+
+def measurement(reply: Reply, reading: ReadingSettings) -> Value:
+    """A pressure comes as the value used for compensation, then the measured one, which is the one to keep."""
+    if reply.problem:
+        return invalid(reply.problem, reply.text)
+    match = _MEASURED.fullmatch(reply.text)
+    if not match:
+        return reading.parse(reply.text.removesuffix("ppb").removesuffix("ppm"))
+    unit = concentration_unit(match[2] or "")
+    if not unit and not reading.diagnostic and not reading.unit:
+        return invalid(Problem.MALFORMED, f"{reply.text!r:.40} has no unit of concentration")
+    return reading.value(float(match[3] or match[1]), unit)
+
+
+def flags(text: str) -> int | None:
+    return int(text, 16) if re.fullmatch(r"[0-9a-fA-F]{1,8}", text) else None
+
+
+def clock(day: str, moment: str) -> datetime:
+    """From the replies to `date` and `time`. Raises ValueError."""
+    month, day_of_month, year = map(int, day.split("-"))
+    if not 0 <= year < 100:
+        raise ValueError(day)
+    return datetime.combine(date(2000 + year, month, day_of_month), time.fromisoformat(moment).replace(tzinfo=None))
+
+
+def layout(text: str) -> list[str]:
+    """The names of a record's fields: the last line of the reply to `lrec layout`."""
+    return text.rpartition("\n")[2].split()
+
+
+def records(text: str, names: list[str], now: datetime) -> list[Record]:
+    """Labelled records, or bare ones with the fields `names`. Raises ValueError."""
+    return [_record(line.strip(), names, now) for line in text.split("\n") if line.strip()]
+
+
+def _record(line: str, names: list[str], now: datetime) -> Record:
+    match = _RECORD.fullmatch(line)
+    if not match:
+        raise ValueError(f"{line!r:.60} is not a record")
+    hour, minute, month, day = map(int, match.group(1, 2, 3, 4))
+    # The C series logs no year.
+    year = 2000 + int(match[5]) if match[5] else now.year - ((month, day) > (now.month, now.day))
+    words: list[tuple[str, str | None]] = []
+    for word in match[6].split():
+        if words and (unit := concentration_unit(word)):
+            words[-1] = words[-1][0], unit
+        else:
+            words.append((word, None))
+    if ("flags", None) in words:
+        names, words = [label for label, _ in words[::2]], words[1::2]
+    if len(names) != len(words):
+        raise ValueError(f"the fields of {line!r:.60} are not known")
+    return Record(datetime.combine(date(year, month, day), time(hour, minute)), dict(zip(names, words, strict=True)))

@@ -1,0 +1,1 @@
+"""Serial and TCP lines: opening, taking turns, timeouts and late replies, for every protocol."""

@@ -1,0 +1,119 @@
+"""Where an instrument is plugged in, and opening it."""
+
+import asyncio
+import errno
+import os
+import socket
+import termios
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+from urllib.parse import urlsplit
+
+from aqdaq_drivers.base import DriverError
+
+if TYPE_CHECKING:
+    from serial import Serial
+
+_BUSY = "it is busy. Stop the program that has it open, which may be the running station"
+_CAUSES = {
+    errno.ENOENT: "there is no such device. Check the cable, and look in /dev/serial/by-id",
+    errno.EACCES: "permission is denied. Add this user to the port's group, usually dialout",
+    errno.EBUSY: _BUSY,
+    errno.EAGAIN: _BUSY,
+    errno.ECONNREFUSED: "the connection is refused. Check the port number, and that no other program is connected",
+}
+
+
+class PortError(DriverError):
+    """The port could not be opened."""
+
+
+class Port(NamedTuple):
+    """A serial device, which has no `scheme` and its path as `host`, or a network address."""
+
+    scheme: str
+    host: str
+    number: int = 0
+    baud: int = 9600
+    framing: str = "8N1"
+
+    @property
+    def byte_time(self) -> float:
+        """Seconds for one character, with its start, parity and stop bits."""
+        return (1 + int(self.framing[0]) + (self.framing[1] != "N") + int(self.framing[2])) / self.baud
+
+    def __str__(self) -> str:
+        if not self.scheme:
+            return self.host
+        return f"[{self.host}]:{self.number}" if ":" in self.host else f"{self.host}:{self.number}"
+
+
+def parse_port(text: str, schemes: Mapping[str, int | None], *, serial: bool = True) -> Port:
+    """Its errors never quote `text`, which may hold a password."""
+    forms = ["a device's path, such as /dev/ttyUSB0"] * serial + [f"{scheme}://HOST:PORT" for scheme in schemes]
+    mend = f"Write {', or '.join(forms)}."
+    if serial and text.isprintable() and "://" not in text and ("/" in text or not {":", "."} & set(text)):
+        return Port("", text)
+    try:
+        url = urlsplit(text)
+        number = schemes.get(url.scheme) if url.port is None else url.port
+        (url.hostname or "").encode("idna")
+    except ValueError:
+        raise ValueError(f"the host or the port number is not valid. {mend}") from None
+    if "@" in text:
+        raise ValueError(f"a user name or password does not belong here. Give it a key of its own. {mend}")
+    extras = url.path.strip("/") or url.query or url.fragment or " " in text or not text.isprintable()
+    if url.scheme not in schemes or not url.hostname or not number or extras:
+        raise ValueError(f"this is no port for this driver. {mend}")
+    return Port(url.scheme, url.hostname, number)
+
+
+async def open_port(port: Port, protocol: asyncio.Protocol, timeout: float) -> asyncio.Transport:
+    try:
+        async with asyncio.timeout(timeout):
+            return await (_connect if port.scheme else _open_serial)(port, protocol)
+    except TimeoutError:
+        cause = f"nothing answered in {timeout:g} s. Check the address, the cable and the power"
+    except socket.gaierror:
+        cause = "the host name is not known. Check its spelling"
+    except OSError as error:
+        cause = _CAUSES.get(error.errno or 0) or (os.strerror(error.errno) if error.errno else str(error))
+    except (termios.error, ValueError):
+        cause = f"it does not take {port.baud} baud, {port.framing}. Check `baud` and `framing`"
+    raise PortError(f"{port} cannot be opened: {cause}.")
+
+
+async def _connect(port: Port, protocol: asyncio.Protocol) -> asyncio.Transport:
+    transport, _ = await asyncio.get_running_loop().create_connection(lambda: protocol, port.host, port.number)
+    return transport
+
+
+async def _open_serial(port: Port, protocol: asyncio.Protocol) -> asyncio.Transport:
+    """Opens the path afresh, so a link such as /dev/serial/by-id/... leads to wherever the adapter is now."""
+    from serial_asyncio_fast import SerialTransport
+
+    loop = asyncio.get_running_loop()
+    opening = loop.run_in_executor(None, _open_device, port)
+    try:
+        device = await asyncio.shield(opening)
+    except asyncio.CancelledError:
+        # The thread cannot be stopped, and what it opens would hold the port's lock for ever.
+        opening.add_done_callback(_close_unwanted)
+        raise
+    try:
+        return SerialTransport(loop, protocol, device)
+    except BaseException:
+        device.close()
+        raise
+
+
+def _close_unwanted(opening: "asyncio.Future[Serial]") -> None:
+    if not opening.cancelled() and not opening.exception():
+        opening.result().close()
+
+
+def _open_device(port: Port) -> "Serial":
+    from serial import Serial
+
+    bits, parity, stop = int(port.framing[0]), port.framing[1], int(port.framing[2])
+    return Serial(port.host, port.baud, bits, parity, stop, timeout=0, write_timeout=0, exclusive=True)
