@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from aqdaq.metrology.response_time import StepResponse, response_time, step_response
+from aqdaq.metrology.response_time import response_time, step_response
 
 
 def first_order(seconds, start, end, dead=8.0, tau=12.0):
@@ -41,6 +41,6 @@ def test_a_trace_that_cannot_tell_gives_no_time(seconds, values, end):
 
 
 def test_the_slower_direction_sets_the_response_and_averaging_times():
-    result = response_time([StepResponse(5, 25, 30), StepResponse(5, 29, 34)], [StepResponse(5, 35, 40)])
+    result = response_time([30, 34], [40])
     assert (result.rising, result.falling, result.response_time, result.least_averaging_time) == (32, 40, 40, 160)
     assert response_time([], []) is None

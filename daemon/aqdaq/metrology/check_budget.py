@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aqdaq.metrology.check_errors import CheckErrors, Floats, Source, check_errors, stretch_of
-from aqdaq.metrology.correction import lines_at
 from aqdaq.metrology.reference_gases import SubPeriod, gas_terms, sub_periods
 from aqdaq.metrology.series import Series
-from aqdaq.metrology.time_average import NO_RESULTS, Case
+from aqdaq.metrology.time_average import NO_RESULTS, Case, Component
 from aqdaq.metrology.uncertainty import Budget, Term, Unknown
 from aqdaq.metrology.wander import Wander
 from aqdaq.timebase import DAY
@@ -54,8 +53,13 @@ class CheckBudget:
         return "b" if len({period.start for period in self.sub_periods}) > 1 else "a"
 
 
-def check_budget(series: Series, sources: Sequence[Source], further: Sequence[Term] = ()) -> CheckBudget:
-    """The budgets for the mean of `series`, which is the weighted sum of `sources`. `further` terms stand as given."""
+def check_budget(
+    series: Series, sources: Sequence[Source], components: Sequence[Component] = (), further: Sequence[Component] = ()
+) -> CheckBudget:
+    """The budgets for the mean of `series`, which is the weighted sum of `sources`.
+
+    `components` and `further` apply to the series itself. Only the first can stand in for a span gas's uncertainty.
+    """
     if not series.n:
         return CheckBudget(NO_RESULTS, NO_RESULTS)
     all_errors = [check_errors(source) for source in sources]
@@ -71,8 +75,9 @@ def check_budget(series: Series, sources: Sequence[Source], further: Sequence[Te
     )
     standard: Budget | Unknown
     correlated: Budget | Unknown
-    fixed = (*gas_terms(series, sources), *_component_terms(series, sources), *further)
-    if unknown := _untraceable(sources, periods):
+    own = [each.term(series.results, series.n) for each in (*components, *further)]
+    fixed = (*gas_terms(series, sources), *_component_terms(series, sources), *own)
+    if unknown := _untraceable(sources, periods, components):
         standard = correlated = unknown
     else:
         standard = Budget((_scatter(series, sources, errors, zero), *_bias(at_mean, lasting), *fixed))
@@ -103,15 +108,14 @@ def _too_few(series: Series, sources: Sequence[Source], times: NDArray[np.int64]
     return None
 
 
-def _untraceable(sources: Sequence[Source], periods: Sequence[SubPeriod]) -> Unknown | None:
+def _untraceable(sources: Sequence[Source], periods: Sequence[SubPeriod], own: Sequence[Component]) -> Unknown | None:
     """Checks compare the analyzer with its gas, and say nothing of whether the gas is right."""
-    if any(not component.random for source in sources for component in source.components):
-        return None
-    if lacking := dict.fromkeys(period.source for period in periods if period.span_gas.u is None):
+    covered = {source.name for source in sources if not all(each.random for each in (*own, *source.components))}
+    if lacking := sorted({period.source for period in periods if period.span_gas.u is None} - covered):
         return Unknown(
             f"The span gas of {' and '.join(lacking)} has no stated uncertainty, so that of the measurement is unknown."
-            ' Give `span` a `u` (half the certificate\'s k = 2 figure, such as "1%") for the checks to come,'
-            " or add a non-random `budget` term."
+            ' Give `span` a `u` (half the certificate\'s k = 2 figure, such as "1%") or add a non-random `budget`'
+            " term, and run `aqdaq recompute`."
         )
     return None
 
@@ -152,11 +156,11 @@ def _between_checks(series: Series, sources: Sequence[Source], since: int) -> Bu
     times = _spanning(series, sources, walls, since)
     seen, applied, raw = np.zeros(len(times)), np.zeros(series.n), 0.0
     for source in sources:
-        lines = lines_at(series.midpoints, source.checks, source.policy, source.walls)
-        response = float(np.mean(lines.b0 + lines.b1 * source.values))
+        used_b0, used_b1 = source.applied(series.midpoints)
+        response = float(np.mean(used_b0 + used_b1 * source.values))
         b0, b1 = (line[np.searchsorted(source.times, times)] for line in source.lines)
         seen += source.weight * (response - b0) / b1
-        applied += source.weight * (response - lines.b0) / lines.b1
+        applied += source.weight * (response - used_b0) / used_b1
         raw += source.weight * response
 
     course = Wander(times / DAY, seen, stretch_of(times, walls))

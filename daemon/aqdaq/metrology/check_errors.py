@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from aqdaq.metrology.correction import CheckPoint, Policy
+from aqdaq.metrology.correction import CheckPoint, Policy, lines_at
 from aqdaq.metrology.time_average import Component
 
 Floats = NDArray[np.float64]
@@ -18,7 +18,8 @@ class Source:
     """An analyzer's channel, which enters a mean with a weight: 1 on its own, or ±1/η as NOx or NO in derived NO2.
 
     `values` are its corrected values at the mean's valid results, `checks` its usable checks in time order, `walls`
-    the times of its adjustments, and `components` its further uncertainty terms.
+    the times of its adjustments, and `components` its further uncertainty terms. `former` has the policies that came
+    before `policy` in the period, each with the time at which it ended, in time order.
     """
 
     name: str
@@ -28,6 +29,7 @@ class Source:
     walls: Sequence[int] = ()
     components: Sequence[Component] = ()
     weight: float = 1.0
+    former: Sequence[tuple[Policy, int]] = ()
 
     @cached_property
     def times(self) -> NDArray[np.int64]:
@@ -37,6 +39,15 @@ class Source:
     def lines(self) -> tuple[Floats, Floats]:
         """b0 and b1 of every check."""
         return np.array([check.b0 for check in self.checks]), np.array([check.b1 for check in self.checks])
+
+    def applied(self, times: NDArray[np.int64]) -> tuple[Floats, Floats]:
+        """b0 and b1 of the correction in force at each time."""
+        lines = lines_at(times, self.checks, self.policy, self.walls)
+        b0, b1 = lines.b0, lines.b1
+        for policy, until in reversed(self.former):
+            lines = lines_at(times, self.checks, policy, self.walls)
+            b0, b1 = np.where(times < until, lines.b0, b0), np.where(times < until, lines.b1, b1)
+        return b0, b1
 
 
 @dataclass(frozen=True, eq=False)

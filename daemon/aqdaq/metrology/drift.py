@@ -50,6 +50,8 @@ class Drift:
     span_scatter: float | None = None
     drift_b0: float | None = None
     drift_b1: float | None = None
+    drift_b1_u: float | None = None
+    drift_b1_significant: bool | None = None
     drift_at: float | None = None
     drift_at_u: float | None = None
     s_b0: float | None = None
@@ -118,7 +120,7 @@ def drift(stretch: Sequence[CheckPoint], at: float | None = None, repeatability:
     if b1 <= 0:
         return replace(bare, reason="The mean span response is not above the mean zero response, so there is no line.")
 
-    zero, span = _fit(days, zeros), _fit(days, spans)
+    zero, span, gain = _fit(days, zeros), _fit(days, spans), _fit(days, (spans - zeros) / (high - low))
     up = (level - low) / (high - low)
     drift_b0, drift_b1 = (low * span.slope - high * zero.slope) / (low - high), (span.slope - zero.slope) / (high - low)
     fitted = replace(
@@ -136,6 +138,8 @@ def drift(stretch: Sequence[CheckPoint], at: float | None = None, repeatability:
         span_scatter=span.scatter,
         drift_b0=drift_b0,
         drift_b1=drift_b1,
+        drift_b1_u=gain.slope_u,
+        drift_b1_significant=gain.significant,
         drift_at=(drift_b0 + level * drift_b1) / b1,
         drift_at_u=_fit(days, zeros + up * (spans - zeros)).slope_u / b1,
     )

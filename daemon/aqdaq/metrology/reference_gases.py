@@ -68,7 +68,7 @@ def _effects(period: SubPeriod, weight: float, several: bool) -> Iterator[tuple[
     zero, span = period.zero_gas, period.span_gas
     up = (period.mean - zero.value) / (span.value - zero.value)
     if span.u is not None:
-        name = f"span gas {span.id or f'{span.value:.6g}'}"
+        name = f"span gas {span.id}" if span.id else "span gas"
         yield ("span", span.id or span), Term(name, weight * up * span.u, span.dof or math.inf)
     if zero.u is not None:
         # Zero air may hold NO2 as well as NO, so its error cancels in derived NO2 only where both name one cylinder.

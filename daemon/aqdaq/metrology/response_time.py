@@ -1,6 +1,6 @@
 """Response time: ISO 9169:1994, 6.1."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
@@ -53,10 +53,9 @@ def step_response(seconds: ArrayLike, values: ArrayLike, start_level: float, end
     return StepResponse(lag, total - lag, total)
 
 
-def response_time(rises: Iterable[StepResponse], falls: Iterable[StepResponse]) -> ResponseTime | None:
-    """The longer direction's mean over repeats; an average must last four times that (6.1.1). None with no step."""
-    totals = [[step.total for step in steps] for steps in (rises, falls)]
-    rising, falling = (fmean(each) if each else None for each in totals)
+def response_time(rises: Sequence[float], falls: Sequence[float]) -> ResponseTime | None:
+    """From the `total` of repeated steps; None with no step. An average must last four times as long (6.1.1)."""
+    rising, falling = (fmean(totals) if totals else None for totals in (rises, falls))
     if rising is None and falling is None:
         return None
     longer = max(rising or 0.0, falling or 0.0)

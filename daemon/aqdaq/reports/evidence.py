@@ -1,0 +1,171 @@
+"""What the store holds about one channel and period, in the terms and the unit that the methods take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aqdaq.config.channels import BudgetTerm, ChannelSettings, Derive, Reference
+from aqdaq.config.section import absolute
+from aqdaq.flags import Flag
+from aqdaq.metrology.check_errors import Floats, Source
+from aqdaq.metrology.correction import CheckPoint, Gas
+from aqdaq.metrology.series import Series
+from aqdaq.metrology.time_average import Component
+from aqdaq.processing.averages import averages
+from aqdaq.processing.corrected import derivations
+from aqdaq.store.archive import Archive
+from aqdaq.store.records import Check
+from aqdaq.timebase import DAY, HOUR, floor_to
+
+#: How far before a period its checks may lie.
+HISTORY = 366 * DAY
+# Above this efficiency, NO's errors move the NOx that is reported by under a twentieth of themselves.
+_NEARLY_WHOLE = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """`factor` turns the channel's own unit into `unit`, which the series, sources and components are already in.
+
+    `checks` has every check of each source, usable or not, as stored. `flags` are those of the valid hours.
+    """
+
+    channel: str
+    settings: ChannelSettings
+    unit: str
+    factor: float
+    series: Series
+    flags: NDArray[np.int64]
+    sources: Sequence[Source]
+    checks: dict[str, list[Check]]
+    components: Sequence[Component]
+    derive: Derive | None
+    converter: Component | None
+    settings_changed: bool
+
+    def hours_flagged(self, flag: Flag) -> int:
+        return int(np.count_nonzero(self.flags & int(flag)))
+
+    @property
+    def derived(self) -> bool:
+        return self.channel not in self.checks
+
+
+def elapsed_end(archive: Archive, channel: str, start: int, end: int, now: int) -> int:
+    """The end of a period, or of its last whole hour so far. Hours that were imported ahead of the clock count."""
+    if now >= end:
+        return end
+    present = max(start, floor_to(now, HOUR, archive.utc_offset))
+    ahead = archive.extent(channel, present + HOUR, end)
+    return ahead[1] if ahead else present
+
+
+def gather(
+    archive: Archive, channel: str, start: int, end: int, unit: str | None = None, celsius: float | None = None
+) -> Evidence:
+    """By the settings of the period's end. A mass per volume is at `celsius`, or else the station's temperature."""
+    last = max(start, end - 1)
+    settings = archive.settings(channel, last)
+    factor = settings.factor_to(unit or settings.unit)
+    if celsius not in (None, settings.reference_temperature) and unit in ("ug/m3", "mg/m3"):
+        factor *= (273.15 + settings.reference_temperature) / (273.15 + (celsius or 0))
+    hours = averages(archive, channel, "hour", start, end)
+    series = Series(hours["value"] * factor, start)
+    derive = next(
+        (each.derive for each in derivations(archive, channel, last, last + 1) if channel != each.derive.no), None
+    )
+    shares, converter = {channel: (series.results, 1.0)}, None
+    if derive and (no := _no_in_terms_of(archive, derive.no, settings, series, factor)) is not None:
+        shares, converter = _through_converter(channel, derive, series.results, no)
+    elif derive and channel != derive.nox:
+        shares = shares if series.n else {derive.nox: (series.results, 1.0), derive.no: (series.results, -1.0)}
+
+    checks = {name: _checks(archive, name, start, end) for name in shares}
+    sources = [
+        _source(archive, name, series, checks[name], _moles(archive.settings(name, last), settings) * factor, *share)
+        for name, share in shares.items()
+    ]
+    return Evidence(
+        channel,
+        settings,
+        unit or settings.unit,
+        factor,
+        series,
+        hours["flags"][series.valid],
+        sources,
+        checks,
+        [] if channel in shares else [_component(term, factor) for term in settings.budget],
+        derive,
+        converter,
+        any(len(archive.periods(name, start, last + 1)) > 1 for name in {channel, *shares}),
+    )
+
+
+def _no_in_terms_of(archive: Archive, no: str, other: ChannelSettings, series: Series, factor: float) -> Floats | None:
+    """NO at the series' valid hours. It only scales errors, so its mean stands in for the hours that lack it."""
+    values = averages(archive, no, "hour", series.start, series.end)["value"][series.valid]
+    if np.isnan(values).all():
+        return None
+    scale = _moles(archive.settings(no, series.end - 1), other) * factor
+    return np.where(np.isnan(values), np.nanmean(values), values) * scale
+
+
+def _through_converter(
+    channel: str, derive: Derive, values: Floats, no: Floats
+) -> tuple[dict[str, tuple[Floats, float]], Component | None]:
+    """The values and weights that make NO2 = (NOx − NO)/η, or the reported NOx = NO + NO2; and the term for η."""
+    efficiency, is_nox = derive.converter_efficiency, channel == derive.nox
+    no2 = values - no if is_nox else values
+    shares = {derive.nox: (no + efficiency * no2, 1 / efficiency), derive.no: (no, is_nox - 1 / efficiency)}
+    if is_nox and efficiency >= _NEARLY_WHOLE:
+        shares = {channel: (values, 1.0)}
+    if derive.converter_u is None:
+        return shares, None
+    share = derive.converter_u / efficiency
+    constant, relative = (share * abs(float(no2.mean())), 0.0) if is_nox else (0.0, share)
+    return shares, Component("converter efficiency", constant, relative)
+
+
+def _moles(source: ChannelSettings, target: ChannelSettings) -> float:
+    """What turns a value of one channel into as many moles of the other's gas, in the other's unit."""
+    return 1.0 if source == target else source.factor_to("ppb") / target.factor_to("ppb")
+
+
+def _checks(archive: Archive, channel: str, start: int, end: int) -> list[Check]:
+    """From the history before the period to the first usable one after it, which `interpolate` leans on."""
+    _, after = archive.usable_around(channel, start, end)
+    return archive.checks(channel, start - HISTORY, end if after is None else after + 1)
+
+
+def _source(
+    archive: Archive, name: str, series: Series, checks: Sequence[Check], factor: float, values: Floats, weight: float
+) -> Source:
+    *earlier, (_, _, settings) = archive.periods(name, series.start, max(series.end, series.start + 1))
+    points = [
+        CheckPoint(
+            point.time,
+            point.zero * factor,
+            point.span * factor,
+            _gas(point.zero_gas, settings.zero, factor),
+            _gas(point.span_gas, settings.span, factor),
+        )
+        for point in (check.point for check in checks if check.usable)
+    ]
+    components = [_component(term, factor) for term in settings.budget]
+    former = [(old.correction, until) for _, until, old in earlier]
+    return Source(name, values, points, settings.correction, archive.walls(name), components, weight, former)
+
+
+def _gas(stored: Gas, configured: Reference | None, factor: float) -> Gas:
+    """A check that was stored with no `u` takes the one that the period's settings give for the same gas."""
+    if stored.u is None and configured and configured.value == stored.value and stored.id in (None, configured.id):
+        stored = configured.gas()
+    return replace(stored, value=stored.value * factor, u=None if stored.u is None else stored.u * factor)
+
+
+def _component(term: BudgetTerm, factor: float) -> Component:
+    if isinstance(term.u, str):
+        return Component(term.name, relative=absolute(term.u, 1), dof=term.dof, random=term.random)
+    return Component(term.name, constant=term.u * factor, dof=term.dof, random=term.random)

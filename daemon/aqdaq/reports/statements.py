@@ -1,0 +1,163 @@
+"""The sentences of a report: what ISO 11222 clause 7 wants stated, and what needs a person's attention."""
+
+import cmath
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from aqdaq.flags import Flag
+from aqdaq.metrology.check_budget import BIAS, WANTED_CHECKS
+from aqdaq.metrology.rounding import significant
+from aqdaq.metrology.series import Series, runs
+from aqdaq.metrology.shifted_gaps import unseen_times_of_day
+from aqdaq.reports.assessment import Assessment
+from aqdaq.reports.evidence import Evidence
+from aqdaq.timebase import DAY, HOUR, MINUTE, format_time
+
+# The lower of the two figures that the EU's directives ask of a fixed site.
+LOW_CAPTURE = 0.85
+
+_AS_CORRECTED = {
+    "none": "uncorrected, as the hours are",
+    "zero": "corrected by the zero of the check before",
+    "hold": "corrected by the check before",
+    "interpolate": "corrected by the checks on either side",
+}
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def day(time: int, offset: int) -> str:
+    return format_time(time, offset)[:10]
+
+
+def statements(evidence: Evidence, assessment: Assessment, offset: int) -> dict[str, str | None]:
+    """How the budget was made, why the checks represent the period, and why the data do."""
+    return {
+        "budget": _on_budget(evidence, assessment),
+        "checks": _on_checks(evidence.series, assessment.budget.times, offset),
+        "data": on_data(evidence.series, offset),
+    }
+
+
+def on_data(series: Series, offset: int) -> str | None:
+    if not series.n:
+        return None
+    if series.n == series.n_max:
+        return f"All {series.n} results of the period are valid."
+    starts, lengths = runs(~series.valid)
+    begins = format_time(series.start + int(starts[np.argmax(lengths)]) * series.step, offset)[:16].replace("T", " ")
+    text = (
+        f"{series.n} of {series.n_max} results are valid ({100 * series.n / series.n_max:.1f} %), and none is filled"
+        f" in. The rest lie in {counted(len(lengths), 'gap')}; the longest lasts"
+        f" {lengths.max() * series.step / HOUR:.4g} h, from {begins}."
+    )
+    if series.step > HOUR:
+        return text
+    by_hour = series.missing_by_hour(offset)
+    if by_hour.min() == by_hour.max():
+        return f"{text} Each hour of the day lacks {by_hour.max()}."
+    worst = f"{np.argmax(by_hour):02}:00"
+    return f"{text} Each hour of the day lacks from {by_hour.min()} to {by_hour.max()}, the most at {worst}."
+
+
+def attention(evidence: Evidence, assessment: Assessment, offset: int) -> list[str]:
+    series = evidence.series
+    if not series.n:
+        return ["There is no valid data in this period." if series.n_max else "The period has no whole hour yet."]
+    found = [
+        assessment.standard.reason,
+        assessment.correlated.reason,
+        *_about_hours(evidence),
+        *_about_checks(evidence, assessment, offset),
+        *_about_terms(evidence, assessment),
+    ]
+    return list(dict.fromkeys(sentence for sentence in found if sentence))
+
+
+def _on_budget(evidence: Evidence, assessment: Assessment) -> str | None:
+    budget, terms = assessment.budget, assessment.standard.terms
+    if not terms:
+        return None
+    random, fixed = (", ".join(term.name for term in terms if term.random is kind) or "none" for kind in (True, False))
+    listed = f"Random terms: {random}. Non-random terms: {fixed}."
+    if assessment.stated:
+        return f"The budget is the one in the station file; no check enters it. {listed}"
+    made = f"Made from zero/span checks as in Annex A, with responses {_AS_CORRECTED[evidence.sources[0].policy]}."
+    if budget.slope_mean_square is None:
+        names = " and ".join(source.name for source in evidence.sources)
+        made += f" The errors of {names} are propagated check by check."
+    else:
+        made += f" mean(e0²) = {budget.zero_mean_square:.4g}, mean(dB²) = {budget.slope_mean_square:.3g}."
+    if budget.case == "b":
+        made += " A change of gas divides the period into sub-periods; each cylinder is one term."
+    return f"{made} {listed}"
+
+
+def _on_checks(series: Series, times: Sequence[int], offset: int) -> str | None:
+    if not times:
+        return None
+    own = sum(time >= series.start for time in times)
+    where = "all within the period" if own == len(times) else f"{own} of them within the period"
+    return (
+        f"The budget rests on {len(times)} checks made in service, from {day(times[0], offset)} to"
+        f" {day(times[-1], offset)}, {where}. Their median interval is {np.median(np.diff(times)) / HOUR:.4g} h."
+    )
+
+
+def _about_hours(evidence: Evidence) -> Iterator[str]:
+    series = evidence.series
+    if series.n < LOW_CAPTURE * series.n_max:
+        yield f"Only {100 * series.n / series.n_max:.1f} % of the hours are valid."
+    if unseen := int(unseen_times_of_day(series).sum()):
+        yield f"On nearly every day the same {unseen} h are missing, so the mean lacks that part of the daily cycle."
+    if suspect := evidence.hours_flagged(Flag.SUSPECT):
+        yield (
+            f"The uncertainty does not vouch for {counted(suspect, 'hour')} around a failed check."
+            " Void or accept the check, or mark the hours invalid."
+        )
+    if uncorrected := evidence.hours_flagged(Flag.UNCORRECTED):
+        yield f"No check vouches for {counted(uncorrected, 'hour')}, left uncorrected."
+    if provisional := evidence.hours_flagged(Flag.PROVISIONAL):
+        yield f"The next check will revise {counted(provisional, 'provisional hour')}."
+    if evidence.settings_changed:
+        yield "The channel's settings changed within the period. The budget follows the last ones."
+
+
+def _about_checks(evidence: Evidence, assessment: Assessment, offset: int) -> Iterator[str]:
+    series, times = evidence.series, assessment.budget.times
+    for name, checks in evidence.checks.items():
+        within = [check for check in checks if series.start <= check.time < series.end]
+        if failed := [check for check in within if check.casts_doubt]:
+            yield f"{counted(len(failed), 'check')} of {name} failed, the last on {day(failed[-1].time, offset)}."
+        if (times or assessment.stated) and not any(check.usable for check in within):
+            yield f"There is no usable check of {name} within the period."
+    if 0 < len(times) < WANTED_CHECKS:
+        yield f"The budget rests on only {len(times)} checks, where {WANTED_CHECKS} are wanted."
+    # The mean direction on a 24 h dial: 0.95 is a spread of about an hour and a quarter.
+    dial = sum(cmath.exp(1j * math.tau * ((time + offset) % DAY) / DAY) for time in times) / max(1, len(times))
+    if len(times) >= 4 and abs(dial) > 0.95:
+        minutes = round(cmath.phase(dial) / math.tau * DAY / MINUTE) % (24 * 60)
+        yield (
+            f"Checks always fall near {minutes // 60:02}:{minutes % 60:02}, so a daily cycle in the analyzer would go"
+            ' unseen and the uncertainty be too small. An interval such as "25h" moves them around the clock.'
+        )
+
+
+def _about_terms(evidence: Evidence, assessment: Assessment) -> Iterator[str]:
+    terms, periods = assessment.standard.terms, assessment.budget.sub_periods
+    if not terms or assessment.stated:
+        return
+    bias, expanded = assessment.correlated.bias, assessment.correlated.expanded or 0
+    if any(term.name == BIAS for term in terms) and abs(bias) > expanded / 4:
+        amount = f"{significant(abs(bias))} {evidence.unit}".strip()
+        yield f"The checks show that the mean reads about {amount} too {'high' if bias > 0 else 'low'}."
+    if any(period.span_gas.u is None for period in periods):
+        yield "A span gas has no `u`. The figure holds only if the `budget` covers it."
+    if any(period.zero_gas.u is None for period in periods):
+        yield "The zero gas has no `u` and counts as exact. At ambient levels it often matters more than the span gas."
+    if evidence.derived and evidence.converter is None:
+        yield "The converter's uncertainty is missing, and no NO span tests it. Give `derive` a `converter_u`."
