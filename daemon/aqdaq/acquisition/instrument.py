@@ -133,7 +133,9 @@ class LiveInstrument:
         logbook, ours = self.context.logbook, self.marked & (Flag.ZERO | Flag.SPAN | Flag.RECOVERY)
         if sample.mode != self.mode and not ours and (self.mode or sample.mode != Mode.SAMPLE):
             logbook.change("mode", self.name, f"says that it is in {sample.mode or 'an unknown'} mode")
-        if self.mode in (Mode.ZERO, Mode.SPAN) and sample.mode != self.mode and not ours:
+        if sample.mode in (Mode.ZERO, Mode.SPAN):
+            self._recovered_at = 0.0
+        elif self.mode in (Mode.ZERO, Mode.SPAN) and not ours:
             # After a check of its own the gas lingers just as after one of ours.
             self._recovered_at = asyncio.get_running_loop().time() + self.config.checks.recover / SECOND
         for kind, old, new in (("fault", self.faults, sample.faults), ("warning", self.warnings, sample.warnings)):

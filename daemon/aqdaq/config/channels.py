@@ -1,12 +1,13 @@
 """A channel: one measured quantity, with all the settings that its numbers rest on."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from aqdaq.config.section import Amount, Name, Number, Section, SettingError, absolute
 from aqdaq.errors import InputError, suggest
 from aqdaq.metrology.correction import Gas, Policy
+from aqdaq.metrology.rules import Rule
 from aqdaq.metrology.units import MOLAR_MASS, UNITS, concentration_unit, unit_factor
 from aqdaq.metrology.verdict import Tolerance
 
@@ -63,9 +64,7 @@ class Limit(Section):
 
     upper: Number | None = None
     lower: Number | None = None
-    rule: Literal["simple", "guarded-acceptance", "guarded-rejection", "proven-conformity", "proven-nonconformity"] = (
-        "simple"
-    )
+    rule: Rule = "simple"
     guard: Annotated[float, Field(gt=0, le=10)] | None = None
     probability: Annotated[float, Field(gt=0.5, le=0.999999)] | None = None
 

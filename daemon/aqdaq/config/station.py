@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
+from aqdaq.config.alarms import Alarms
+from aqdaq.config.backup import Backup
 from aqdaq.config.channels import Averaging, Channel, ChannelSettings
 from aqdaq.config.consistency import check_consistency
 from aqdaq.config.exports import Exports
@@ -14,6 +16,7 @@ from aqdaq.config.instruments import InstrumentTable
 from aqdaq.config.locate import StateDir, state_dir_of
 from aqdaq.config.section import Name, Section, SettingError, located, read_settings
 from aqdaq.config.storage import Storage
+from aqdaq.config.uplink import Uplink
 from aqdaq.config.web import Web
 from aqdaq.timebase import parse_offset
 
@@ -47,7 +50,10 @@ class StationFile(Section):
     averaging: Averaging = Averaging()
     reports: Reports = Reports()
     exports: Exports = Exports()
+    alarms: Alarms = Alarms()
+    backup: Backup | None = None
     web: Web | None = None
+    uplink: Uplink | None = None
     instruments: Annotated[dict[Name, InstrumentTable], Field(max_length=1000)] = {}
     channels: Annotated[dict[Name, Channel], Field(max_length=10_000)] = {}
 

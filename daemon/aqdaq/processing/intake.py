@@ -59,7 +59,7 @@ def _set_aside(store: Store, path: Path, now: int, suffix: str, what: str) -> No
 
 
 def take_in(tx: Transaction, batch: Batch) -> None:
-    """Stores readings, checks and events, and rebuilds what they touch."""
+    """Stores readings, checks, events and alarms, and rebuilds what they touch."""
     readings: dict[str, Readings] = {}
     for (channel, unit), each in batch.readings.items():
         converted = _in_stored_unit(tx, channel, unit, each)
@@ -75,6 +75,8 @@ def take_in(tx: Transaction, batch: Batch) -> None:
         rebuild.after_checks(tx, channel, min(times), max(times) + 1)
     if batch.events:
         tx.add_events(batch.events)
+    for alarm in batch.alarms:
+        tx.put_alarm(alarm)
 
 
 def note_running(tx: Transaction) -> None:

@@ -16,6 +16,7 @@ from aqdaq.metrology.averaging import AVERAGE, Averages, Readings
 from aqdaq.store import raw, schema
 from aqdaq.store.bulk import fetch_array
 from aqdaq.store.records import (
+    Alarm,
     Annotation,
     Check,
     Event,
@@ -243,6 +244,12 @@ class Archive:
         query = query.where(table.station == self.key, table.time >= start, table.time < end).limit(limit)
         order = (column.desc() if newest_first else column for column in (table.time, table.revision, table.id))
         return (Event(*row) for row in self.connection.execute(query.order_by(*order)))
+
+    def alarms(self, start: int = EARLIEST, end: int = LATEST) -> list[Alarm]:
+        """Those that stood at some time in the range. From `LATEST` on, that is those that stand now."""
+        table = schema.alarm.c
+        rows = self._rows(schema.alarm, table.since < end, table.cleared.is_(None) | (table.cleared >= start))
+        return [Alarm(*row[1:-1]) for row in rows]
 
     def revisions(self, after: int = 0, through: int | None = None) -> list[Revision]:
         """The transactions that a person made, or that changed something already stored."""

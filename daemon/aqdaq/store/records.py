@@ -147,6 +147,19 @@ class Event:
 
 
 @dataclass(frozen=True)
+class Alarm:
+    """One spell of one alarm. It stands until it has `cleared`."""
+
+    since: int
+    kind: str
+    subject: str
+    text: str
+    acknowledged: int | None = None
+    acknowledged_by: str | None = None
+    cleared: int | None = None
+
+
+@dataclass(frozen=True)
 class Revision:
     """Who changed what was stored, when and why."""
 

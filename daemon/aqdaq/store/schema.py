@@ -160,6 +160,19 @@ event = _table(
 )
 Index("event_by_revision", event.c.station, event.c.revision)
 
+alarm = _table(
+    "alarm",
+    "since kind subject",
+    since=BigInteger,
+    kind=Text,
+    subject=Text,
+    text=Text,
+    acknowledged=[BigInteger],
+    acknowledged_by=[Text],
+    cleared=[BigInteger],
+    revision=BigInteger,
+)
+
 # The ledger of monthly reports: a month is due while `changed` is a later revision than `reported`.
 month = _table("month", "month", month=Text, changed=BigInteger, reported=BigInteger)
 

@@ -11,8 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from aqdaq.files import sync
-from aqdaq.store.records import Check, Event
-from aqdaq.store.spool_format import Layout, frame_record, layout_record, note_record
+from aqdaq.store.spool_format import Layout, Note, frame_record, layout_record, note_record
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +62,7 @@ class Spool:
         self._chunk.layouts[layout] = number
         return self._add(frame_record(number, layout, time, values, flags))
 
-    def add(self, note: Check | Event) -> None:
+    def add(self, note: Note) -> None:
         self._add(note_record(note))
 
     def when_durable(self, callback: Callable[[], None]) -> None:

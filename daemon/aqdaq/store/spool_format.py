@@ -15,12 +15,14 @@ from functools import cached_property
 import numpy as np
 
 from aqdaq.metrology.averaging import READING, Readings
-from aqdaq.store.records import Check, Event
+from aqdaq.store.records import Alarm, Check, Event
 
 _MARK = b"\xa9\x01"
 _SEAL = struct.Struct("<2sI")
 _KIND = struct.Struct("<cI")
-_LAYOUT, _FRAME, _CHECK, _EVENT = b"L", b"F", b"C", b"E"
+_LAYOUT, _FRAME, _CHECK, _EVENT, _ALARM = b"L", b"F", b"C", b"E", b"A"
+
+Note = Check | Event | Alarm
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,7 @@ class Batch:
     readings: dict[tuple[str, str], Readings] = field(default_factory=dict)
     checks: list[Check] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
+    alarms: list[Alarm] = field(default_factory=list)
     #: Whether sound records follow bytes that are none. A torn last record is no damage: it never became durable.
     damaged: bool = False
 
@@ -58,8 +61,8 @@ def frame_record(number: int, layout: Layout, time: int, values: Sequence[float]
     return _record(_FRAME, layout.shapes[1].pack(number, time, *values, *flags))
 
 
-def note_record(note: Check | Event) -> bytes:
-    return _record(_CHECK if isinstance(note, Check) else _EVENT, json.dumps(asdict(note)).encode())
+def note_record(note: Note) -> bytes:
+    return _record({Check: _CHECK, Event: _EVENT, Alarm: _ALARM}[type(note)], json.dumps(asdict(note)).encode())
 
 
 def _record(kind: bytes, payload: bytes) -> bytes:
@@ -82,6 +85,8 @@ def read_batch(data: bytes) -> Batch:
             batch.checks.append(Check.from_json(json.loads(payload)))
         elif kind == _EVENT:
             batch.events.append(Event(**json.loads(payload)))
+        elif kind == _ALARM:
+            batch.alarms.append(Alarm(**json.loads(payload)))
 
     parts: dict[tuple[str, str], list[Readings]] = {}
     for (number, length), payloads in frames.items():

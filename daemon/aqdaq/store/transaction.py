@@ -16,7 +16,7 @@ from aqdaq.metrology.averaging import Averages, Readings
 from aqdaq.store import raw, schema
 from aqdaq.store.archive import Archive
 from aqdaq.store.bulk import insert_columns
-from aqdaq.store.records import DAEMON, AnnotationKind, Check, Event, Series
+from aqdaq.store.records import DAEMON, Alarm, AnnotationKind, Check, Event, Series
 from aqdaq.timebase import HOUR, MINUTE, Month
 
 _KEYS_AT_ONCE = 5000
@@ -181,6 +181,13 @@ class Transaction(Archive):
     def log(self, kind: str, subject: str, text: str) -> None:
         """Adds a line to the logbook, in this transaction's name."""
         self.add_events([Event(self.now, kind, subject, text, self.who)])
+
+    def put_alarm(self, alarm: Alarm) -> None:
+        """Stores a spell of an alarm, or its newer state."""
+        fields = {name: [storable(value) if isinstance(value, str) else value] for name, value in asdict(alarm).items()}
+        insert_columns(
+            self.connection, schema.alarm, {"station": self.key, "revision": self.revision, **fields}, "replace"
+        )
 
     def add_import(self, file: str, kind: str, channels: Mapping[str, Mapping[str, int]]) -> None:
         detail = json.dumps({"kind": kind, "channels": channels})

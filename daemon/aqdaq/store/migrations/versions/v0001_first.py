@@ -217,6 +217,19 @@ def _create_tables() -> None:
     )
     op.create_index("event_by_revision", "event", ["station", "revision"])
     op.create_table(
+        "alarm",
+        sa.Column("station", sa.Integer),
+        sa.Column("since", sa.BigInteger),
+        sa.Column("kind", sa.Text),
+        sa.Column("subject", sa.Text),
+        sa.Column("text", sa.Text, nullable=False),
+        sa.Column("acknowledged", sa.BigInteger),
+        sa.Column("acknowledged_by", sa.Text),
+        sa.Column("cleared", sa.BigInteger),
+        sa.Column("revision", sa.BigInteger, nullable=False),
+        sa.PrimaryKeyConstraint("station", "since", "kind", "subject"),
+    )
+    op.create_table(
         "month",
         sa.Column("station", sa.Integer),
         sa.Column("month", sa.Text),

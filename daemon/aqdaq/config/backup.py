@@ -1,0 +1,7 @@
+"""Scheduled backups."""
+
+from aqdaq.config.section import Section
+
+
+class Backup(Section):
+    """The `[backup]` table."""

@@ -1,0 +1,142 @@
+"""The real daemon in virtual time, with simulated analyzers on no wire."""
+
+import asyncio
+import inspect
+import tomllib
+from contextlib import asynccontextmanager
+from functools import wraps
+
+import async_solipsism
+
+from aqdaq.clock import Clock
+from aqdaq.config import load_station
+from aqdaq.service.daemon import Daemon
+from aqdaq.timebase import EARLIEST, HOUR, LATEST, SECOND, parse_duration, parse_time
+from aqdaq_drivers import Driver, DriverError, Mode, Problem, Sample, Value
+from aqdaq_simulators import station_analyzers
+from tests.support.bench import write_station
+
+
+def in_virtual_time(test):
+    """Runs an async test on a loop whose sleeps take no time."""
+
+    @wraps(test)
+    def run(*arguments, **fixtures):
+        with asyncio.Runner(loop_factory=async_solipsism.EventLoop) as runner:
+            return runner.run(test(*arguments, **fixtures))
+
+    del run.__wrapped__
+    run.__signature__ = inspect.signature(test)
+    return run
+
+
+async def sleep(duration):
+    # The virtual loop takes a sleep of a day or more for a deadlock.
+    halves, rest = divmod(parse_duration(duration), 12 * HOUR)
+    for part in [12 * HOUR] * halves + [rest]:
+        await asyncio.sleep(part / SECOND)
+
+
+class VirtualClock(Clock):
+    """Follows the loop. `step` moves the time of day alone."""
+
+    def __init__(self, start):
+        self._loop = asyncio.get_running_loop()
+        self._lead = start - round(self._loop.time() * SECOND)
+        self.synchronised = False
+
+    def now(self):
+        return self._lead + round(self._loop.time() * SECOND)
+
+    def step(self, milliseconds):
+        self._lead += milliseconds
+
+    def is_synchronised(self):
+        return self.synchronised
+
+
+class DirectDriver(Driver):
+    """Reads a simulated analyzer's physics, and knows its faults `silent`, `no_data` and `lose_sample`."""
+
+    def __init__(self, analyzer, connection):
+        self.analyzer, self.readings, self.gases = analyzer, connection.known_readings, connection.gases
+        self.timeout, self.takes = connection.timeout, 0.02
+        self.faults, self.warnings = (), ()
+
+    async def _exchange(self):
+        if self.analyzer.faults.silent:
+            await asyncio.sleep(self.timeout)
+            raise DriverError("no answer")
+        await asyncio.sleep(self.takes)
+
+    async def read(self, names):
+        await self._exchange()
+        gases = self.analyzer.read()
+        values = {name: Value(gases[name] if name in gases else 1.0) for name in names}
+        values |= {name: Value(None, None, Problem.NO_DATA) for name in self.analyzer.faults.no_data if name in names}
+        mode = {"sample": Mode.SAMPLE, "zero": Mode.ZERO}.get(self.analyzer.valve, Mode.SPAN)
+        return Sample(values, mode, self.faults, self.warnings)
+
+    async def select(self, gas):
+        await self._exchange()
+        if not self.analyzer.obey(gas):
+            raise DriverError("no answer")
+
+    async def close(self):
+        pass
+
+
+async def in_place(function, *arguments):
+    return function(*arguments)
+
+
+class VirtualStation:
+    """`station["nox"]` is a simulated analyzer. It lives on between runs of the daemon."""
+
+    def __init__(
+        self, folder, body, *, start="2026-01-05T10:00+01:00", url="sqlite:///station.db", wake="1s", **simulation
+    ):
+        self.folder, self.url, self._wake = folder, url, wake
+        self.clock = VirtualClock(parse_time(start))
+        self._true_time = VirtualClock(parse_time(start))
+        self.rewrite(body)
+        self.analyzers = station_analyzers(tomllib.loads(self.path.read_text()), now=self._true_time.now, **simulation)
+        self.drivers = {}
+
+    def __getitem__(self, name):
+        return self.analyzers[name]
+
+    def rewrite(self, body):
+        self.path = write_station(self.folder, body, self.url)
+
+    def make_driver(self, station, name):
+        self.drivers[name] = DirectDriver(self.analyzers[name], station.instruments[name].connection)
+        return self.drivers[name]
+
+    @asynccontextmanager
+    async def running(self):
+        async def wake(jobs):
+            while True:
+                await jobs.tick()
+                await sleep(self._wake)
+
+        self.station = load_station(self.path)
+        self.daemon = Daemon(self.station, self.clock, make_driver=self.make_driver, isolate=in_place, wake=wake)
+        async with self.daemon.running():
+            yield self.daemon
+
+    async def read(self, question):
+        """Asks the archive of the running daemon, after a commit."""
+        await self.daemon.writer.commit()
+        return await self.daemon.writer.read(question)
+
+    async def readings(self, channel):
+        return await self.read(lambda archive: archive.readings([channel], EARLIEST, HOUR, LATEST)[channel])
+
+    async def checks(self, channel):
+        return await self.read(lambda archive: archive.checks(channel))
+
+    async def events(self, kind=None):
+        return [
+            event for event in await self.read(lambda archive: list(archive.events())) if kind in (None, event.kind)
+        ]
