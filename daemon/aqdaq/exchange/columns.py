@@ -56,14 +56,14 @@ class Columns:
 
     def numbers(self, name: str) -> Floats:
         """NaN for an empty cell, and all through an optional column that the file lacks."""
-        return self._numbers[name] if name in self else np.full(len(self), np.nan)
+        return self._numbers[name]
 
     def times(self, name: str) -> Integers:
         """Milliseconds since 1970 UTC."""
         return self._times[name]
 
     def texts(self, name: str) -> list[str]:
-        return self._texts[name] if name in self else [""] * len(self)
+        return self._texts[name]
 
     def error(self, row: int, name: str, cause: str) -> InputError:
         """An error at one cell, for what only the caller can judge. `cause` says what is wrong and what to do."""
@@ -90,15 +90,20 @@ def read_columns(
                 left_out.add("rows in the repeated hour", block.lines[keep.index(False)], keep.count(False))
                 block, times = block.only(keep), {name: each[keep] for name, each in times.items()}
     found = [column for column in columns if column.name in places]
+    numeric = {each: places[each.name][0] for each in found if each.kind == "number"}
+    numbers = {each.name: np.full(len(block), np.nan) for each in columns if each.kind == "number"}
+    numbers |= _read_numbers(table, block, numeric, options)
+    texts = {each.name: [""] * len(block) for each in columns if each.kind == "text"}
+    texts |= {each.name: _read_texts(table, block, each, places[each.name][0]) for each in found if each.name in texts}
     return Columns(
         path,
         list(block.lines),
         {name: table.names[place[0]] for name, place in places.items()},
         {name: unit for name, place in places.items() if (unit := table.unit(place[0]))},
         [f"{path}: left out {sentence}" for sentence in left_out.sentences()],
-        _read_numbers(table, block, {each: places[each.name][0] for each in found if each.kind == "number"}, options),
+        numbers,
         times,
-        {each.name: _read_texts(table, block, each, places[each.name][0]) for each in found if each.kind == "text"},
+        texts,
     )
 
 

@@ -39,6 +39,9 @@ class Block:
     def row(self, index: int) -> list[str]:
         return [column[index] for column in self.columns]
 
+    def at(self, rows: Sequence[int]) -> "Block":
+        return Block([self.lines[row] for row in rows], [[column[row] for row in rows] for column in self.columns])
+
     def only(self, wanted: Sequence[bool]) -> "Block":
         return Block(list(compress(self.lines, wanted)), [list(compress(column, wanted)) for column in self.columns])
 

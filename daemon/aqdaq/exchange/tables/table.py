@@ -10,16 +10,18 @@ from pathlib import Path
 from aqdaq.errors import InputError
 from aqdaq.exchange.tables.binary import ParquetGrid, WorkbookGrid
 from aqdaq.exchange.tables.grid import MAX_COLUMNS, MAX_FILE_BYTES, Block, Grid, HeaderScore, Row, shown, trim
+from aqdaq.exchange.tables.json_rows import JsonGrid
 from aqdaq.exchange.tables.names import keys, plain, read_unit, split_unit
 from aqdaq.exchange.tables.numbers import is_missing, is_number
 from aqdaq.exchange.tables.options import DateOrder, TableOptions
-from aqdaq.exchange.tables.text import TextGrid
+from aqdaq.exchange.tables.text import TextGrid, find_encoding
 from aqdaq.exchange.tables.times import Stamps, TimeReader, is_time
 
 _SUMMARY = re.compile(
     r"(grand)?totals?|sum(me)?|mean|average|avg|median|min(imum)?|max(imum)?|count|num|std(dev)?|mittel(wert)?"
     r"|(min|max)(date|time)|data(capture|percent)?|итого"
 )
+_JSON = re.compile(rb'[\x80-\xff]{0,3}\s*(\[\s*[\]{]|\{\s*")')
 _PACKED = {b"\x1f\x8b": "gzip", b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"7z\xbc\xaf": "7z"}
 
 
@@ -32,7 +34,7 @@ def open_grid(path: Path, options: TableOptions, score: HeaderScore, limit: int 
         if status.st_size > limit:
             raise InputError(f"{path} is larger than {limit // 2**20:,} MiB. Split it into smaller files.")
         with path.open("rb") as stream:
-            start = stream.read(8)
+            start = stream.read(200)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path and its permissions.") from None
     if packed := next((name for mark, name in _PACKED.items() if start.startswith(mark)), None):
@@ -42,6 +44,8 @@ def open_grid(path: Path, options: TableOptions, score: HeaderScore, limit: int 
     grid: Grid
     if start.startswith(b"PK\x03\x04"):
         grid = WorkbookGrid(path, options.sheet, score)
+    elif _JSON.match(start.replace(b"\0", b"")):
+        grid = JsonGrid(path, find_encoding(path, options.encoding))
     else:
         grid = ParquetGrid(path) if start.startswith(b"PAR1") else TextGrid(path, options, score)
     if not grid.head:

@@ -44,7 +44,7 @@ _NUMERIC = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 class TextGrid(Grid):
     def __init__(self, path: Path, options: TableOptions, score: HeaderScore) -> None:
         self.path = path
-        self._encoding = _encoding(path, options.encoding)
+        self._encoding = find_encoding(path, options.encoding)
         self._may_guess = options.encoding is None
         self._wrapped = False
         lines = next(self._chunks(), (1, [""]))[1][: 2 * HEAD_ROWS]
@@ -192,7 +192,7 @@ class TextGrid(Grid):
             return None
 
 
-def _encoding(path: Path, stated: str | None) -> str:
+def find_encoding(path: Path, stated: str | None) -> str:
     with path.open("rb") as stream:
         start = stream.read(400)
     if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):

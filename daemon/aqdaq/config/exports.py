@@ -1,0 +1,124 @@
+"""Scheduled exports, and the codes that regulators know a station by."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from aqdaq.config.section import Name, Section, SettingError
+from aqdaq.errors import InputError, suggest
+from aqdaq.metrology.units import UNITS, concentration_unit
+
+Kind = Literal["raw", "minute", "hour", "8h", "day", "checks", "precision", "events"]
+Format = Literal["csv", "json", "xlsx", "parquet", "openair", "aqs", "aqcsv", "eea"]
+
+#: The formats that cannot hold every kind of data, with the kinds that they can.
+FORMAT_KINDS = {
+    "openair": ("minute", "hour", "day"),
+    "aqs": ("hour", "checks"),
+    "aqcsv": ("minute", "hour"),
+    "eea": ("hour", "day"),
+}
+
+
+def require_fit(kind: str, form: str) -> None:
+    if kind not in FORMAT_KINDS.get(form, (kind,)):
+        raise InputError(f"the {form} format holds only {' or '.join(FORMAT_KINDS[form])}. Write {kind} as csv.")
+
+
+def _code(pattern: str, wanted: str) -> AfterValidator:
+    def check(code: str) -> str:
+        if not re.fullmatch(pattern, code, re.ASCII):
+            raise InputError(f"{code[:60]!r} is not {wanted}.")
+        return code
+
+    return AfterValidator(check)
+
+
+def _unit(text: str) -> str:
+    if unit := concentration_unit(text):
+        return unit
+    raise InputError(f"{text[:60]!r} is not a concentration unit. {suggest(text, UNITS)}")
+
+
+Unit = Annotated[str, AfterValidator(_unit)]
+Identifier = Annotated[str, _code(r"\w[\w./:-]{0,199}", "an identifier of letters, digits and . _ / : -")]
+
+
+class AqsMonitor(Section):
+    """One channel in AQS. `parameter` and `unit` have defaults for the gases that AQS knows."""
+
+    method: Annotated[str, _code(r"\d{3}", 'a method code of 3 digits, such as "074"')] | None = None
+    poc: Annotated[int, Field(ge=1, le=99)] = 1
+    parameter: Annotated[str, _code(r"\d{5}", 'a parameter code of 5 digits, such as "42602"')] | None = None
+    unit: Annotated[str, _code(r"\d{3}", 'a unit code of 3 digits, such as "008"')] | None = None
+
+
+class Aqs(Section):
+    """The codes of the US EPA's Air Quality System, which AirNow's AQCSV uses too."""
+
+    site: Annotated[str, _code(r"(\d\d|TT)-\w{3}-\d{4}", 'state, county and site, such as "06-059-0007"')] | None = None
+    agency: Annotated[str, _code(r"\d{3,4}", 'an agency code, such as "0660"')] | None = None
+    country: Annotated[str, _code(r"\d{3}", 'a country code of 3 digits, such as "840"')] = "840"
+    latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
+    longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
+    elevation: Annotated[float, Field(ge=-500, le=9000)] | None = None
+    channels: Annotated[dict[Name, AqsMonitor], Field(max_length=1000)] = {}
+
+
+class EeaPoint(Section):
+    """One channel in the European Environment Agency's reporting. `pollutant` has a default for the usual gases."""
+
+    sampling_point: Identifier | None = None
+    process: Identifier | None = None
+    sample: Identifier | None = None
+    pollutant: Annotated[int, Field(ge=1, le=99999)] | None = None
+
+
+class Eea(Section):
+    eoi_code: Annotated[str, _code(r"[A-Z]{2}\w{1,18}", 'an EoI station code, such as "ES1638A"')] | None = None
+    station: Identifier | None = None
+    network: Identifier | None = None
+    namespace: Identifier | None = None
+    verification: Literal["verified", "preliminary", "not-verified"] = "not-verified"
+    channels: Annotated[dict[Name, EeaPoint], Field(max_length=1000)] = {}
+
+
+class Scheduled(Section):
+    """A file for every hour, day or month."""
+
+    data: Kind = "hour"
+    format: Format = "csv"
+    every: Literal["hour", "day", "month"] = "day"
+    folder: Annotated[str, Field(min_length=1, pattern=r"^[^\x00]+$")] = "exports"
+    channels: Annotated[list[Name], Field(max_length=1000)] = []
+    unit: Unit | None = None
+
+    @model_validator(mode="after")
+    def _can_be_written(self) -> Self:
+        try:
+            require_fit(self.data, self.format)
+        except InputError as error:
+            raise SettingError(["format"], str(error)) from None
+        if self.every == "hour" and self.data == "day":
+            raise SettingError(["every"], 'is shorter than the data. Use "day" or "month".')
+        if self.unit and self.format in ("aqs", "aqcsv", "eea"):
+            raise SettingError(["unit"], f"the {self.format} format has its own units. Remove this key.")
+        return self
+
+
+class Exports(Section):
+    """The `[exports]` table."""
+
+    aqs: Aqs = Aqs()
+    eea: Eea = Eea()
+    scheduled: Annotated[dict[Name, Scheduled], Field(max_length=100)] = {}
+
+    def check_channels(self, known: list[str]) -> None:
+        """Raises `SettingError` for a channel that the station does not have."""
+        named = {("aqs", "channels"): list(self.aqs.channels), ("eea", "channels"): list(self.eea.channels)}
+        scheduled = {("scheduled", name, "channels"): each.channels for name, each in self.scheduled.items()}
+        for key, names in (*named.items(), *scheduled.items()):
+            for name in names:
+                if name not in known:
+                    raise SettingError(["exports", *key], f"{name!r} is no channel. {suggest(name, known)}")

@@ -1,0 +1,47 @@
+"""A selection as a file in one of the formats."""
+
+import stat
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import IO
+
+from aqdaq.config.exports import Format, require_fit
+from aqdaq.errors import InputError
+from aqdaq.exchange.exporting.selection import Selection
+from aqdaq.exchange.exporting.sheet import csv_text, json_text, write_parquet, write_xlsx
+from aqdaq.exchange.formats import aqcsv, aqs, aqs_qa, eea, openair, own
+from aqdaq.files import whole_file
+
+SUFFIXES = {"json": ".json", "xlsx": ".xlsx", "parquet": ".parquet", "aqs": ".txt"}
+_BINARY = {"xlsx": write_xlsx, "parquet": write_parquet}
+_TEXT: dict[str, Callable[[Selection], Iterable[str]]] = {
+    "csv": lambda selection: csv_text(own.sheet(selection)),
+    "json": lambda selection: json_text(own.sheet(selection)),
+    "openair": openair.text,
+    "aqs": lambda selection: (aqs_qa if selection.kind == "checks" else aqs).text(selection),
+    "aqcsv": aqcsv.text,
+    "eea": eea.text,
+}
+
+
+def write_stream(selection: Selection, form: Format, stream: IO[bytes]) -> None:
+    """Whatever is wrong with the request is raised before the first byte is written."""
+    require_fit(selection.kind, form)
+    if selection.unit and form in ("aqs", "aqcsv", "eea"):
+        raise InputError(f"the {form} format has its own units. Leave --unit out.")
+    if form in _BINARY:
+        _BINARY[form](own.sheet(selection), stream)
+    else:
+        stream.writelines(text.encode(errors="replace") for text in _TEXT[form](selection))
+
+
+def write_file(selection: Selection, form: Format, path: Path) -> None:
+    """The file appears whole or not at all. A device or a pipe is written to as it is."""
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"{path} cannot be written. Name a file in a folder that exists.")
+    if path.exists() and not stat.S_ISREG(path.stat().st_mode):
+        with path.open("wb") as stream:
+            write_stream(selection, form, stream)
+        return
+    with whole_file(path.resolve()) as scratch, scratch.open("wb") as stream:
+        write_stream(selection, form, stream)

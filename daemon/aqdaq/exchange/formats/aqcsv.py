@@ -1,0 +1,98 @@
+"""AirNow's AQCSV: a row of 20 fields for each value, with AQS codes, stamped at the start."""
+
+import math
+from collections.abc import Iterator
+
+from aqdaq.errors import InputError
+from aqdaq.exchange.exporting.cells import rounded, wall_times
+from aqdaq.exchange.exporting.selection import Selection
+from aqdaq.exchange.formats import aqs_codes
+from aqdaq.exchange.layout import NO_READING, Coded, Layout, Values
+from aqdaq.exchange.tables.grid import Grid, shown
+from aqdaq.exchange.tables.table import Table
+from aqdaq.exchange.tables.times import is_time
+from aqdaq.flags import NOT_COUNTED, Flag
+from aqdaq.timebase import MINUTE, format_offset
+
+_HEADER = (
+    "site,data_status,action_code,datetime,parameter,duration,frequency,value,unit,qc,poc,"
+    "lat,lon,GISDatum,elev,method_code,mpc,mpc_value,uncertainty,qualifiers"
+)
+_NEEDED = ("site", "action_code", "datetime", "parameter", "duration", "value", "unit", "qc", "poc")
+# Interpolated and estimated values (3 and 4) were not measured, and do not count.
+_QC = {"0": 0, "1": 0, "2": 0, "8": NO_READING} | dict.fromkeys("56", int(Flag.SUSPECT))
+_QC |= dict.fromkeys("3479", int(Flag.INVALID))
+
+
+def headless_table(grid: Grid) -> Table | None:
+    """The header is optional."""
+    line, cells = grid.head[0]
+    fits = len(cells) > 10 and cells[3][8:9] == "T" and is_time(cells[3]) and len(cells[4]) == 5
+    return Table(grid, _HEADER.split(","), line) if fits else None
+
+
+def recognise(table: Table) -> Layout | None:
+    at = {name: found[0] for name in _NEEDED if (found := table.find(name))}
+    if len(at) < len(_NEEDED):
+        return None
+    flags = Coded([at["qc"], at["action_code"], *table.find("qualifiers")[:1]], _flags)
+    return Layout(
+        "AQCSV",
+        table,
+        [at["datetime"]],
+        [Values(at["value"], unit_column=at["unit"], flags=flags)],
+        "start",
+        duration=Coded([at["duration"]], _duration),
+        substance=at["parameter"],
+        substance_name=aqs_codes.parameter_name,
+        read_unit=lambda code: aqs_codes.unit_of_code(code.removesuffix(".0")),
+        site=[at["site"]],
+        monitor=at["poc"],
+        finished=True,
+        missing=("-999",),
+    )
+
+
+def _duration(minutes: str) -> int:
+    whole = minutes.removesuffix(".0")
+    if not (whole.isdecimal() and len(whole) < 7 and int(whole)):
+        raise InputError(f"{shown(minutes)} is not a duration. Give whole minutes, such as 60.")
+    return int(whole) * MINUTE
+
+
+def _flags(qc: str, action: str, qualifiers: str = "") -> int:
+    flags = _QC.get(qc.removesuffix(".0"))
+    if flags is None:
+        raise InputError(f"{shown(qc)} is not a qc code of AQCSV. Give one from 0 to 9.")
+    if action.removesuffix(".0") == "5":
+        return NO_READING
+    has_null_code = flags == Flag.INVALID and len(qualifiers) == 2 and qualifiers.isalpha() and qualifiers.isascii()
+    return aqs_codes.flags_of_null_code(qualifiers) if has_null_code else flags
+
+
+def text(selection: Selection) -> Iterator[str]:
+    codes, offset = selection.codes.aqs, selection.archive.utc_offset
+    site, monitors = codes.country + "".join(aqs_codes.site_of(selection)), aqs_codes.monitors(selection)
+    zone, datum = format_offset(offset).replace(":", ""), "" if codes.latitude is None else "WGS84"
+    place = f"{rounded(codes.latitude, 6)},{rounded(codes.longitude, 6)},{datum},{rounded(codes.elevation, 1)}"
+    yield _HEADER + "\n"
+    for name, monitor in monitors.items():
+        for parts in selection.averages([name]):
+            rows = parts[name]
+            nulls = aqs_codes.null_codes(selection, name, rows)
+            for time, null, row in zip(wall_times(rows["start"], offset), nulls, rows.tolist(), strict=True):
+                _, length, value, _, covered, flags = row
+                stamp, qc = time[:16].replace("-", "").replace(":", ""), _qc(value, covered, flags, null)
+                measured = f"{length // MINUTE},0,{rounded(value * monitor.factor)},{monitor.unit},{qc}"
+                yield (
+                    f"{site},0,0,{stamp}{zone},{monitor.parameter},{measured},{monitor.poc},{place},"
+                    f"{monitor.method},,,,{null if qc != 8 else ''}\n"
+                )
+
+
+def _qc(value: float, covered: int, flags: int, null_code: str) -> int:
+    if not math.isnan(value):
+        return 5 if flags & Flag.SUSPECT else 0
+    if null_code != "AI":
+        return 9
+    return 7 if covered or flags & NOT_COUNTED else 8

@@ -1,0 +1,37 @@
+"""Checks as AQS quality assurance lines: `Zero Span` of 18 fields and `1-Point QC` of 17."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from aqdaq.exchange.exporting.cells import rounded
+from aqdaq.exchange.exporting.selection import Selection
+from aqdaq.exchange.formats import aqs_codes
+from aqdaq.exchange.formats.own import qc_pairs
+from aqdaq.metrology.precision_bias import precision_and_bias
+from aqdaq.store.records import Check
+from aqdaq.timebase import format_time
+
+
+def text(selection: Selection) -> Iterator[str]:
+    """The responses are uncorrected, as found. Each day's assessments are numbered from 1."""
+    site = "|".join([selection.codes.aqs.agency or "", *aqs_codes.site_of(selection)])
+    for name, monitor in aqs_codes.monitors(selection).items():
+        checks, numbers = selection.checks(name), Counter[tuple[str, str]]()
+        standing = [check for check in checks if check.verdict != "aborted" and check.decision != "void"]
+        for check in standing:
+            day = format_time(check.time, selection.archive.utc_offset)[:10].replace("-", "")
+            for kind, values in _assessments(check):
+                numbers[kind, day] += 1
+                keys = f"{monitor.parameter}|{monitor.poc}|{day}|{numbers[kind, day]}|{monitor.method}|{monitor.unit}"
+                yield f"QA|I|{kind}|{site}|{keys}|{'|'.join(rounded(value * monitor.factor) for value in values)}||\n"
+        if len(standing) < len(checks):
+            selection.notes.append(f"{name}: left out {len(checks) - len(standing)} aborted or voided checks.")
+        if pairs := qc_pairs(standing):
+            selection.notes.append(f"{name}: {precision_and_bias(*zip(*pairs, strict=True)).sentence()}")
+
+
+def _assessments(check: Check) -> Iterator[tuple[str, tuple[float, ...]]]:
+    if check.zero is not None and check.span is not None:
+        yield "Zero Span", (check.zero, check.span_gas.value, check.span)
+    for pair in qc_pairs([check]):
+        yield "1-Point QC", pair

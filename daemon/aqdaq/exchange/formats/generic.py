@@ -1,0 +1,233 @@
+"""Any ordinary table: wide, with a column for each substance, or long, with a row for each value."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from datetime import tzinfo
+from functools import partial
+
+from aqdaq.errors import InputError
+from aqdaq.exchange.layout import Coded, Layout, Stamp, Values
+from aqdaq.exchange.tables.grid import Grid, HeaderScore, listed, shown
+from aqdaq.exchange.tables.names import CLOCK_NAMES, DATE_NAMES, STAMP_NAMES, keys, plain, read_unit, split_unit
+from aqdaq.exchange.tables.table import Table, is_data
+from aqdaq.exchange.tables.times import is_clock, is_time
+from aqdaq.exchange.tables.zones import offset_zone
+from aqdaq.flags import FLAG_BY_WORD, Flag
+
+_TIME_WORDS = "(?:date|time|datetime|timestamp|datum|zeit|hour|period|interval|utc|local|at|of|de)*"
+_START = re.compile(rf"{_TIME_WORDS}(start|begin|beginning|beginn|from|von|debut|inicio){_TIME_WORDS}")
+_END = re.compile(rf"{_TIME_WORDS}(end|ending|ende|to|until|bis|fin|stop){_TIME_WORDS}")
+_CALENDAR = (("year", "jahr", "yyyy"), ("month", "monat"), ("day", "tag"), ("hour", "hr", "stunde"), ("minute", "min"))
+_SUBSTANCE: tuple[str, ...] = (
+    "channel",
+    "parameter",
+    "parametername",
+    "pollutant",
+    "substance",
+    "species",
+    "component",
+    "gas",
+)
+_SUBSTANCE += ("variable", "parametercode", "compound", "komponente", "polluant", "name")
+_VALUE = ("value", "concentration", "samplemeasurement", "measurement", "reading", "result", "conc", "wert", "valeur")
+_UNIT = ("unit", "units", "unitsofmeasure", "unitofmeasurement", "uom", "einheit", "unite")
+_STATUS = ("status", "flag", "flags", "validity", "valid", "qc", "quality", "qcflag", "qualitycode")
+_SITE: tuple[str, ...] = (
+    "site",
+    "station",
+    "sitename",
+    "stationname",
+    "location",
+    "locationname",
+    "siteid",
+    "stationid",
+    "sitecode",
+)
+_SITE += ("stationcode", "locationid", "sitenum", "sitenumber")
+_KNOWN = frozenset((*DATE_NAMES, *CLOCK_NAMES, *STAMP_NAMES, *_SUBSTANCE, *_VALUE, *_UNIT, *_SITE, "year", "month"))
+
+_GOOD = ("", "valid", "ok", "good", "verified", "ratified", "provisional", "v", "true", "yes", "na")
+_BAD = ("invalid", "bad", "error", "fail", "failed", "missing", "nodata", "false", "no", "cal", "calib", "calibration")
+
+
+def is_known_name(name: str) -> bool:
+    return name in _KNOWN or bool(_START.fullmatch(name) or _END.fullmatch(name))
+
+
+def find_table(grid: Grid, score: HeaderScore) -> Table:
+    """The header is the row of words with the most known names; failing any, the widest one above the first time."""
+    rows = [cells for _, cells in grid.head]
+    widest = max((len(cells) for cells in rows if is_data(cells)), default=0)
+    ranks = [
+        (score(cells), len(cells)) if len(cells) > 1 and not any(map(is_time, cells)) else (-1, 0) for cells in rows
+    ]
+    first = next((n for n, cells in enumerate(rows) if 2 * len(cells) > widest and any(map(is_time, cells))), None)
+    if max(ranks)[0] < 2 and first is not None:
+        ranks = ranks[: first + 1]
+    best = ranks.index(max(ranks))
+    if ranks[best][0] < 0 or (ranks[best][0] == 0 and is_data(rows[best])):
+        raise InputError(
+            f"{grid.path} has no header row with a time and a value. Start it with one, such as: time,no2. "
+            "If it has one, name its separator with --separator."
+        )
+    return Table.under(grid, best)
+
+
+def recognise(table: Table, valid: Iterable[str], invalid: Iterable[str], time: Iterable[str]) -> Layout:
+    """`valid` and `invalid` are validity codes, and `time` names the time columns, as far as a user gave them."""
+    layout = _with_times(table, [_named(table, name) for name in time])
+    codes = dict.fromkeys(map(_code, valid), 0) | dict.fromkeys(map(_code, invalid), int(Flag.INVALID))
+    sites = [n for name in _SITE for n in table.find(name)]
+    layout = replace(layout, site=sites[:1], site_aliases=sites[1:] + table.find("code"), monitor=table.one("poc"))
+    substance, value = table.one(*_SUBSTANCE), table.one(*_VALUE)
+    taken = {*layout.time, *layout.end, *sites}
+    if substance is None or value is None:
+        return replace(layout, values=_wide(table, taken, codes))
+    values = Values(value, "", table.unit(value), table.one(*_UNIT), _coded(table, table.find(*_STATUS), codes))
+    return replace(layout, format="long table", substance=substance, values=[values])
+
+
+def _named(table: Table, name: str) -> int:
+    if (column := table.one(name)) is None:
+        raise InputError(f"--time {shown(name)} is no column of {table.grid.path}, which has {listed(table.names)}.")
+    return column
+
+
+def _with_times(table: Table, chosen: list[int]) -> Layout:
+    starts, ends = (
+        [n for n, name in enumerate(table.names) if side.fullmatch(keys(name)[1])] for side in (_START, _END)
+    )
+    others = [n for n in range(len(table.names)) if n not in starts + ends]
+    start, end = _time_among(table, starts, others), _time_among(table, ends, others)
+    time = chosen or start or _time_among(table, others, []) or end or _calendar(table)
+    if not time:
+        raise InputError(
+            f"{table.grid.path} has no column of times among {listed(table.names)}. "
+            "Name it with --time, and write times as 2026-01-31 14:30."
+        )
+    said = " ".join([*(cell for _, cells in table.titles for cell in cells), *(table.names[n] for n in time)]).lower()
+    stamp: Stamp | None = "start" if time == start else None
+    if time == end or re.search(r"(hour|time|period|interval)[ -]ending|end of (the )?(hour|period|interval)", said):
+        stamp = "end"
+    both = time != end and len(end) == len(time) and not chosen and not set(end) & set(time)
+    return Layout("wide table", table, time, [], "start" if both else stamp, _zone(table, time), end=end * both)
+
+
+def _time_among(table: Table, columns: list[int], shared: list[int]) -> list[int]:
+    """A date with its time of day, in one of these columns or two. A date may also come from the `shared` ones."""
+    dates = [n for n in columns if _holds_dates(table, n)]
+    clocks = [n for n in columns if n not in dates and _holds_clocks(table, n)]
+    whole = [n for n in dates if _has_clock(table.sample(n))]
+    named = [n for n in whole if is_known_name(keys(table.names[n])[1])]
+    if len(found := named or whole) > 1 and not any(_zone(table, [n]) or _is_zoned(table, n) for n in found):
+        names = listed(table.names[n] for n in found)
+        raise InputError(f"{table.grid.path} has several columns of times: {names}. Choose one with --time.")
+    days = [n for n in dates if n not in whole] or [n for n in shared if _holds_dates(table, n)]
+    if days and clocks and not named:
+        return [days[0], clocks[0]]
+    if found:
+        return [max(found, key=lambda n: (_is_zoned(table, n), bool(_zone(table, [n]))))]
+    return dates[:1]
+
+
+def _holds_dates(table: Table, column: int) -> bool:
+    cells = table.sample(column)[:20]
+    if 2 * sum(map(is_time, cells)) > len(cells) and not (cells[0].isdigit() and not _is_time_name(table, column)):
+        return True
+    return _is_time_name(table, column) and any(re.fullmatch(r"(\d{5}|\d{9,14})([.,]\d+)?", cell) for cell in cells)
+
+
+def _is_time_name(table: Table, column: int) -> bool:
+    name = keys(table.names[column])[1]
+    return bool(re.search("date|time|epoch|unix|zeit|datum", name)) or (
+        is_known_name(name) and name not in _SITE + _VALUE
+    )
+
+
+def _holds_clocks(table: Table, column: int) -> bool:
+    name, cells = keys(table.names[column])[1], table.sample(column)[:20]
+    if name in CLOCK_NAMES or re.fullmatch("hour(ending|beginning)|(start|end)(hour|time)", name):
+        return True
+    return _is_time_name(table, column) and 2 * sum(map(is_clock, cells)) > len(cells)
+
+
+def _has_clock(cells: list[str]) -> bool:
+    return any(re.search(r"[ T_:]\d\d?[:.h]?\d\d|^\d{5}[.,]|^\d{9}", cell) and not _is_day(cell) for cell in cells)
+
+
+def _is_day(cell: str) -> bool:
+    return bool(re.search(r"([ T]0?0:00(:00(\.0+)?)?|[^\d:] (19|20)\d\d)$", cell))
+
+
+def _is_zoned(table: Table, column: int) -> bool:
+    return any(re.search(r":\d\d(\.\d+)? ?(Z|[-+]\d\d(:?\d\d)?)$", cell) for cell in table.sample(column)[:3])
+
+
+def _calendar(table: Table) -> list[int]:
+    parts = [table.one(*names) for names in _CALENDAR]
+    return [n for n in parts if n is not None] if None not in parts[:4] else []
+
+
+def _zone(table: Table, time: list[int]) -> tzinfo | None:
+    """As the header gives it: `Time (UTC+1)`, `date_gmt`, or in the row of units."""
+    for text in (text for n in time for text in (table.names[n], table.unit(n))):
+        if match := re.search(r"(?<![a-z])(utc|gmt)( ?[-+]\d\d?(:?\d\d)?)?(?![a-z])|(?<=[a-z])utc$", text.lower()):
+            return offset_zone(match[0])
+        if re.search(r"\b(CET|MEZ)\b(?!/)", text):
+            return offset_zone("+01:00")
+    return None
+
+
+def _wide(table: Table, taken: set[int], codes: dict[str, int]) -> list[Values]:
+    """A column such as `status` or `NO2 unit` belongs to the values that it names, or else to those before it."""
+    sides = {n: side for n, name in enumerate(table.names) if n not in taken and (side := _side(name))}
+    columns = [n for n, name in enumerate(table.names) if name and n not in taken and n not in sides]
+    values = []
+    for column, following in zip(columns, [*columns[1:], len(table.names)], strict=False):
+        own = {}
+        for kind in (_UNIT, _STATUS):
+            of_kind = {n: owner for n, (owner, its_kind) in sides.items() if its_kind is kind}
+            bare = [n for n, owner in of_kind.items() if not owner]
+            named = [n for n, owner in of_kind.items() if owner in keys(table.names[column])]
+            own[kind] = named or (bare if len(bare) == 1 else [n for n in bare if column < n < following])
+        unit_column = own[_UNIT][0] if own[_UNIT] else None
+        values.append(
+            Values(column, table.names[column], table.unit(column), unit_column, _coded(table, own[_STATUS], codes))
+        )
+    return values
+
+
+def _side(name: str) -> tuple[str, tuple[str, ...]] | None:
+    """Whose unit or status the column holds, and which of the two."""
+    words = re.sub(r"[._]\d+$", "", name if not read_unit(split_unit(name)[1]) else "")
+    for kind in (_UNIT, _STATUS):
+        if match := re.fullmatch(rf"(.*?)(?:{'|'.join(kind)})|(?:{'|'.join(kind)})(.*)", plain(words)):
+            return match[1] or match[2] or "", kind
+    return None
+
+
+def _coded(table: Table, columns: list[int], codes: dict[str, int]) -> Coded | None:
+    if not columns:
+        return None
+    if plain(table.names[columns[0]]).endswith("valid"):
+        codes = {"1": 0, "0": int(Flag.INVALID)} | codes
+    return Coded(columns[:1], partial(_flags, codes))
+
+
+def _code(cell: str) -> str:
+    return cell.strip().lower().removesuffix(".0")
+
+
+def _flags(codes: dict[str, int], cell: str) -> int:
+    """Words that say it themselves are understood. Numbers and letters mean opposite things in different networks."""
+    code = _code(cell)
+    if code in codes:
+        return codes[code]
+    if plain(code) in _GOOD + _BAD:
+        return int(Flag.INVALID) if plain(code) in _BAD else 0
+    if code in FLAG_BY_WORD and FLAG_BY_WORD[code] & (Flag.ZERO | Flag.SPAN | Flag.MAINTENANCE | Flag.SUSPECT):
+        return int(FLAG_BY_WORD[code])
+    raise InputError(
+        f"the validity code {shown(cell)} is not known. Add --valid {shown(cell)} or --invalid {shown(cell)}."
+    )

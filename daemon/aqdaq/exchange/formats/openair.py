@@ -1,0 +1,39 @@
+"""Tables for the R package openair: `date` at the start of the interval in GMT, lower-case names, and `NA`."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import UTC
+
+import numpy as np
+
+from aqdaq.exchange.exporting.cells import csv_texts, numbers, wall_times
+from aqdaq.exchange.exporting.selection import Selection
+from aqdaq.exchange.layout import Layout
+
+
+def refine(layout: Layout) -> Layout:
+    """Only with `site` and `code`, as openair's own downloads have, is it sure enough to take the times as GMT."""
+    names = layout.table.names
+    if layout.substance is not None or [names[n] for n in layout.time] != ["date"]:
+        return layout
+    if {"site", "code"} <= set(names):
+        values = [each for each in layout.values if each.name != "code"]
+        return replace(layout, format="openair", stamp="start", zone=UTC, values=values)
+    return replace(layout, format="openair") if all(name == name.lower() for name in names) else layout
+
+
+def text(selection: Selection) -> Iterator[str]:
+    channels, station = selection.with_data(), selection.archive.station
+    conversions = {name: selection.conversion(name) for name in channels}
+    units = ", ".join(f"{name} in {unit}" for name, (unit, _) in conversions.items())
+    selection.notes.append(f"The format has no place for units: {units or 'there are no values'}. Times are GMT.")
+    yield ",".join(csv_texts(["date", *map(str.lower, channels), "site", "code"])) + "\n"
+    for parts in selection.averages(channels):
+        starts = np.unique(np.concatenate([rows["start"] for rows in parts.values()]))
+        columns = [[time.replace("T", " ") for time in wall_times(starts, 0)]]
+        for name in channels:
+            values = np.full(len(starts), np.nan)
+            if name in parts:
+                values[np.searchsorted(starts, parts[name]["start"])] = parts[name]["value"] * conversions[name][1]
+            columns.append(numbers(values, "NA"))
+        yield "".join(f"{','.join(cells)},{station},{station}\n" for cells in zip(*columns, strict=True))

@@ -1,0 +1,78 @@
+"""A file of zero/span checks."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+from aqdaq.config.channels import ChannelSettings
+from aqdaq.errors import InputError, suggest
+from aqdaq.exchange.columns import Column, Columns, read_columns
+from aqdaq.exchange.importing.matching import Matcher
+from aqdaq.exchange.importing.options import ImportOptions
+from aqdaq.exchange.layout import Unit
+from aqdaq.exchange.tables.grid import shown
+from aqdaq.exchange.tables.table import LeftOut
+from aqdaq.processing.imports import MAX_CHECKS, CheckRow
+
+_COLUMNS = (
+    Column("time", "time"),
+    Column("channel", "text", aliases=("parameter", "pollutant", "substance", "gas")),
+    Column("zero", aliases=("zero_response",), gaps=True),
+    Column("span", aliases=("span_response",), gaps=True),
+    Column("zero_reference", required=False, aliases=("zero_ref",), codes=False),
+    Column("span_reference", required=False, aliases=("span_ref",), codes=False),
+    Column("reference_u", required=False, codes=False),
+    Column("reference_dof", required=False, codes=False),
+    *(Column(name, "text", required=False) for name in ("reference_id", "unit", "verdict", "decision")),
+)
+_CONCENTRATIONS = ("zero", "span", "zero_reference", "span_reference", "reference_u")
+_LIMITS = dict.fromkeys(_CONCENTRATIONS, (-1e12, 1e12)) | {"reference_u": (0, 1e12), "reference_dof": (1, 1e9)}
+
+
+def read_checks(
+    path: Path, channels: Mapping[str, ChannelSettings], utc_offset: int, options: ImportOptions
+) -> tuple[list[CheckRow], list[str]]:
+    """The checks in each channel's unit, and notes on what was assumed or left out."""
+    table, matcher = read_columns(path, _COLUMNS, options.table, utc_offset), Matcher(channels, options)
+    if len(table) > MAX_CHECKS:
+        raise InputError(f"{path} has more than {MAX_CHECKS:,} checks. Split it into smaller files.")
+    rows, left_out, units = [], LeftOut(), dict[str, None]()
+    words = zip(table.texts("channel"), table.texts("verdict"), table.texts("decision"), strict=True)
+    for row, (name, verdict, decision) in enumerate(words):
+        lacks_response = any(math.isnan(table.numbers(key)[row]) for key in ("zero", "span"))
+        if verdict.lower() == "aborted" or decision.lower() == "void" or (verdict.lower() == "fail" and lacks_response):
+            left_out.add("checks that were aborted, voided or unfinished", table.lines[row])
+        elif match := matcher.channel(name):
+            rows.append(_check(table, row, match[1], matcher, units))
+        elif options.map:
+            left_out.add("checks that no --map names", table.lines[row])
+        else:
+            hint = f"{suggest(name, channels)} Or pair it with one: --map NAME=CHANNEL."
+            raise table.error(row, "channel", f"the station has no channel {shown(name)}. {hint}")
+    if not rows:
+        raise InputError(f"{path} has no checks to import: left out {'; '.join(left_out.sentences())}.")
+    return rows, [*units, *table.notes, *(f"{path}: left out {sentence}" for sentence in left_out.sentences())]
+
+
+def _check(table: Columns, row: int, channel: str, matcher: Matcher, units: dict[str, None]) -> CheckRow:
+    stated = table.texts("unit")[row] or table.units.get("span") or table.units.get("zero", "")
+    numbers = {}
+    for key, (least, most) in _LIMITS.items():
+        if math.isnan(value := float(table.numbers(key)[row])):
+            if key in ("zero", "span"):
+                raise table.error(row, key, "there is no value. Enter the response, or remove the row.")
+            continue
+        if not least <= value <= most:
+            raise table.error(row, key, f"{value:g} is out of range. Give from {least:g} to {most:g}.")
+        if key in _CONCENTRATIONS:
+            try:
+                origin, factor = matcher.unit(channel, Unit(table.units.get(key) or stated))
+            except InputError as error:
+                raise table.error(row, key, str(error)) from None
+            units[f"{channel}: {origin}"] = None
+            value *= factor
+        numbers[key] = value
+    if len(name := table.texts("reference_id")[row]) > 200:
+        raise table.error(row, "reference_id", "it has more than 200 characters. Shorten it.")
+    time = int(table.times("time")[row])
+    return CheckRow(line=table.lines[row], time=time, channel=channel, reference_id=name or None, **numbers)

@@ -1,0 +1,27 @@
+"""What a user can say about a file of readings. Each field is the command-line option of the same name."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from aqdaq.exchange.tables.options import TableOptions
+
+Duplicates = Literal["first", "last", "skip"]
+
+
+@dataclass(frozen=True)
+class ImportOptions:
+    table: TableOptions = field(default_factory=TableOptions)
+    #: The channel for each name in the file.
+    map: Mapping[str, str] = field(default_factory=dict)
+    #: The unit of each channel's values, and under the empty name that of all others.
+    unit: Mapping[str, str] = field(default_factory=dict)
+    stamp: Literal["start", "end"] | None = None
+    interval: int | None = None
+    time: tuple[str, ...] = ()
+    site: str | None = None
+    valid: tuple[str, ...] = ()
+    invalid: tuple[str, ...] = ()
+    duplicates: Duplicates | None = None
+    corrected: bool = False
+    skip_bad_rows: bool = False

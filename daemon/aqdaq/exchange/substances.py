@@ -1,0 +1,46 @@
+"""The names and codes under which files know a substance."""
+
+from dataclasses import dataclass
+
+from aqdaq.exchange.tables.names import plain
+
+
+@dataclass(frozen=True)
+class Substance:
+    formula: str
+    aqs: str | None
+    eea: int | None
+    names: str = ""
+
+
+_SUBSTANCES = (
+    Substance("NO", "42601", 38, "nitric oxide|nitrogen monoxide|stickstoffmonoxid|monoxyde d'azote|оксид азота"),
+    Substance(
+        "NO2", "42602", 8, "nitrogen dioxide|stickstoffdioxid|dioxyde d'azote|dióxido de nitrógeno|диоксид азота"
+    ),
+    Substance("NOx", "42603", 9, "nitrogen oxides|oxides of nitrogen|nitrogen oxides as nitrogen dioxide|NOx as NO2"),
+    Substance("O3", "44201", 7, "ozone|ozon|ozono|озон"),
+    Substance("SO2", "42401", 1, "sulphur dioxide|sulfur dioxide|schwefeldioxid|dioxyde de soufre|диоксид серы"),
+    Substance("CO", "42101", 10, "carbon monoxide|kohlenmonoxid|monoxyde de carbone|оксид углерода"),
+    Substance("CO2", "42102", None, "carbon dioxide"),
+    Substance("CH4", "43201", None, "methane"),
+    Substance("H2S", "42402", None, "hydrogen sulphide|hydrogen sulfide"),
+    Substance("NH3", "42604", 35, "ammonia"),
+    Substance("N2O", None, None, "nitrous oxide"),
+    Substance("C6H6", "45201", 20, "benzene"),
+    Substance("PM10", "81102", 5, "PM10 particulate matter|PM<sub>10</sub> particulate matter"),
+    Substance("PM2.5", "88101", 6001, "PM2.5 particulate matter|PM<sub>2.5</sub> particulate matter"),
+)
+_BY_NAME = {
+    plain(name): each for each in _SUBSTANCES for name in (each.formula, each.aqs, *each.names.split("|")) if name
+}
+_BY_EEA_CODE = {str(each.eea): each for each in _SUBSTANCES if each.eea}
+
+
+def substance_named(name: str) -> Substance | None:
+    """By its formula, its name or its AQS parameter code."""
+    return _BY_NAME.get(plain(name))
+
+
+def substance_of_eea_code(code: str) -> Substance | None:
+    return _BY_EEA_CODE.get(code)
