@@ -72,7 +72,7 @@ class DirectDriver(Driver):
     async def read(self, names):
         await self._exchange()
         gases = self.analyzer.read()
-        values = {name: Value(gases[name] if name in gases else 1.0) for name in names}
+        values = {name: Value(gases.get(name, 1.0)) for name in names}
         values |= {name: Value(None, None, Problem.NO_DATA) for name in self.analyzer.faults.no_data if name in names}
         mode = {"sample": Mode.SAMPLE, "zero": Mode.ZERO}.get(self.analyzer.valve, Mode.SPAN)
         return Sample(values, mode, self.faults, self.warnings)
@@ -131,7 +131,7 @@ class VirtualStation:
         return await self.daemon.writer.read(question)
 
     async def readings(self, channel):
-        return await self.read(lambda archive: archive.readings([channel], EARLIEST, HOUR, LATEST)[channel])
+        return await self.read(lambda archive: archive.readings([channel], EARLIEST, LATEST)[channel])
 
     async def checks(self, channel):
         return await self.read(lambda archive: archive.checks(channel))
