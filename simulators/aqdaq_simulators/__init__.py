@@ -11,7 +11,7 @@ from aqdaq_simulators.broker import Broker
 from aqdaq_simulators.errors import SimulatorError
 from aqdaq_simulators.faults import Faults
 from aqdaq_simulators.gases import titrated
-from aqdaq_simulators.instruments import MODELS
+from aqdaq_simulators.instrument import MODELS
 from aqdaq_simulators.line import Line
 from aqdaq_simulators.station import Simulation, serve_station, station_analyzers
 from aqdaq_simulators.switches import SWITCHES, switch

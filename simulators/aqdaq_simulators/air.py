@@ -66,7 +66,7 @@ def _traffic(local: Any, hour: Any) -> Any:
     """About 1 on a working afternoon. The peaks have died away by midnight, where the kind of day changes."""
     exp = maths(local).exp
     working = (local - _MONDAY) // DAY % 7 < 5
-    rush = exp(-(((hour - 8) / 1.7) ** 2)) + 0.85 * exp(-(((hour - 17.5) / 2) ** 2))
+    rush = exp(-(((hour - 8) / 1.7) ** 2)) + 0.65 * exp(-(((hour - 17.5) / 2) ** 2))
     return 0.3 + 0.65 * exp(-(((hour - 13.5) / 5.5) ** 4)) + (0.15 + 0.95 * working) * rush
 
 

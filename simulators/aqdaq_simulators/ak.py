@@ -3,41 +3,49 @@
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 from aqdaq_simulators.analyzer import Analyzer
-from aqdaq_simulators.device import Device, Reply, Snapshot
+from aqdaq_simulators.device import Device, Reply, Snapshot, Source
 from aqdaq_simulators.diagnostics import DIAGNOSTICS
-
-#: The reading in each field of the reply to AKON, from 0: the present value, then NO, NO2 and NOx.
-USUAL_FIELDS = {0: "nox", 1: "no", 2: "no2", 3: "nox"}
+from aqdaq_simulators.gases import GASES
 
 _REQUEST = re.compile(rb"\x02([^\x02\x03]*)\x03")
 _LEVELS = {"SMGA": "sample", "SNGA": "zero", "SEGA": "span"}
 _CALIBRATING = {"SNKA": "zero", "SEKA": "span", "SATK": "span"}
 
 
-class Ak(Device):
-    """Commands that begin with S need `SREM` first. The status digit counts the alarms."""
+@dataclass(frozen=True)
+class AkModel:
+    #: What stands at each position, from 1, in the reply to each code.
+    fields: Mapping[tuple[str, int], Source]
 
-    def __init__(
-        self,
-        analyzer: Analyzer,
-        fields: Mapping[int, str] = USUAL_FIELDS,
-        units: Mapping[str, str | None] | None = None,
-    ) -> None:
+    @property
+    def gases(self) -> tuple[str, ...]:
+        return tuple(gas for gas in GASES if any(source.name == gas for source in self.fields.values()))
+
+
+AK_MODELS = {"ak-cld": AkModel({("AKON", 1): Source("nox")})}
+
+
+class Ak(Device):
+    """Commands need `SREM` first. The status digit counts the alarms. `commands` gives further codes their levels."""
+
+    def __init__(self, analyzer: Analyzer, model: AkModel, commands: Mapping[str, str] | None = None) -> None:
         super().__init__(analyzer)
-        self.fields, self.units = fields, units or {}
+        self.model, self.levels = model, {**_LEVELS, **(commands or {})}
+        self._questions = {"ASTZ", "ASTF", *(code for code, _ in model.fields)}
 
     def split(self, received: bytes) -> tuple[list[bytes], bytes]:
         return _REQUEST.findall(received), received.rpartition(b"\x03")[2]
 
     def answer(self, request: bytes) -> Reply | None:
         code, snapshot = request[1:5].decode("latin-1"), Snapshot(self.analyzer)
-        if code not in ("AKON", "ASTZ", "ASTF", "SREM", "SMAN", "STBY", *_LEVELS, *_CALIBRATING):
+        if code not in ("SREM", "SMAN", "STBY", *self._questions, *self.levels, *_CALIBRATING):
             return Reply(self._frame("????", ""))
         if not re.fullmatch(rb" K\d+( .*)?", request[5:]):
             return Reply(self._frame(code, "SE"))
-        data = self._ask(code, snapshot) if code[0] == "A" else self._control(code)
+        data = self._ask(code, snapshot) if code in self._questions else self._control(code)
         return None if data is None else Reply(self._frame(code, data), snapshot.taken)
 
     def refuse(self, request: bytes) -> Reply:
@@ -48,11 +56,11 @@ class Ak(Device):
         if code == "ASTF":
             return " ".join(str(n) for n, name in enumerate(DIAGNOSTICS, 1) if name in analyzer.faults.alarms)
         if code == "ASTZ":
-            state = {"sample": "SMGA", "zero": "SNGA"}.get(analyzer.valve, "SEGA")
+            state = next((code for code, level in self.levels.items() if level == analyzer.valve), "SEGA")
             return f"{'SREM' if analyzer.remote else 'SMAN'} {'STBY' if analyzer.service else state}"
-        names = [self.fields.get(index) for index in range(max(self.fields) + 1)]
-        values = [snapshot.coded(name, self.units.get(name)) if name else 0.0 for name in names]
-        return " ".join(f"{value:.6f}" if math.isfinite(value) else "#" for value in values)
+        values = {at: source.coded(snapshot) for (asked, at), source in self.model.fields.items() if asked == code}
+        row = (values.get(position, 0.0) for position in range(1, max(values) + 1))
+        return " ".join(f"{value:.6f}" if math.isfinite(value) else "#" for value in row)
 
     def _control(self, code: str) -> str | None:
         analyzer = self.analyzer
@@ -62,7 +70,7 @@ class Ak(Device):
             return "OF"
         elif code in _CALIBRATING:
             analyzer.calibrate(_CALIBRATING[code], code)
-        elif code == "STBY" or analyzer.obey(_LEVELS[code]):
+        elif code == "STBY" or analyzer.obey(self.levels[code]):
             analyzer.service = code == "STBY"
         else:
             return None

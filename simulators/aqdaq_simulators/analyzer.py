@@ -88,7 +88,7 @@ class Analyzer:
         self.calibrations: deque[Calibration] = deque(maxlen=KEPT)
         #: Called when the valve moves or a fault is switched.
         self.watchers: list[Callable[[], None]] = []
-        self._unit = usual_unit(self.gases[0]) if self.gases else "ppb"
+        self._unit: str | None = None
         self._valve = self._supply = "sample"
         self._stretches = deque([_Stretch(-math.inf, "sample", "sample", None, {})], maxlen=1000)
         self._background = dict.fromkeys(GASES, 0.0)
@@ -101,13 +101,17 @@ class Analyzer:
     @property
     def unit(self) -> str:
         """The unit on its front panel, which most protocols follow."""
-        return self._unit
+        return self.unit_of(self.gases[0] if self.gases else "")
 
     @unit.setter
     def unit(self, unit: str) -> None:
         if unit not in UNITS:
             raise unknown("unit", unit, UNITS)
         self._unit = unit
+
+    def unit_of(self, gas: str) -> str:
+        """Until `unit` is set, each gas is in its usual one."""
+        return self._unit or usual_unit(gas)
 
     @property
     def valve(self) -> str:
@@ -178,7 +182,7 @@ class Analyzer:
             values = self._readings(when, self._cell(when), 1)
         missing = self.faults.no_data
         return {
-            gas: math.nan if gas in missing else value * per_usual_unit(gas, unit or self._unit)
+            gas: math.nan if gas in missing else value * per_usual_unit(gas, unit or self.unit_of(gas))
             for gas, value in values.items()
         }
 

@@ -1,10 +1,11 @@
 """Instruments that send a line of text: unasked, or in answer to a request."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from aqdaq_simulators.analyzer import Analyzer
-from aqdaq_simulators.device import Device, Reply, Snapshot, wall_time
+from aqdaq_simulators.device import Device, Reply, Snapshot, Source, wall_time
 
 _MBAR_PER_MMHG = 1.333224
 
@@ -27,12 +28,12 @@ def _cell(snapshot: Snapshot) -> str:
 
 
 def _line_of_205(snapshot: Snapshot) -> str:
-    return f"{snapshot.coded('o3'):.1f},{_cell(snapshot)},{_stamp(snapshot)}"
+    return f"{Source('o3').coded(snapshot):.1f},{_cell(snapshot)},{_stamp(snapshot)}"
 
 
 def _line_of_405(snapshot: Snapshot) -> str:
     get, error = snapshot.get, 0x04 if snapshot.analyzer.faults.alarms else 0
-    gases = ",".join(f"{snapshot.coded(gas):.1f}" for gas in ("no2", "no", "nox"))
+    gases = ",".join(f"{Source(gas).coded(snapshot):.1f}" for gas in ("no2", "no", "nox"))
     others = f"{get('ozone_flow') * 1000:.1f},{get('signal') / 2000:.4f},{get('reference') / 2000:.4f}"
     return (
         f"1234,0,{gases},{_cell(snapshot)},{others},{get('chamber_temp') + 60:.1f},{error:02X},{_stamp(snapshot)},80,45"
@@ -46,7 +47,7 @@ ASCII_MODELS = {
 
 
 class Ascii(Device):
-    """Answers `request` with its line or, with no request, sends one each `period` milliseconds.
+    """Answers `request` with its line or sends one each `period` milliseconds.
 
     `commands` gives the level that each command selects, and the reply to it if there is one.
     """
@@ -55,30 +56,30 @@ class Ascii(Device):
         self,
         analyzer: Analyzer,
         model: AsciiModel,
-        request: bytes | None = None,
-        period: int = 10_000,
+        request: bytes = b"",
+        period: int | None = None,
         line_end: bytes = b"\r\n",
         commands: Mapping[bytes, tuple[str, bytes]] | None = None,
     ) -> None:
         super().__init__(analyzer)
         self.model, self.request, self.line_end, self.commands = model, request, line_end, commands or {}
-        self.period = None if request else period
+        self.period = period
         self._in_menu = False
-        self._known = sorted(filter(None, [request, *self.commands]), key=len, reverse=True)
+        self._known = {request, *self.commands} - {b""}
 
     def split(self, received: bytes) -> tuple[list[bytes], bytes]:
         if self.model.has_menu and not self._known:
             return [bytes([key]) for key in received], b""
-        *lines, rest = received.replace(b"\n", b"\r").split(b"\r")
+        *lines, rest = re.split(rb"[\r\n]", received.replace(self.line_end or b"\r", b"\r"))
         # Some instruments take a bare character, with no line end.
         lines, rest = ([*lines, rest], b"") if rest in self._known else (lines, rest)
         return [line for line in lines if line], rest
 
     def answer(self, request: bytes) -> Reply | None:
-        if request == (self.request or b"").strip(b"\r\n"):
+        if request == self.request.strip(b"\r\n" + self.line_end):
             return self.tick()
         for command, (level, reply) in self.commands.items():
-            if request == command.strip(b"\r\n"):
+            if request == command.strip(b"\r\n" + self.line_end):
                 return Reply(reply + self.line_end) if self.analyzer.obey(level) and reply else None
         if self.model.has_menu and request in (b"m", b"x"):
             self._in_menu = request == b"m"

@@ -8,7 +8,7 @@ from functools import reduce
 from operator import xor
 
 from aqdaq_simulators.analyzer import Analyzer
-from aqdaq_simulators.device import Device, Reply, Snapshot, with_digit_changed
+from aqdaq_simulators.device import Device, Reply, Snapshot, Source, with_digit_changed
 from aqdaq_simulators.gases import GASES
 
 _REQUEST = re.compile(rb"\x02[^\x02\x03\r]*(?:\r|\x03[^\x02]{2})")
@@ -25,8 +25,8 @@ class HessenModel:
     bits: Mapping[str, int] = field(default_factory=dict)
     trailer: str = "000 000000"
     line_end: bytes = b"\r"
-    #: The unit of a reading that does not follow the front panel.
-    units: Mapping[str, str | None] = field(default_factory=dict)
+    #: Where it does not follow the front panel.
+    unit: str | None = None
 
     @property
     def gases(self) -> tuple[str, ...]:
@@ -54,9 +54,7 @@ HESSEN_MODELS = {
     "thermo-49i": replace(_THERMO, channels={0: "o3"}, address=49),
     "teledyne-t200": HessenModel({211: "nox", 212: "no", 213: "no2"}, 200, bits=_T200_BITS),
     "serinus-40": HessenModel(_NOX, ids_from_address=True, bits=_SERINUS_BITS),
-    "horiba-apna-370": HessenModel(
-        {11: "no", 12: "no2", 13: "nox"}, line_end=b"\r\n", units=dict.fromkeys(_NOX.values(), "ppm")
-    ),
+    "horiba-apna-370": HessenModel({11: "no", 12: "no2", 13: "nox"}, line_end=b"\r\n", unit="ppm"),
 }
 
 
@@ -71,14 +69,24 @@ def value_text(value: float) -> str:
 
 
 class BayernHessen(Device):
-    """Answers `DA` in the framing of the request. It obeys `ST` and, like the real ones, says nothing to it."""
+    """Answers `DA` in the framing of the request. It obeys `ST` and, like the real ones, says nothing to it.
 
-    def __init__(self, analyzer: Analyzer, model: HessenModel, address: int | None = None) -> None:
+    `orders` gives the level that each further letter of `ST` selects.
+    """
+
+    def __init__(
+        self,
+        analyzer: Analyzer,
+        model: HessenModel,
+        address: int | None = None,
+        orders: Mapping[str, str] | None = None,
+    ) -> None:
         super().__init__(analyzer)
-        self.model = model
+        self.model, self.orders = model, {"N": "zero", "K": "span", "M": "sample", **(orders or {})}
         self.address = model.address if address is None else address
         first = self.address if model.ids_from_address else 0
-        self.channels = {first + number: name for number, name in model.channels.items()}
+        #: The id and the content of each channel, in the order of the reply.
+        self.channels = [((first + number) % 1000, Source(name, model.unit)) for number, name in model.channels.items()]
 
     def split(self, received: bytes) -> tuple[list[bytes], bytes]:
         matches = list(_REQUEST.finditer(received))
@@ -90,34 +98,34 @@ class BayernHessen(Device):
 
     def hears(self, request: bytes) -> bool:
         address = re.match(rb"(?:DA|ST)(\d{1,3})?", request)
-        return bool(address and (not address[1] or int(address[1]) in (0, self.address, *self.channels)))
+        return bool(address and (not address[1] or int(address[1]) in (0, self.address, *dict(self.channels))))
 
     def answer(self, request: bytes) -> Reply | None:
-        if order := re.fullmatch(rb"ST\d{0,3} ?([NKM]).", request):
-            if not self.analyzer.service:
-                self.analyzer.obey({b"N": "zero", b"K": "span", b"M": "sample"}[order[1]])
+        if order := re.fullmatch(r"ST\d{0,3} ?(.+).", request.decode("latin-1")):
+            if order[1] in self.orders and not self.analyzer.service:
+                self.analyzer.obey(self.orders[order[1]])
             return None
         if not re.fullmatch(rb"DA(\d{1,3}|\?\?\?)?.", request):
             return None
         snapshot = Snapshot(self.analyzer)
-        blocks = "".join(self._block(number, name, snapshot) for number, name in self.channels.items())
+        blocks = "".join(self._block(number, source, snapshot) for number, source in self.channels)
         text = f"\x02MD{len(self.channels):02d} {blocks}".encode()
         if request.endswith(b"\r"):
             return Reply(text + self.model.line_end, snapshot.taken)
         return Reply(text + b"\x03" + block_check(text + b"\x03"), snapshot.taken)
 
     def damage(self, data: bytes) -> bytes:
-        return with_digit_changed(data, len(b"\x02MD01 001 +")) if data[-3] == 3 else data
+        return with_digit_changed(data, len(b"\x02MD01 001 +")) if data[-3] == 3 and data[11:12].isdigit() else data
 
-    def _block(self, number: int, name: str, snapshot: Snapshot) -> str:
+    def _block(self, number: int, source: Source, snapshot: Snapshot) -> str:
         analyzer = self.analyzer
-        value = snapshot.coded(name, self.model.units.get(name))
+        value = source.coded(snapshot)
         states = {analyzer.valve if analyzer.valve in ("sample", "zero") else "span", analyzer.unit}
         conditions = {
             "service": analyzer.service,
             "local": not analyzer.remote,
             "alarm": analyzer.faults.alarms,
-            "invalid": name in analyzer.faults.no_data,
+            "invalid": source.name in analyzer.faults.no_data,
         }
         states |= analyzer.faults.alarms | {state for state, holds in conditions.items() if holds}
         status = sum(self.model.bits.get(state, 0) for state in states)

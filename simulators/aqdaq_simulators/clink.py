@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from typing import ClassVar
 
@@ -33,13 +34,24 @@ def frame(text: bytes, checksum: bool) -> bytes:
 
 
 class Clink(Device):
-    """With `checksum`, replies end in a `sum` line. An iSeries also ends the text of each with a star."""
+    """While `checksum` is set, replies end in a `sum` line. An iSeries also ends the text of each with a star.
+
+    `queries` gives the reading that each further command asks for, and `scripts` the commands that select a level.
+    """
 
     def __init__(
-        self, analyzer: Analyzer, model: ClinkModel, address: int | None = None, checksum: bool = True
+        self,
+        analyzer: Analyzer,
+        model: ClinkModel,
+        address: int | None = None,
+        queries: Mapping[str, str] | None = None,
+        scripts: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         super().__init__(analyzer)
-        self.model, self.checksum = model, checksum
+        self.model, self.checksum = model, True
+        self._queries = {_plain(command): name for command, name in (queries or {}).items()}
+        self._scripts = {level: [*map(_plain, script)] for level, script in (scripts or {}).items() if script}
+        self._recent: deque[str] = deque(maxlen=max(map(len, self._scripts.values()), default=0))
         self.address = model.number if address is None else address
         self.log = Log(analyzer, model)
         self._labelled = True
@@ -52,9 +64,13 @@ class Clink(Device):
         return request[0] == self.address + 128 or request[0] < 128
 
     def answer(self, request: bytes) -> Reply | None:
-        command = " ".join(_echo(request).decode("latin-1").lower().split())
+        command = _plain(_echo(request).decode("latin-1"))
         snapshot = Snapshot(self.analyzer)
         result = self._set(command[4:]) if command.startswith("set ") else self._query(command, snapshot)
+        if result == _BAD and command in self._queries:
+            result = self._reading(self._queries[command], snapshot)
+        if result in (_OK, _BAD) and any(command in script for script in self._scripts.values()):
+            result = self._follow_script(command)
         if result is None:
             return None
         asked = re.match(r"[ls]r([01])[01]\b", command)
@@ -74,16 +90,24 @@ class Clink(Device):
     def _frame(self, request: bytes, result: str, checksum: bool) -> bytes:
         return frame(_echo(request) + result.encode("latin-1") + (b"" if self.model.c_series else b"*"), checksum)
 
+    def _follow_script(self, command: str) -> str | None:
+        self._recent.append(command)
+        done = [level for level, script in self._scripts.items() if list(self._recent)[-len(script) :] == script]
+        return self._set_gas(max(done, key=lambda level: len(self._scripts[level]))) if done else _OK
+
+    def _reading(self, name: str, snapshot: Snapshot) -> str:
+        value = snapshot.get(name)
+        if math.isnan(value):
+            return " data not valid"
+        if name in self.analyzer.gases:
+            return f" {concentration_text(value, self.model.c_series)} {self.analyzer.unit_of(name)}"
+        form = next((form for word, form in _FORMS.items() if word in name), "{:.5f}")
+        return " " + form.format(signed(name, value))
+
     def _query(self, command: str, snapshot: Snapshot) -> str:
         model, analyzer = self.model, self.analyzer
         if name := command if command in model.gases else model.queries.get(command):
-            value = snapshot.get(name)
-            if math.isnan(value):
-                return " data not valid"
-            if name in model.gases:
-                return f" {concentration_text(value, model.c_series)} {analyzer.unit}"
-            form = next((form for word, form in _FORMS.items() if word in name), "{:.5f}")
-            return " " + form.format(signed(name, value))
+            return self._reading(name, snapshot)
         gas, _, what = command.partition(" ")
         if gas in model.gases and what in ("bkg", "coef"):
             background, coefficient = analyzer.calibration(gas)
@@ -94,7 +118,7 @@ class Clink(Device):
 
     def _status(self, command: str) -> str | None:
         analyzer, model, clock = self.analyzer, self.model, wall_time(self.analyzer.clock())
-        name = f"{model.gases[-1].upper()} Analyzer"
+        name = f"{'-'.join(model.gases).upper()} Analyzer" if model.gases else "Calibrator"
         program = f"processor {model.number} 000101 link {model.number}l 000101"
         answers = {
             "gas mode": analyzer.valve if analyzer.valve in ("sample", "zero") else "span",
@@ -221,6 +245,10 @@ class Clink(Device):
         r"(\w+) (bkg|coef) (\S+)": _adjust,
         r"save params|avg time \d\d?": lambda _: _OK,
     }
+
+
+def _plain(command: str) -> str:
+    return " ".join(command.lower().split())
 
 
 def _echo(request: bytes) -> bytes:

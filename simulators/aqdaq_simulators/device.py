@@ -34,14 +34,23 @@ class Snapshot:
             return analyzer.diagnostic(name)
         if self._concentrations is None:
             self._concentrations = analyzer.read()
-        factor = per_usual_unit(name, unit) / per_usual_unit(name, analyzer.unit) if unit else 1
+        factor = per_usual_unit(name, unit) / per_usual_unit(name, analyzer.unit_of(name)) if unit else 1
         self.taken[name] = self._concentrations[name] * factor
         return self.taken[name]
 
-    def coded(self, name: str, unit: str | None = None) -> float:
-        """The same, with the analyzer's code for no data."""
-        value = self.get(name, unit)
-        return self.analyzer.faults.no_data_code if math.isnan(value) else value
+
+class Source(NamedTuple):
+    """A number on a wire: `(value − offset) / scale` of a concentration or a diagnostic."""
+
+    name: str
+    unit: str | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+
+    def coded(self, snapshot: Snapshot) -> float:
+        """The number, or the analyzer's code for no data."""
+        value = (snapshot.get(self.name, self.unit) - self.offset) / self.scale
+        return snapshot.analyzer.faults.no_data_code if math.isnan(value) else value
 
 
 class Device(ABC):

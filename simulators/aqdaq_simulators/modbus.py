@@ -13,7 +13,7 @@ from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU, ExceptionResponse, ModbusPDU
 
 from aqdaq_simulators.analyzer import Analyzer
-from aqdaq_simulators.device import Device, Reply, Snapshot
+from aqdaq_simulators.device import Device, Reply, Snapshot, Source
 
 TYPES = {"float32": "f", "float64": "d", "int16": "h", "uint16": "H", "int32": "i", "uint32": "I"}
 ORDERS = ("ABCD", "CDAB", "BADC", "DCBA")
@@ -42,6 +42,8 @@ class Register(NamedTuple):
     scale: float = 1.0
     offset: float = 0.0
     unit: str | None = None
+    #: What it holds for no data, unless a fault gives another code.
+    no_data: float | None = None
 
     @property
     def addresses(self) -> range:
@@ -60,12 +62,22 @@ class Register(NamedTuple):
         return list(reversed(words) if self.order in ("CDAB", "DCBA") else words)
 
 
+class Indicator(NamedTuple):
+    """The bits that it adds to each of its places while a state holds, and while it does not."""
+
+    state: str
+    places: Sequence[Place]
+    on: Sequence[int]
+    off: Sequence[int]
+
+
 @dataclass(frozen=True)
 class ModbusMap:
     gases: tuple[str, ...] = ()
     registers: Sequence[Register] = ()
     #: The state that each status bit or word shows: see `Modbus.shows`.
     states: Mapping[Place, str] = field(default_factory=dict)
+    indicators: Sequence[Indicator] = ()
     #: What must have been written for each level to flow. When none matches, the sample flows.
     controls: Mapping[str, Mapping[Place, int]] = field(default_factory=dict)
     #: The controls are push buttons: the last one pressed counts, and releasing it does nothing.
@@ -99,7 +111,10 @@ class Modbus(Device):
         self.written: dict[Place, int] = dict.fromkeys([*controlled, *calibrating, *layout.writable], 0)
         self.written |= {} if layout.momentary else layout.controls.get("sample", {})
         self._registers = {(each.table, at): each for each in layout.registers for at in each.addresses}
-        self._mapped = {*self._registers, *layout.states, *self.written, *self._text_words()}
+        self._indicators = [Indicator(state, [place], [1], [0]) for place, state in layout.states.items()]
+        self._indicators += layout.indicators
+        indicated = [place for each in self._indicators for place in each.places]
+        self._mapped = {*self._registers, *indicated, *self.written, *self._text_words()}
         self._ends = {table: max((at + 1 for kind, at in self._mapped if kind == table), default=0) for table in TABLES}
         self._snapshot = Snapshot(analyzer)
 
@@ -150,11 +165,12 @@ class Modbus(Device):
             return ExcCodes.ILLEGAL_ADDRESS
         if self.layout.even_counts and (count % 2 or count > 124):
             return ExcCodes.ILLEGAL_VALUE
-        words = self.written | self._text_words()
-        for register in {self._registers[place] for place in places if place in self._registers}:
-            words.update(zip(((table, at) for at in register.addresses), self._encode(register), strict=True))
-        states = self.layout.states
-        values = [int(self.shows(states[place])) if place in states else words.get(place, 0) for place in places]
+        words = self._status_words(set(places)) | self.written | self._text_words()
+        # Where two overlap, the later one in the map counts.
+        for register in dict.fromkeys(self._registers[place] for place in places if place in self._registers):
+            pairs = zip(register.addresses, self._encode(register), strict=True)
+            words |= {(table, at): word for at, word in pairs if self._registers[table, at] == register}
+        values = [words.get(place, 0) for place in places]
         return [bool(value) for value in values] if function < 3 else values
 
     async def async_setValues(self, _unit: int, function: int, address: int, values: list[Any]) -> ExcCodes | None:
@@ -194,18 +210,28 @@ class Modbus(Device):
         controls = self.layout.controls
         if not any(place in wanted for wanted in controls.values() for place in writes):
             return None
+        if controls.get("sample") and controls["sample"].items() <= writes.items():
+            return "sample"
         held = writes if self.layout.momentary else {**self.written, **writes}
         matching = [level for level, wanted in controls.items() if wanted.items() <= held.items()]
         otherwise = None if self.layout.momentary else "sample"
-        return max(matching, key=lambda level: len(controls[level]), default=otherwise)
+        return max(matching, key=lambda level: (level != "sample", len(controls[level])), default=otherwise)
 
     def _encode(self, register: Register) -> list[int]:
         if not isinstance(register.reading, str):
             return register.encode(register.reading)
         if register.reading == "mode":
             return register.encode(self.shows("zero") + 2 * self.shows("span"))
-        value = (self._snapshot.get(register.reading, register.unit) - register.offset) / register.scale
-        return register.encode(self.analyzer.faults.no_data_code if math.isnan(value) else value)
+        value = Source(register.reading, register.unit, register.scale, register.offset).coded(self._snapshot)
+        return register.encode(register.no_data if math.isnan(value) and register.no_data is not None else value)
+
+    def _status_words(self, wanted: set[Place]) -> dict[Place, int]:
+        words: dict[Place, int] = {}
+        for each in self._indicators:
+            if not wanted.isdisjoint(each.places):
+                for place, bits in zip(each.places, each.on if self.shows(each.state) else each.off, strict=True):
+                    words[place] = words.get(place, 0) | bits
+        return words
 
     def _text_words(self) -> dict[Place, int]:
         words: dict[Place, int] = {}

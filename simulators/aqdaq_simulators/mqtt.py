@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import math
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, Self
@@ -12,7 +13,7 @@ import aiomqtt
 
 from aqdaq_simulators.analyzer import Analyzer
 from aqdaq_simulators.broker import MQTT_PORT
-from aqdaq_simulators.device import Snapshot, wall_time
+from aqdaq_simulators.device import Snapshot, Source, wall_time
 from aqdaq_simulators.errors import SimulatorError
 from aqdaq_simulators.tcp import loopback_endpoint
 
@@ -25,20 +26,16 @@ _log.addHandler(logging.NullHandler())
 
 
 class Topic(NamedTuple):
-    """Where one reading goes: as a bare number, or in a `field` of a JSON object. Dots in a field's name nest it.
+    """Where one reading goes: as a bare number, or in a `field` of a JSON object.
 
-    Readings with one topic share one object. `time_format` is "iso", or "s" or "ms" since 1970.
+    Readings with one topic share one object. Dots in a field's name nest it, and a number there is a list's index.
     """
 
-    reading: str
+    source: Source
     topic: str
     field: str | None = None
     time_field: str | None = None
     unit_field: str | None = None
-    unit: str | None = None
-    time_format: str = "iso"
-    scale: float = 1.0
-    offset: float = 0.0
 
 
 class Publisher:
@@ -61,6 +58,12 @@ class Publisher:
         self._options = client_options
         self._stopping = asyncio.Event()
         self._held: set[asyncio.Task[None]] = set()
+        try:
+            self.payloads()
+        except (TypeError, AttributeError):
+            raise SimulatorError(
+                "one topic cannot carry all these fields. Give each reading its own `field`."
+            ) from None
 
     async def __aenter__(self) -> Self:
         self._ready: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -83,20 +86,18 @@ class Publisher:
         documents: dict[str, Any] = {}
         values: dict[str, dict[str, float]] = {}
         for each in self.topics:
-            value = (snapshot.get(each.reading, each.unit) - each.offset) / each.scale
-            value = self.analyzer.faults.no_data_code if math.isnan(value) else float(f"{value:.7g}")
-            taken = values.setdefault(each.topic, {})
-            if each.reading in snapshot.taken:
-                taken[each.reading] = snapshot.taken[each.reading]
+            name, value = each.source.name, float(f"{each.source.coded(snapshot):.7g}")
+            values.setdefault(each.topic, {}).update({name: snapshot.taken[name]} if name in snapshot.taken else {})
             if not each.field:
                 documents[each.topic] = value
                 continue
             document = documents.setdefault(each.topic, {})
-            stamp = {"s": now / 1000, "ms": now}.get(each.time_format) or wall_time(now).isoformat("T", "milliseconds")
             _put(document, each.field, value if math.isfinite(value) else None)
-            _put(document, each.time_field, stamp)
-            _put(document, each.unit_field, each.unit or self.analyzer.unit)
-        return {topic: (json.dumps(document).encode(), values[topic]) for topic, document in documents.items()}
+            _put(document, each.time_field, wall_time(now).isoformat("T", "milliseconds"))
+            _put(document, each.unit_field, each.source.unit or self.analyzer.unit_of(name))
+        return {
+            topic: (json.dumps(_with_lists(document)).encode(), values[topic]) for topic, document in documents.items()
+        }
 
     async def _run(self) -> None:
         _, host, number = self.endpoint
@@ -173,3 +174,11 @@ def _put(document: dict[str, Any], path: str | None, value: object) -> None:
         for parent in parents:
             document = document.setdefault(parent, {})
         document[last] = value
+
+
+def _with_lists(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if not all(re.fullmatch(r"[0-9]{1,3}", key) for key in value):
+        return {key: _with_lists(each) for key, each in value.items()}
+    return [_with_lists(value.get(str(index))) for index in range(max(map(int, value)) + 1)]

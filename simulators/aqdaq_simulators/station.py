@@ -17,11 +17,12 @@ from aqdaq_simulators.chance import HOUR, MINUTE, key_of
 from aqdaq_simulators.cylinders import fill_cylinders
 from aqdaq_simulators.device import Device
 from aqdaq_simulators.errors import SimulatorError, unknown
-from aqdaq_simulators.instruments import Instrument, make_device, make_publisher
+from aqdaq_simulators.instrument import Instrument
 from aqdaq_simulators.line import Line
 from aqdaq_simulators.table import Table
 from aqdaq_simulators.tcp import TcpLine, loopback_endpoint
 from aqdaq_simulators.terminal import SerialLine
+from aqdaq_simulators.wiring import make_device, make_publisher
 
 MOST_INSTRUMENTS = 1000
 
@@ -87,9 +88,11 @@ def station_analyzers(
         analyzers[name] = analyzer = Analyzer(
             instrument.gases, fitted, air=air, seed=key_of(seed, name), now=now, epoch=epoch, keep_sent=keep_sent
         )
-        analyzer.unit = instrument.unit or analyzer.unit
+        if instrument.unit:
+            analyzer.unit = instrument.unit
         checks = instrument.table.table("checks")
-        further = [*instrument.levels, *instruments.get(checks.text("source", name), instrument).levels]
+        further = [*instrument.control, *instruments.get(checks.text("source", name), instrument).control]
+        further += [*checks.list_of("qc", str, []), *checks.list_of("multipoint", str, [])]
         fill_cylinders(analyzer, instrument.channels.values(), further, checks.text("titration", None), celsius)
     for name, instrument in instruments.items():
         checks = instrument.table.table("checks")

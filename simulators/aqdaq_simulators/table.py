@@ -1,6 +1,5 @@
 """A table of a station file, read for the few keys that a simulator needs. Other keys are not its business."""
 
-import math
 import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -46,16 +45,17 @@ class Table:
     def tables(self) -> dict[str, "Table"]:
         return {key: self.table(key) for key in self.content}
 
-    def each(self, key: str) -> list["Table"]:
-        """A table, or each of a list of tables."""
-        value = self.content.get(key, [])
-        return [Table({key: item}, self.place).table(key) for item in (value if isinstance(value, list) else [value])]
+    def list_of(self, key: str, kind: Any, default: Any = _REQUIRED) -> list[Any]:
+        """One value, or a list of them."""
+        wanted = f"{'text in quotes' if kind is str else 'a number'}, or a list of such"
+        value = self._get(key, default, kind | list, wanted)
+        values = value if isinstance(value, list) else [value]
+        if not all(isinstance(each, kind) for each in values):
+            raise self.error(key, f"must be {wanted}.")
+        return values
 
     def text(self, key: str, default: Any = _REQUIRED) -> Any:
         return self._get(key, default, str, "text in quotes")
-
-    def flag(self, key: str, default: bool) -> bool:
-        return bool(self._get(key, default, bool, "true or false"))
 
     def choice(self, key: str, choices: Collection[str], default: Any = _REQUIRED) -> Any:
         value = self.text(key, default)
@@ -65,14 +65,14 @@ class Table:
 
     def number(self, key: str, default: Any = _REQUIRED) -> Any:
         value = self._get(key, default, int | float, "a number")
-        if key in self and not -math.inf < value < math.inf:
+        if key in self and not -1e38 < value < 1e38:
             raise self.error(key, "must be a finite number.")
         return value
 
-    def whole(self, key: str, highest: int, default: Any = _REQUIRED) -> Any:
+    def whole(self, key: str, highest: int, default: Any = _REQUIRED, least: int = 0) -> Any:
         value = self._get(key, default, int, "a whole number")
-        if key in self and not 0 <= value <= highest:
-            raise self.error(key, f"must be from 0 to {highest}.")
+        if key in self and not least <= value <= highest:
+            raise self.error(key, f"must be from {least} to {highest}.")
         return value
 
     def duration(self, key: str, default: int, least: int = 0) -> int:

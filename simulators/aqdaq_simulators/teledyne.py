@@ -109,6 +109,7 @@ _FORMS = {
     "voltage": (1, "{:.0f} VOLTS"),
     "ratio": (1, "{:.3f}"),
 }
+_CALIBRATOR = {'C EXECSEQ "ZERO"': "zero", 'C EXECSEQ "SPAN"': "span", "C STANDBY": "sample"}
 _UNIT_WORDS = {"ppb": "PPB", "ppm": "PPM", "ug/m3": "UGM", "mg/m3": "MGM"}
 
 
@@ -131,7 +132,7 @@ class Teledyne(Device):
         super().__init__(analyzer)
         self.model, self.quiet, self.password = model, quiet, password
         self.address = model.number if address is None else address
-        own = {"C ZERO": "zero", "C SPAN": "span", "C EXIT": "sample"} if model.gases else {"C STANDBY": "sample"}
+        own = {"C ZERO": "zero", "C SPAN": "span", "C EXIT": "sample"} if model.gases else _CALIBRATOR
         self.sequences = own | {_parse(command.encode())[1]: level for command, level in (sequences or {}).items()}
         self._echoes = False
         self._logged_on = False
@@ -201,8 +202,8 @@ class Teledyne(Device):
     def _value(self, reading: str | float, snapshot: Snapshot) -> str:
         if not isinstance(reading, str):
             return f"{reading:.3f}"
-        value, unit = snapshot.get(reading), self.analyzer.unit
-        if reading in self.model.gases:
+        value, unit = snapshot.get(reading), self.analyzer.unit_of(reading)
+        if reading in self.analyzer.gases:
             decimals = 2 if unit in ("ppb", "ug/m3") else 3 if reading == "co" else 5
             factor, form = 1.0, f"{{:.{decimals}f}} {_UNIT_WORDS[unit]}"
         else:
@@ -227,7 +228,7 @@ class Teledyne(Device):
 
     def _lines(self, kind: str, messages: Iterable[str]) -> bytes:
         head = f"{kind}  {wall_time(self.analyzer.clock()):%j:%H:%M}  {self.address:04d}  "
-        return "".join(f"{head}{message}\r\n" for message in messages).encode("latin-1")
+        return "".join(f"{head}{message}\r\n" for message in messages).encode("latin-1", "replace")
 
 
 def _parse(request: bytes) -> tuple[int | None, str]:

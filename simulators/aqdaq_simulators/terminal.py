@@ -52,8 +52,7 @@ class SerialLine(Line):
         self._attach(ends)
 
     def _claim_link(self) -> None:
-        folder = Path(os.path.realpath(self.link.parent))
-        if folder.is_relative_to("/dev") and not folder.is_relative_to("/dev/shm"):
+        if is_among_devices(self.link):
             raise SimulatorError(f"{self.link} is among the real devices, where no simulator goes. {_ELSEWHERE}")
         if os.path.lexists(self.link):
             if not _is_abandoned(self.link):
@@ -76,6 +75,12 @@ class SerialLine(Line):
         self._ends = ends
         client = Client(self, lambda data: _write(near, data), baud=lambda: _RATES.get(termios.tcgetattr(far)[5], 0))
         asyncio.get_running_loop().add_reader(near, _read, near, client)
+
+
+def is_among_devices(path: Path) -> bool:
+    """A link there would stand in for a real adapter that is unplugged, and its station would log invented air."""
+    folder = Path(os.path.realpath(path.parent))
+    return folder.is_relative_to("/dev") and not folder.is_relative_to("/dev/shm")
 
 
 def _is_abandoned(link: Path) -> bool:

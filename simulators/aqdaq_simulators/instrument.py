@@ -1,0 +1,86 @@
+"""What a station file says of one instrument."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from aqdaq_simulators.ak import AK_MODELS
+from aqdaq_simulators.ascii import ASCII_MODELS
+from aqdaq_simulators.bayern_hessen import HESSEN_MODELS
+from aqdaq_simulators.clink_models import CLINK_MODELS
+from aqdaq_simulators.cylinders import gas_of, plain_unit
+from aqdaq_simulators.device import Source
+from aqdaq_simulators.gases import GASES
+from aqdaq_simulators.modbus_models import MODBUS_MODELS
+from aqdaq_simulators.table import Table
+from aqdaq_simulators.teledyne import TELEDYNE_MODELS
+
+_MODELS: dict[str, Mapping[str, Any]] = {
+    "clink": CLINK_MODELS,
+    "teledyne": TELEDYNE_MODELS,
+    "modbus": MODBUS_MODELS,
+    "bayern-hessen": HESSEN_MODELS,
+    "ak": AK_MODELS,
+    "ascii": ASCII_MODELS,
+    "mqtt": {},
+}
+
+#: The gases of each model, by driver. A model's first driver is its usual one.
+MODELS = {driver: {name: model.gases for name, model in models.items()} for driver, models in _MODELS.items()}
+
+
+class Instrument:
+    """An instrument's table, with the channels that it feeds."""
+
+    def __init__(self, name: str, table: Table, channels: Mapping[str, Table]) -> None:
+        self.name, self.table, self.channels = name, table, channels
+        self.driver: str = table.choice("driver", _MODELS)
+        self.port: str = table.text("port")
+        if not self.port or not self.port.isprintable():
+            raise table.error("port", "is empty or unprintable. Give a path, or tcp://127.0.0.1:PORT.")
+        self.model_name: str = table.choice("model", _MODELS[self.driver], "")
+        self.model: Any = _MODELS[self.driver].get(self.model_name)
+        self.readings = table.table("readings").tables()
+        self.control = table.table("control").tables()
+        if not (self.model or self.readings or self.control):
+            raise table.error("model", "is missing. Give a `model`, `readings` or `control`.")
+        self._channel_of = {channel.text("reading", key): channel for key, channel in channels.items()}
+
+    @property
+    def gases(self) -> tuple[str, ...]:
+        named = {*map(self._quantity, self.readings), *(self.model.gases if self.model else ())}
+        return tuple(gas for gas in GASES if gas in named)
+
+    @property
+    def unit(self) -> str | None:
+        """What the front panel must be set to, where the wire does not tell the unit and the file gives just one."""
+        thermo_on_modbus = self.driver == "modbus" and self.model_name.startswith("thermo")
+        if self.model and not thermo_on_modbus and self.driver not in ("bayern-hessen", "ak"):
+            return None
+        units = {self._unit_of(name) for name in {*self.readings, *self._channel_of} if self._quantity(name) in GASES}
+        return units.pop() if len(units) == 1 else None
+
+    @property
+    def poll(self) -> int:
+        return self.table.duration("poll", 10_000, least=10)
+
+    def described(self, *keys: str) -> list[tuple[Source, Table]]:
+        """The readings that the file places itself, by one of `keys`. With no model, that must be all of them."""
+        readings = self.readings.items()
+        return [
+            (self._source(name), each) for name, each in readings if not self.model or set(keys) & set(each.content)
+        ]
+
+    def _source(self, reading: str) -> Source:
+        table = self.readings[reading]
+        if not (scale := table.number("scale", 1)):
+            raise table.error("scale", "cannot be 0. Leave it out for 1.")
+        unit = None if self.unit else self._unit_of(reading)
+        return Source(self._quantity(reading), unit, scale, table.number("offset", 0))
+
+    def _quantity(self, reading: str) -> str:
+        channel = self._channel_of.get(reading)
+        return (gas_of(channel) if channel else None) or reading
+
+    def _unit_of(self, reading: str) -> str | None:
+        tables = (self.readings.get(reading), self._channel_of.get(reading))
+        return next((plain_unit(table.text("unit")) for table in tables if table and "unit" in table), None)
