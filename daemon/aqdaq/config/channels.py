@@ -22,6 +22,9 @@ def _known_gas(name: str) -> str:
     raise InputError(f"{name!r} is not a known gas. {suggest(name, MOLAR_MASS)} For anything else, leave `gas` out.")
 
 
+KnownGas = Annotated[str, AfterValidator(_known_gas)]
+
+
 class Reference(Section):
     """A zero or span gas. `u` is a standard uncertainty: half a certificate's k = 2 figure."""
 
@@ -95,7 +98,7 @@ class Averaging(Section):
 
 
 class _Measurand(Section):
-    gas: Annotated[str, AfterValidator(_known_gas)] | None = None
+    gas: KnownGas | None = None
     unit: Annotated[str, Field(max_length=40), AfterValidator(lambda unit: concentration_unit(unit) or unit)]
     correction: Policy = "interpolate"
     zero: Reference = Reference(value=0)

@@ -6,9 +6,10 @@ from typing import Literal, get_args
 
 from aqdaq.errors import InputError, UnknownNameError
 from aqdaq.metrology import require
+from aqdaq.metrology.rules import Rule
 from aqdaq.metrology.student import student_cdf, student_quantile
+from aqdaq.metrology.uncertainty import coverage_factor
 
-Rule = Literal["simple", "guarded-acceptance", "guarded-rejection", "proven-conformity", "proven-nonconformity"]
 Decision = Literal["conforms", "does-not-conform", "undecided"]
 
 CASES = {
@@ -66,13 +67,20 @@ class Conformity:
 
 
 def decide(
-    value: float, requirement: Requirement, expanded: float | None = None, k: float = 2.0, dof: float | None = None
+    value: float,
+    requirement: Requirement,
+    expanded: float | None = None,
+    k: float | None = None,
+    dof: float | None = None,
 ) -> Conformity:
-    """The decision on `value` ± `expanded`. Probabilities are Student's where `dof` is given, and else normal."""
+    """The decision on `value` ± `expanded`. Probabilities are Student's where `dof` is given, and else normal.
+
+    `k` is by default the coverage factor at 95 % for those degrees of freedom, which is 2 without them.
+    """
     lower, upper, rule = requirement.lower, requirement.upper, requirement.rule
     require.finite("the value", value)
-    require.positive("the coverage factor", k)
     f = require.degrees_of_freedom("the uncertainty", dof)
+    k = coverage_factor(f) if k is None else require.positive("the coverage factor", k)
     result = Conformity(value, expanded, lower, upper, rule, "undecided")
     if expanded is None:
         if rule != "simple":

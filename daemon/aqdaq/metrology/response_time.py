@@ -2,10 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from statistics import fmean
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from aqdaq.errors import InputError
+from aqdaq.metrology import require
 
 
 @dataclass(frozen=True)
@@ -15,6 +19,16 @@ class StepResponse:
     lag: float
     rise: float
     total: float
+
+
+@dataclass(frozen=True)
+class Step:
+    """A switch of gas in a record. `response` is None where the record cannot tell."""
+
+    switch: float
+    start_level: float
+    end_level: float
+    response: StepResponse | None
 
 
 @dataclass(frozen=True)
@@ -51,6 +65,31 @@ def step_response(seconds: ArrayLike, values: ArrayLike, start_level: float, end
     if times[before_90 + 1] - times[before_90] > total / 2:
         return None
     return StepResponse(lag, total - lag, total)
+
+
+def recorded_steps(seconds: ArrayLike, values: ArrayLike, switches: Sequence[float]) -> list[Step]:
+    """The steps of one record, whose gas was switched at these times. Each level is where the record settles."""
+    times, readings = require.numbers("time", seconds), require.numbers("value", values)
+    order = np.argsort(times, kind="stable")
+    times, readings = times[order], readings[order]
+    moments = np.unique(require.numbers("switch", switches))
+    # A reading at the very moment of a switch still shows the gas before it.
+    pieces = np.split(np.arange(len(times)), np.searchsorted(times, moments, side="right"))
+    if not len(moments) or not len(pieces[0]) or min(map(len, pieces[1:])) < 4:
+        raise InputError(
+            "ISO 9169 6.1 needs a step: a reading at or before each switch of the gas, and at least 4 after it."
+            " Check the times of the switches."
+        )
+    tails = [readings[piece[-max(1, len(piece) // 4) :]] for piece in pieces]
+    steps = []
+    for moment, piece, (before, after) in zip(moments.tolist(), pieces[1:], pairwise(tails), strict=True):
+        start, end = float(before.mean()), float(after.mean())
+        response = step_response(times[piece] - moment, readings[piece], start, end)
+        # An analyzer that is still on its way would seem to settle wherever the record ends.
+        if response and (2 * response.total > times[piece[-1]] - moment or abs(end - start) < 10 * after.std()):
+            response = None
+        steps.append(Step(moment, start, end, response))
+    return steps
 
 
 def response_time(rises: Sequence[float], falls: Sequence[float]) -> ResponseTime | None:

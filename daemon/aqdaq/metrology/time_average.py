@@ -78,7 +78,7 @@ def coverage_term(series: Series) -> Term | Unknown:
 def stated_budget(series: Series, parts: Sequence[Part]) -> Budget | Unknown:
     """The measuring system's terms. A result belongs to the part in which the middle of its interval lies."""
     if not parts:
-        return Unknown("There is no budget for the measuring system.")
+        return Unknown("The measuring system has no budget, so only the term for missing data can be given.")
     _check_order(series, parts)
     if not series.n:
         return NO_RESULTS

@@ -1,13 +1,16 @@
 """The two uncertainties of a channel's mean over any period, and the decision that rests on them."""
 
+import math
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from aqdaq.flags import Flag
 from aqdaq.metrology.check_budget import CheckBudget, check_budget
 from aqdaq.metrology.conformity import Conformity, Requirement, decide
 from aqdaq.metrology.shifted_gaps import shifted_gaps
-from aqdaq.metrology.time_average import coverage_term
-from aqdaq.metrology.uncertainty import Budget, Uncertainty, expand
+from aqdaq.metrology.time_average import COVERAGE, NO_RESULTS, Case, coverage_term
+from aqdaq.metrology.uncertainty import Budget, Term, Uncertainty, expand
 from aqdaq.reports.evidence import Evidence
 
 
@@ -19,6 +22,10 @@ class Assessment:
     correlated: Uncertainty
     budget: CheckBudget
     stated: bool
+
+    @property
+    def case(self) -> Case | None:
+        return self.budget.case if self.standard.terms else None
 
     @property
     def basis(self) -> str | None:
@@ -33,22 +40,47 @@ class Assessment:
 
     def decide(self, value: float, requirement: Requirement) -> Conformity:
         figure = self.deciding
-        return decide(value, requirement, figure.expanded, figure.k or 2.0, figure.dof)
+        return decide(value, requirement, figure.expanded, figure.k, figure.dof)
 
 
 def assess(evidence: Evidence) -> Assessment:
     series, confidence = evidence.series, evidence.settings.confidence
-    further = [evidence.converter] if evidence.converter else []
-    budget = check_budget(series, evidence.sources, evidence.components, further)
-    stated = _stated_budget(evidence) if series.n and budget.mean_error is None else None
-    if stated:
-        budget = replace(budget, standard=stated, correlated=stated, sub_periods=())
+    budget, stated = _budget(evidence)
     return Assessment(
         expand(budget.standard, coverage_term(series), confidence),
         expand(budget.correlated, shifted_gaps(series), confidence),
         budget,
-        stated is not None,
+        stated,
     )
+
+
+def at_level(evidence: Evidence, level: float, *, single: bool) -> Uncertainty:
+    """What the measuring system alone gives at 95 %, had the air stood at `level`: for the mean, or a `single` result.
+
+    Drift lasts longer than a day, so the figure for a single hour also stands for 8 h and daily means.
+    """
+    series, (first, *others) = evidence.series, evidence.sources
+    no_gaps = Term(COVERAGE, 0.0)
+    if not series.n:
+        return expand(NO_RESULTS, no_gaps)
+    moved = replace(first, values=first.values + (level - series.results) / first.weight)
+    steady = replace(series, values=np.where(series.valid, level, np.nan))
+    budget, _ = _budget(replace(evidence, series=steady, sources=[moved, *others]))
+    if single and isinstance(budget.standard, Budget):
+        unaveraged = (
+            replace(each, u=each.u * math.sqrt(series.n)) if each.random else each for each in budget.standard.terms
+        )
+        return expand(Budget(tuple(unaveraged)), no_gaps)
+    figures = (expand(each, no_gaps) for each in (budget.standard, budget.correlated))
+    return max(figures, key=lambda figure: figure.expanded or 0)
+
+
+def _budget(evidence: Evidence) -> tuple[CheckBudget, bool]:
+    further = [evidence.converter] if evidence.converter else []
+    budget = check_budget(evidence.series, evidence.sources, evidence.components, further)
+    if evidence.series.n and not budget.times and (stated := _stated_budget(evidence)):
+        return CheckBudget(stated, stated), True
+    return budget, False
 
 
 def _stated_budget(evidence: Evidence) -> Budget | None:

@@ -29,7 +29,7 @@ _NEARLY_WHOLE = 0.95
 class Evidence:
     """`factor` turns the channel's own unit into `unit`, which the series, sources and components are already in.
 
-    `checks` has every check of each source, usable or not, as stored. `flags` are those of the valid hours.
+    `checks` has every check of each source, usable or not, as stored. `flags` are those of every hour.
     """
 
     channel: str
@@ -46,7 +46,8 @@ class Evidence:
     settings_changed: bool
 
     def hours_flagged(self, flag: Flag) -> int:
-        return int(np.count_nonzero(self.flags & int(flag)))
+        """Among the valid ones."""
+        return int(np.count_nonzero(self.flags[self.series.valid] & int(flag)))
 
     @property
     def derived(self) -> bool:
@@ -93,7 +94,7 @@ def gather(
         unit or settings.unit,
         factor,
         series,
-        hours["flags"][series.valid],
+        hours["flags"],
         sources,
         checks,
         [] if channel in shares else [_component(term, factor) for term in settings.budget],

@@ -56,7 +56,6 @@ def chosen_channels(archive: Archive, named: Sequence[str] | None, start: int, e
 
 def _report(archive: Archive, month: Month, evidence: Evidence, *, ended: bool) -> Json:
     offset, series, assessment = archive.utc_offset, evidence.series, assess(evidence)
-    case = assessment.budget.case if assessment.standard.terms else None
     hours = {
         "suspect": evidence.hours_flagged(Flag.SUSPECT),
         "uncorrected": evidence.hours_flagged(Flag.UNCORRECTED),
@@ -75,7 +74,7 @@ def _report(archive: Archive, month: Month, evidence: Evidence, *, ended: bool) 
         "provisional": not ended or hours["provisional"] > 0,
         **mean_json(series, offset),
         "hours": hours,
-        **uncertainties_json(series, case, assessment.standard, assessment.correlated),
+        **uncertainties_json(series, assessment.case, assessment.standard, assessment.correlated),
         "sub_periods": _sub_periods(assessment, offset),
         "conformity": _conformity(evidence, assessment),
         **performance_json(archive, evidence, assessment.budget.times),

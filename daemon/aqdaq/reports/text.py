@@ -30,7 +30,7 @@ def summary_text(reports: Sequence[Json]) -> str:
 def report_text(reports: Sequence[Json]) -> str:
     """The summary and what needs attention; then, for one month of one station, each channel in full."""
     single = len({(report["station"], report["month"]) for report in reports}) == 1
-    lines = list(_attention(reports, ["channel"] if single else ["station", "channel", "month"]))
+    lines = list(_attention(reports))
     if single:
         lines += [line for report in reports if report["n"] or report["drift"] for line in _in_full(report)]
     return summary_text(reports) + "".join(f"{line}\n" for line in lines)
@@ -52,9 +52,9 @@ def _at_a_glance(report: Json) -> list[str]:
     ]
 
 
-def _attention(reports: Sequence[Json], keys: Sequence[str]) -> Iterator[str]:
+def _attention(reports: Sequence[Json]) -> Iterator[str]:
     """Each sentence once, with all that it applies to."""
-    varying = [key for key in keys if key == "channel" or len({report[key] for report in reports}) > 1]
+    varying = [key for key in ("station", "channel", "month") if len({report[key] for report in reports}) > 1]
     subjects: dict[str, list[str]] = {}
     for report in reports:
         for sentence in report["attention"]:
@@ -63,7 +63,7 @@ def _attention(reports: Sequence[Json], keys: Sequence[str]) -> Iterator[str]:
         yield from ("", "Needs attention")
     for sentence, names in subjects.items():
         who = "all" if len(names) == len(reports) > 3 else ", ".join(names)
-        yield from paragraph(f"{who}: {sentence}", "- ")
+        yield from paragraph(f"{who}: {sentence}" if who else sentence, "- ")
 
 
 def _in_full(report: Json) -> Iterator[str]:

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from aqdaq.cli.options import ConfigOption, reading
-from aqdaq.cli.output import note
+from aqdaq.cli.decision_options import GuardOption, ProbabilityOption, RuleOption
+from aqdaq.cli.options import ConfigOption, JsonOption, reading
+from aqdaq.cli.output import note, print_json
 from aqdaq.clock import Clock
 from aqdaq.config import load_station
 from aqdaq.errors import InputError
@@ -62,6 +63,48 @@ def report(
     else:
         with whole_file(output) as scratch:
             scratch.write_bytes(document)
+
+
+@app.command()
+def compliance(
+    limits: Annotated[str, typer.Option("--limits", metavar="SET", help="eu-2008, eu-2030, who-2021 or a TOML file.")],
+    config: ConfigOption = None,
+    year: Annotated[
+        int | None, typer.Option("--year", metavar="YEAR", min=1910, max=2198, help="Default: the last full year.")
+    ] = None,
+    channels: ChannelsOption = None,
+    rule: RuleOption = None,
+    guard: GuardOption = None,
+    probability: ProbabilityOption = None,
+    print_limits: Annotated[bool, typer.Option("--print-limits", help="Only print the set, to copy it.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """A year's means and exceedances against a set of limit values."""
+    from aqdaq.config.locate import read_text
+    from aqdaq.metrology.conformity import Requirement
+    from aqdaq.reports.compliance import compliance as judge_year
+    from aqdaq.reports.compliance_text import compliance_text
+    from aqdaq.reports.limit_sets import limit_file, load_limits
+
+    limit_set = load_limits(limits)
+    if print_limits:
+        print(read_text(limit_file(limits)), end="")
+        return
+    requirement = Requirement(None, 1, rule or limit_set.rule, guard, probability)
+    station, now = load_station(config), Clock().now()
+    year = year or Month.of(now, station.utc_offset).year - 1
+    with reading(station) as archive:
+        results = judge_year(archive, year, limit_set, now, requirement, channels)
+        end = Month(year, 12).end(station.utc_offset)
+        _note_older_settings(archive, station, [(each["channel"], end - 1) for each in results if each["n"]])
+    if not results:
+        gases = ", ".join(dict.fromkeys(limit.gas for limit in limit_set.limit))
+        note(f"No channel has a `gas` that this set limits: {gases}.")
+    if as_json:
+        print_json(results)
+    elif results:
+        title = f"Station {station.id}, {year}, against {limit_set.name or limits}, by the rule {requirement.rule}"
+        print(compliance_text(results, title))
 
 
 def _note_older_settings(archive: "Archive", station: "Station", used: Iterable[tuple[str, int]]) -> None:

@@ -1,0 +1,1 @@
+"""What the `calc` commands do: read plain files, call `metrology`, and word the result."""

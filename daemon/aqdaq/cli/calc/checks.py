@@ -1,0 +1,103 @@
+"""`calc drift` and `calc unattended`: a file of zero/span checks."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from aqdaq.cli.calc.common import Answer, about, groups, in_time_order, read_timed
+from aqdaq.errors import InputError
+from aqdaq.exchange.columns import Column, Columns
+from aqdaq.exchange.tables.options import TableOptions
+from aqdaq.metrology import require
+from aqdaq.metrology.correction import CheckPoint, Gas
+from aqdaq.metrology.drift import drift, stretches
+from aqdaq.metrology.operation import unattended
+from aqdaq.metrology.verdict import Tolerance, judge
+from aqdaq.reports import passages
+from aqdaq.reports.figures import drift_json, unattended_json
+from aqdaq.reports.layout import one_line, table
+from aqdaq.timebase import parse_time
+
+_COLUMNS = [
+    Column("channel", "text", required=False),
+    Column("zero"),
+    Column("span", codes=False),
+    Column("zero_reference", required=False),
+    Column("span_reference", required=False, codes=False),
+    Column("reference_id", "text", required=False),
+]
+
+Checks = dict[str, list[CheckPoint]]
+
+
+def read_checks(
+    path: Path, span_reference: float | None, options: TableOptions, utc_offset: str | None
+) -> tuple[Checks, int]:
+    """Each channel's checks in time order, and the UTC offset to work in."""
+    found, offset = read_timed(path, _COLUMNS, options, utc_offset)
+    zero_gases = found.numbers("zero_reference") if "zero_reference" in found else np.zeros(len(found))
+    span_gases = found.numbers("span_reference")
+    if span_reference is not None:
+        span_gases = np.where(np.isnan(span_gases), require.finite("--span-reference", span_reference), span_gases)
+    elif "span_reference" not in found:
+        raise InputError(f"{path} has no column span_reference. Add it, or give the span gas with --span-reference.")
+    cylinders = found.texts("reference_id")
+    gases = [
+        (Gas(low), Gas(high, id=cylinder or None))
+        for low, high, cylinder in zip(zero_gases.tolist(), span_gases.tolist(), cylinders, strict=True)
+    ]
+    return {
+        channel: [_check(found, int(row), *gases[row]) for row in in_time_order(found, rows)]
+        for channel, rows in groups(found, "channel").items()
+    }, offset
+
+
+def _check(found: Columns, row: int, zero_gas: Gas, span_gas: Gas) -> CheckPoint:
+    for name, gas in (("zero_reference", zero_gas), ("span_reference", span_gas)):
+        if np.isnan(gas.value):
+            raise found.error(row, name, "the cell is empty. Enter the gas's value.")
+    with about(found.path, f"line {found.lines[row]}"):
+        zero, span = (require.finite(name, float(found.numbers(name)[row])) for name in ("zero", "span"))
+        check = CheckPoint(int(found.times("time")[row]), zero, span, zero_gas, span_gas)
+        require.positive("the span reference less the zero reference", span_gas.value - zero_gas.value)
+        return check
+
+
+def run_drift(
+    checks: Checks, offset: int, adjusted: Sequence[str], at: float | None, repeatability: float | None
+) -> Answer:
+    with about("--adjusted"):
+        walls = [parse_time(text, offset) for text in adjusted]
+    results = [
+        {"channel": channel or None} | drift_json(drift(stretch, at, repeatability), offset)
+        for channel, own in checks.items()
+        for stretch in stretches(own, walls)
+    ]
+    lines = [line for each in results for line in ("", *_title(each["channel"]), *passages.drift(each))]
+    return Answer(results, lines[1:])
+
+
+def run_unattended(
+    checks: Checks, offset: int, services: Sequence[str], zero_limit: float, span_limit: float
+) -> Answer:
+    tolerance = Tolerance(
+        require.positive("--zero-limit", zero_limit), require.positive("--span-limit", span_limit) / 100
+    )
+    with about("--service"):
+        times = [parse_time(text, offset) for text in services]
+    results, lines = [], []
+    for channel, own in checks.items():
+        judged = [(check.time, judge(check, tolerance)[0] == "pass") for check in own]
+        result = unattended_json(unattended(judged, times or [own[0].time]), offset)
+        results.append({"channel": channel or None} | result)
+        rows = [
+            [run["service"], run["out"] or "none", str(run["checks"]), f"{run['days']:.1f}"] for run in result["runs"]
+        ]
+        lines += ["", *_title(channel), *passages.unattended(result)]
+        lines += table(["service", "first check out of limits", "checks", "days in limits"], rows, 2) if rows else []
+    return Answer(results, lines[1:])
+
+
+def _title(channel: str | None) -> list[str]:
+    return [one_line(channel)] if channel else []

@@ -1,0 +1,226 @@
+"""A year of each channel against a set of limit values."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from aqdaq.config.section import absolute
+from aqdaq.flags import Flag
+from aqdaq.metrology.averaging import means_of_hours
+from aqdaq.metrology.check_errors import Floats
+from aqdaq.metrology.conformity import Conformity, Requirement, decide
+from aqdaq.metrology.rounding import rounded
+from aqdaq.metrology.uncertainty import Uncertainty
+from aqdaq.processing.averages import averages
+from aqdaq.reports.assessment import Assessment, assess, at_level
+from aqdaq.reports.evidence import Evidence, elapsed_end, gather
+from aqdaq.reports.figures import Json, percent, uncertainties_json
+from aqdaq.reports.limit_sets import LimitSet, LimitValue
+from aqdaq.reports.monthly import chosen_channels
+from aqdaq.reports.statements import attention
+from aqdaq.store.archive import Archive
+from aqdaq.timebase import DAY, HOUR, Month
+
+# The directives' own rules, whatever the station's settings: 6 hours of 8, and 18 hours or running means of 24.
+_OF_EIGHT, _OF_A_DAY = 6, 18
+_ROUTINE = int(Flag.ZERO | Flag.SPAN | Flag.RECOVERY | Flag.MAINTENANCE)
+
+
+@dataclass(frozen=True, eq=False)
+class _Year:
+    """One channel's year so far, in a limit's unit."""
+
+    archive: Archive
+    year: int
+    evidence: Evidence
+    ended: bool
+
+    @cached_property
+    def assessment(self) -> Assessment:
+        return assess(self.evidence)
+
+    def edge(self, month: int, step: int) -> int:
+        """How many steps of the year lie before a month; 13 is the year's end."""
+        start = Month(self.year, 1).plus(month - 1).start(self.archive.utc_offset)
+        return (start - self.evidence.series.start) // step
+
+    def values(self, period: str) -> Floats:
+        """Hours, daily means, or each day's highest running 8 h mean; NaN where not valid."""
+        series = self.evidence.series
+        if period == "hour":
+            return series.values
+        # A running mean belongs to the day on which it ends, so a day's first begins at 17:00 the day before.
+        end = series.start + series.n_max // 24 * DAY
+        hours = averages(self.archive, self.evidence.channel, "hour", series.start - 7 * HOUR, end)
+        if period == "day":
+            return np.asarray(means_of_hours(hours[7:], 24, 24, _OF_A_DAY)["value"] * self.evidence.factor)
+        running = means_of_hours(hours, 8, 1, _OF_EIGHT)["value"].reshape(-1, 24) * self.evidence.factor
+        return np.where(np.isfinite(running).sum(axis=1) >= _OF_A_DAY, np.fmax.reduce(running, axis=1), np.nan)
+
+    def shortfall(self, limits: LimitSet, limit: LimitValue) -> str | None:
+        """Why the year cannot show that a limit was met, if so."""
+        if not self.ended:
+            return "The year has not ended."
+        series = self.evidence.series
+        due = series.valid | ~(limits.excuse_calibration & (self.evidence.flags & _ROUTINE != 0))
+        summer = np.zeros(series.n_max, bool)
+        summer[self.edge(4, HOUR) : self.edge(10, HOUR)] = True
+        seasons = [("", due, limits.capture)]
+        if limit.winter_capture is not None:
+            seasons = [
+                (" in summer", due & summer, limits.capture),
+                (" in winter", due & ~summer, limit.winter_capture),
+            ]
+        for season, hours, needed in seasons:
+            if (capture := series.valid[hours].sum() / max(1, hours.sum())) < needed:
+                return f"Capture{season} is {100 * capture:.1f} %, and a decision needs {100 * needed:g} %."
+        return None
+
+
+def compliance(
+    archive: Archive,
+    year: int,
+    limits: LimitSet,
+    now: int,
+    rule: Requirement | None = None,
+    channels: Sequence[str] | None = None,
+) -> list[Json]:
+    """One result for each channel and each limit on its gas. The limits in `rule` give way to each of the set's."""
+    offset = archive.utc_offset
+
+    @cache
+    def year_of(channel: str, unit: str, number: int) -> _Year:
+        start, end = Month(number, 1).start(offset), Month(number, 12).end(offset)
+        until = elapsed_end(archive, channel, start, end, now)
+        evidence = gather(archive, channel, start, until, unit, limits.reference_temperature)
+        return _Year(archive, number, evidence, now >= end)
+
+    rule = rule or Requirement(upper=1, rule=limits.rule)
+    return [
+        _result([year_of(name, limit.unit, year - back) for back in range(limit.years)], limits, limit, rule)
+        for name in chosen_channels(archive, channels, Month(year, 1).start(offset), Month(year, 12).end(offset))
+        for limit in limits.limit
+        if limit.gas == archive.find(name).gas
+    ]
+
+
+def _result(years: Sequence[_Year], limits: LimitSet, limit: LimitValue, rule: Requirement) -> Json:
+    """`years` has the year that was asked for, and then those before it that the limit averages over."""
+    this, series = years[0], years[0].evidence.series
+    decimals = limits.decimals if limit.decimals is None else limit.decimals
+    at_limit = at_level(this.evidence, limit.value, single=limit.period != "year")
+    shortfall = this.shortfall(limits, limit)
+    if limit.period == "year":
+        counts = dict.fromkeys(("exceedances", "exceedances_unrounded", "allowed", "maximum"))
+        value = series.mean if limit.statistic == "mean" else _peak_season(this)
+        figure = this.assessment.deciding if limit.statistic == "mean" else at_limit
+        counted = [this]
+    else:
+        counted = [this, *(each for each in years[1:] if not shortfall and not each.shortfall(limits, limit))]
+        counts = _counts(this.values(limit.period), limit, decimals)
+        # Years that are missing could hold no exceedance at all, so a short year must break the limit by itself.
+        allowance = limit.allowed * (limit.years if shortfall else len(counted))
+        value, figure = _highest_allowed([each.values(limit.period) for each in counted], allowance), at_limit
+    decision = _decision(value, decimals, replace(rule, lower=None, upper=limit.value), figure)
+    verdict = decision.decision if decision else "undecided"
+    if shortfall and (limit.period == "year" or verdict != "does-not-conform"):
+        verdict = "undecided"
+    lacking = "There are too few valid values for this statistic." if series.n else "There is no valid data."
+    return {
+        "station": this.archive.station,
+        "channel": this.evidence.channel,
+        "gas": limit.gas,
+        "year": this.year,
+        "period": limit.period,
+        "statistic": limit.statistic if limit.period == "year" else "highest after those allowed",
+        "limit": limit.value,
+        "unit": limit.unit,
+        "value": value,
+        "rounded_value": None if value is None else _round(value, decimals),
+        "expanded": figure.expanded,
+        **counts,
+        "years": [each.year for each in counted],
+        "decision": verdict,
+        "reason": (shortfall if verdict == "undecided" and series.n else None)
+        or (decision.reason if decision else lacking),
+        "conformity": None if decision is None else asdict(replace(decision, decision=verdict)),
+        "rounding": _on_rounding(decimals, rule),
+        "n": series.n,
+        "n_max": series.n_max,
+        "capture": series.n / series.n_max if series.n_max else None,
+        "mean": series.mean,
+        **uncertainties_json(series, this.assessment.case, this.assessment.standard, this.assessment.correlated),
+        "objective": _objective(limit, at_limit),
+        "attention": attention(this.evidence, this.assessment, this.archive.utc_offset),
+    }
+
+
+def _counts(values: Floats, limit: LimitValue, decimals: int | None) -> Json:
+    valid = values[np.isfinite(values)]
+    near = valid[valid > limit.value - 10.0 ** -(decimals or 0)].tolist()
+    return {
+        "exceedances": sum(_round(value, decimals) > limit.value for value in near) if valid.size else None,
+        "exceedances_unrounded": sum(_round(value, None) > limit.value for value in near) if valid.size else None,
+        "allowed": limit.allowed,
+        "maximum": float(valid.max()) if valid.size else None,
+    }
+
+
+def _highest_allowed(years: Sequence[Floats], allowed: int) -> float | None:
+    """The highest value once the allowed ones are set aside. It exceeds the limit just when too many do."""
+    values = np.concatenate(years)
+    ranked = np.sort(values[np.isfinite(values)])
+    return float(ranked[-1 - allowed]) if len(ranked) > allowed else None
+
+
+def _peak_season(year: _Year) -> float | None:
+    """The highest mean of the daily 8 h maxima over six months in a row, three quarters of whose days are valid."""
+    days = year.values("8h")
+
+    def means() -> Iterator[float]:
+        for month in range(1, 8):
+            first, last = year.edge(month, DAY), year.edge(month + 6, DAY)
+            if np.isfinite(days[first:last]).sum() >= 0.75 * (last - first):
+                yield float(np.nanmean(days[first:last]))
+
+    return max(means(), default=None)
+
+
+def _decision(value: float | None, decimals: int | None, rule: Requirement, figure: Uncertainty) -> Conformity | None:
+    """Rounding is a guard band of its own, so only the simple rule uses it."""
+    if value is None:
+        return None
+    decision = decide(value, rule, figure.expanded, figure.k, figure.dof)
+    if rule.rule != "simple":
+        return decision
+    return replace(decision, decision=decide(_round(value, decimals), rule).decision)
+
+
+def _round(value: float, decimals: int | None) -> float:
+    """With no `decimals`, only the dust of a unit's conversion goes."""
+    return float(f"{value:.12g}") if decimals is None else float(rounded(value, decimals))
+
+
+def _on_rounding(decimals: int | None, rule: Requirement) -> str:
+    if decimals is None:
+        return "Values are compared with the limit unrounded. One equal to the limit does not exceed it."
+    text = (
+        f"Values are rounded once, half away from zero, to steps of {10.0**-decimals:g}, before they are compared with"
+        " the limit. One equal to the limit does not exceed it."
+    )
+    return text if rule.rule == "simple" else f"{text} The rule {rule.rule} decides on the unrounded value."
+
+
+def _objective(limit: LimitValue, figure: Uncertainty) -> Json | None:
+    if limit.objective is None:
+        return None
+    allowed = absolute(limit.objective, limit.value)
+    return {
+        "allowed": allowed,
+        "allowed_percent": percent(allowed, limit.value),
+        "expanded": figure.expanded,
+        "percent": percent(figure.expanded, limit.value),
+        "met": None if figure.expanded is None else figure.expanded <= allowed,
+    }
