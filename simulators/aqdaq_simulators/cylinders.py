@@ -1,14 +1,15 @@
 """The check gases that a station file's channels describe."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from aqdaq_simulators.analyzer import Analyzer
 from aqdaq_simulators.gases import GASES, UNITS, Mixture, per_usual_unit, titrated
 from aqdaq_simulators.table import Table
 
 
-def gas_of(channel: Table) -> str | None:
-    gas = channel.text("gas", "").lower()
+def gas_of(name: str, channel: Table) -> str | None:
+    """The channel's gas, or else the gas that its reading is named after."""
+    gas = channel.text("gas", channel.text("reading", name)).lower()
     return gas if gas in GASES else None
 
 
@@ -19,12 +20,12 @@ def plain_unit(text: str | None) -> str | None:
 
 
 def fill_cylinders(
-    analyzer: Analyzer, channels: Iterable[Table], further: Iterable[str], titration: str | None, celsius: float
+    analyzer: Analyzer, channels: Mapping[str, Table], further: Iterable[str], titration: str | None, celsius: float
 ) -> None:
     """Gives each level the references of the channels. A `further` level that none describes is half the span."""
     references: dict[str, dict[str, float]] = {}
-    for channel in channels:
-        gas, unit = gas_of(channel), plain_unit(channel.text("unit", None))
+    for name, channel in channels.items():
+        gas, unit = gas_of(name, channel), plain_unit(channel.text("unit", None))
         if not gas or not unit:
             continue
         factor = per_usual_unit(gas, unit) * (293.15 / (273.15 + celsius) if "/" in unit else 1)

@@ -19,6 +19,8 @@ DIAGNOSTICS = {
     "ozone_flow": Diagnostic(0.08, 0.001, 0.005),
     "diluent_flow": Diagnostic(5.0, 0.01, 0.3),
     "pressure": Diagnostic(742, 4, 410),
+    "gas_pressure": Diagnostic(28, 0.2, 4),  # psig, as is the next
+    "diluent_pressure": Diagnostic(29, 0.2, 4),
     "chamber_pressure": Diagnostic(190, 2, 420),
     "internal_temp": Diagnostic(31, 0.8, 52),
     "chamber_temp": Diagnostic(50, 0.1, 38),

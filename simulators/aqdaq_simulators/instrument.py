@@ -79,7 +79,7 @@ class Instrument:
 
     def _quantity(self, reading: str) -> str:
         channel = self._channel_of.get(reading)
-        return (gas_of(channel) if channel else None) or reading
+        return (gas_of(reading, channel) if channel else None) or reading
 
     def _unit_of(self, reading: str) -> str | None:
         tables = (self.readings.get(reading), self._channel_of.get(reading))

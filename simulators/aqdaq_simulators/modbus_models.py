@@ -1,7 +1,6 @@
 """The Modbus maps of the simulated models."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 from aqdaq_simulators.gases import GASES, usual_unit
 from aqdaq_simulators.modbus import ModbusMap, Place, Register
@@ -105,8 +104,10 @@ def _serinus_40() -> ModbusMap:
 
 def _t700() -> ModbusMap:
     """Coil N runs sequence N, and a station file says which gas that is. Coil 101 is standby."""
-    return replace(
-        _teledyne("0 ozone_flow  2 diluent_flow  4 0  14 pressure  16 pressure  20 internal_temp", "19 ok", None),
+    floats = "0 ozone_flow  2 diluent_flow  4 0  14 gas_pressure  16 diluent_pressure  20 internal_temp"
+    return ModbusMap(
+        registers=[Register("input", address, _reading(name)) for address, name in _table(floats).items()],
+        states={("discrete", 19): "ok"},
         controls={"sample": {("coil", 101): 1}},
         writable=[("coil", coil) for coil in range(102)],
         momentary=True,

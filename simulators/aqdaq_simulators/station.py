@@ -80,7 +80,7 @@ def station_analyzers(
         raise unknown("instrument", strange[0], instruments)
     air = air or Air(seed, _utc_offset(settings))
     epoch = now() if epoch is None else epoch
-    celsius = settings.number("reference_temperature", 20)
+    celsius = settings.whole("reference_temperature", 100, 20)
     analyzers = {}
     for name, instrument in instruments.items():
         given = behaviour.get(name) if isinstance(behaviour, Mapping) else behaviour
@@ -93,7 +93,7 @@ def station_analyzers(
         checks = instrument.table.table("checks")
         further = [*instrument.control, *instruments.get(checks.text("source", name), instrument).control]
         further += [*checks.list_of("qc", str, []), *checks.list_of("multipoint", str, [])]
-        fill_cylinders(analyzer, instrument.channels.values(), further, checks.text("titration", None), celsius)
+        fill_cylinders(analyzer, instrument.channels, further, checks.text("titration", None), celsius)
     for name, instrument in instruments.items():
         checks = instrument.table.table("checks")
         if (source := checks.choice("source", [*instruments, "manual"], name)) not in (name, "manual"):

@@ -32,19 +32,17 @@ def make_device(instrument: Instrument, analyzer: Analyzer, base: Path) -> Devic
 
 def make_publisher(instrument: Instrument, analyzer: Analyzer, port: str, base: Path, log_in: bool) -> Publisher:
     topics = [
-        Topic(source, re.sub(r"[+#]", "simulated", each.text("topic")), *(each.text(key, None) for key in _FIELDS))
+        Topic(source, each.text("topic"), *(each.text(key, None) for key in _FIELDS))
         for source, each in instrument.described()
     ]
+    for each in (*instrument.readings.values(), *instrument.control.values()):
+        if not re.fullmatch(r"[^+#\0]{1,1000}", each.text("topic")):
+            raise each.error("topic", "cannot be published to. Name one topic in full, with no wildcard.")
     commands = {(each.text("topic"), each.text("payload")): level for level, each in instrument.control.items()}
     table = instrument.table
     options: dict[str, Any] = {key: _secret(table, key, base) for key in ("username", "password") if log_in}
     if port.startswith("mqtts"):
-        try:
-            options["tls_context"] = ssl.create_default_context(
-                cafile=base / table.text("ca_file") if "ca_file" in table else None
-            )
-        except OSError as error:
-            raise table.error("ca_file", f"cannot be used: {error.strerror}. Name a PEM certificate.") from None
+        options["tls_context"] = _tls(table, base)
     with table.blame("readings"):
         return Publisher(analyzer, port, topics, instrument.poll, commands, **options)
 
@@ -58,9 +56,9 @@ def _clink(instrument: Instrument, analyzer: Analyzer) -> Clink:
 
 
 def _modbus(instrument: Instrument, analyzer: Analyzer) -> Modbus:
-    iseries = re.fullmatch(r"thermo-(\d\d)i", instrument.model_name)
-    address = instrument.table.whole("address", 255, int(iseries[1]) if iseries else 1)
-    layout = described_map(instrument, usual_base=1 if iseries else 0)
+    thermo = re.fullmatch(r"thermo-(\d\d)i(q?)", instrument.model_name)
+    address = instrument.table.whole("address", 255, int(thermo[1]) if thermo else 1)
+    layout = described_map(instrument, usual_base=1 if thermo and not thermo[2] else 0)
     return Modbus(analyzer, layout, address, rtu=not instrument.port.startswith("tcp://"))
 
 
@@ -112,6 +110,18 @@ def _ascii(instrument: Instrument, analyzer: Analyzer) -> Ascii:
     request, line_end = table.text("request", "").encode(), table.text("terminator", "\r\n").encode()
     streams = (instrument.model or described) and "request" not in table
     return Ascii(analyzer, model, request, instrument.poll if streams else None, line_end, commands)
+
+
+def _tls(table: Table, base: Path) -> ssl.SSLContext:
+    files = {key: base / table.text(key) for key in ("ca_file", "cert_file", "key_file") if key in table}
+    key = "ca_file"
+    try:
+        context = ssl.create_default_context(cafile=files.get(key))
+        if (key := "cert_file") in files:
+            context.load_cert_chain(files[key], files.get("key_file"), password="")
+    except (OSError, ValueError) as error:
+        raise table.error(key, f"cannot be used: {error}. Name a PEM file.") from None
+    return context
 
 
 def _secret(table: Table, key: str, base: Path) -> str | None:

@@ -6,7 +6,8 @@ import aiomqtt
 import pytest
 
 from aqdaq_simulators import IDEAL, Broker, SimulatorError, serve_station
-from tests.support.raw_client import NOON, PATIENCE, breathe, eventually, serve_one
+from tests.support.mosquitto import Mosquitto
+from tests.support.raw_client import NOON, PATIENCE, breathe, eventually, serve_one, wire
 
 
 def publisher(**table):
@@ -92,3 +93,28 @@ async def test_a_running_broker_is_used_only_when_asked():
                 pass
         async with serve_station(station, behaviour=IDEAL, use_broker=True), subscriber(broker.port) as client:
             assert float((await first(client)).payload) > 0
+
+
+async def test_a_mosquitto_is_reached_over_tls_with_the_credentials_of_the_file(tmp_path):
+    with Mosquitto(tmp_path, users={"cabin": "s3cret"}, tls=True, client_certificates=True) as broker:
+        (tmp_path / "password").write_text("s3cret\n")
+        table = {"driver": "mqtt", "port": broker.url, "poll": "20ms", "readings": {"co": {"topic": "cabin/co"}}}
+        table |= {key: str(getattr(broker, key)) for key in ("ca_file", "cert_file", "key_file")}
+        station = {"instruments": {"a": table | {"username": "cabin", "password": "file:password"}}}
+        async with serve_station(station, base=tmp_path, use_broker=True) as simulation:
+            await eventually(lambda: len(simulation["a"].sent) > 2)
+        (tmp_path / "password").write_text("wrong")
+        with pytest.raises(SimulatorError, match=r"instruments\.a\.port: cannot publish .* credentials"):
+            async with serve_station(station, base=tmp_path, use_broker=True):
+                pass
+
+
+async def test_the_broker_stops_cleanly_under_clients_that_never_finished_connecting():
+    tasks = asyncio.all_tasks()
+    async with Broker() as broker, wire(broker.port) as silent, wire(broker.port) as babbling:
+        babbling.write(b"GET / HTTP/1.1\r\n\r\n")
+        async with subscriber(broker.port):
+            pass
+        await broker.stop()
+        assert await silent.is_closed()
+    assert asyncio.all_tasks() == tasks
