@@ -1,6 +1,8 @@
 """What a station file says of one instrument."""
 
+import tomllib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from aqdaq_simulators.ak import AK_MODELS
@@ -13,6 +15,8 @@ from aqdaq_simulators.gases import GASES
 from aqdaq_simulators.modbus_models import MODBUS_MODELS
 from aqdaq_simulators.table import Table
 from aqdaq_simulators.teledyne import TELEDYNE_MODELS
+
+LONGEST_MODEL_FILE = 1 << 20
 
 _MODELS: dict[str, Mapping[str, Any]] = {
     "clink": CLINK_MODELS,
@@ -31,7 +35,8 @@ MODELS = {driver: {name: model.gases for name, model in models.items()} for driv
 class Instrument:
     """An instrument's table, with the channels that it feeds."""
 
-    def __init__(self, name: str, table: Table, channels: Mapping[str, Table]) -> None:
+    def __init__(self, name: str, table: Table, channels: Mapping[str, Table], base: Path) -> None:
+        table = _with_own_model(table, base)
         self.name, self.table, self.channels = name, table, channels
         self.driver: str = table.choice("driver", _MODELS)
         self.port: str = table.text("port")
@@ -84,3 +89,33 @@ class Instrument:
     def _unit_of(self, reading: str) -> str | None:
         tables = (self.readings.get(reading), self._channel_of.get(reading))
         return next((plain_unit(table.text("unit")) for table in tables if table and "unit" in table), None)
+
+
+def _with_own_model(table: Table, base: Path) -> Table:
+    """A user's model file holds an instrument's keys under the name of each driver. The station file's keys win."""
+    name, driver = table.text("model", ""), table.choice("driver", _MODELS)
+    if not name.endswith(".toml"):
+        return table
+    try:
+        with (base / name).open("rb") as file:
+            data = file.read(LONGEST_MODEL_FILE + 1)
+        if len(data) > LONGEST_MODEL_FILE:
+            raise ValueError("it is larger than 1 MiB")
+        content = tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except (OSError, ValueError, RecursionError) as error:
+        cause = error.strerror if isinstance(error, OSError) else error
+        raise table.error("model", f"{name} cannot be read: {cause}. Name a TOML file in UTF-8.") from None
+    if not isinstance(content.get(driver), dict):
+        raise table.error("model", f"{name} has no [{driver}] table. Put the model's keys under that heading.")
+    merged = _merged(content[driver], table.content)
+    del merged["model"]
+    return Table(merged, table.place)
+
+
+def _merged(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    """A gas in `control` is replaced whole, because its keys are alternatives."""
+    both = {**under, **over}
+    for key, value in over.items():
+        if isinstance(value, Mapping) and isinstance(under.get(key), Mapping):
+            both[key] = {**under[key], **value} if key == "control" else _merged(under[key], value)
+    return both

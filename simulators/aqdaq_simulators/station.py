@@ -63,6 +63,7 @@ class Simulation:
 def station_analyzers(
     station: Mapping[str, Any],
     *,
+    base: Path | None = None,
     seed: int = 0,
     now: Callable[[], int] = system_now,
     epoch: int | None = None,
@@ -75,7 +76,7 @@ def station_analyzers(
     `behaviour` is one for all, or one for each instrument that it names.
     """
     root = Table(station)
-    instruments, settings = _instruments(root), root.table("station")
+    instruments, settings = _instruments(root, base or Path()), root.table("station")
     if isinstance(behaviour, Mapping) and (strange := sorted(behaviour.keys() - instruments.keys())):
         raise unknown("instrument", strange[0], instruments)
     air = air or Air(seed, _utc_offset(settings))
@@ -121,9 +122,10 @@ async def serve_station(
     `use_broker` publish to the one that is running at their port.
     """
     analyzers = station_analyzers(
-        station, seed=seed, now=now, epoch=epoch, behaviour=behaviour, air=air, keep_sent=keep_sent
+        station, base=base, seed=seed, now=now, epoch=epoch, behaviour=behaviour, air=air, keep_sent=keep_sent
     )
-    instruments, base = _instruments(Table(station)), base or Path()
+    base = base or Path()
+    instruments = _instruments(Table(station), base)
     simulation = Simulation(copy.deepcopy(dict(station)), analyzers)
     groups = _by_port(instruments, base)
     for name, instrument in instruments.items():
@@ -140,14 +142,14 @@ async def serve_station(
         yield simulation
 
 
-def _instruments(root: Table) -> dict[str, Instrument]:
+def _instruments(root: Table, base: Path) -> dict[str, Instrument]:
     tables, channels = root.table("instruments").tables(), root.table("channels").tables()
     if len(tables) > MOST_INSTRUMENTS:
         raise root.error("instruments", f"there are more than {MOST_INSTRUMENTS}. Split the file.")
     by_instrument: dict[str, dict[str, Table]] = {}
     for name, channel in channels.items():
         by_instrument.setdefault(channel.text("instrument", ""), {})[name] = channel
-    return {name: Instrument(name, table, by_instrument.get(name, {})) for name, table in tables.items()}
+    return {name: Instrument(name, table, by_instrument.get(name, {}), base) for name, table in tables.items()}
 
 
 def _utc_offset(settings: Table) -> int:

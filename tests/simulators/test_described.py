@@ -146,3 +146,12 @@ async def test_a_pattern_that_no_simulated_line_fits_is_refused(pattern, message
     with pytest.raises(SimulatorError, match=f"readings.o3.pattern: .*{message}"):
         async with serve_one("ascii", readings={"o3": {"pattern": pattern}}):
             pass
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+async def test_a_model_file_of_ones_own_is_simulated_under_the_keys_of_the_station_file(encoding, tmp_path):
+    model = '[modbus]\r\naddress = 7\r\nreadings.o3 = { register = 4, type = "uint16", scale = 10 }\r\n'
+    (tmp_path / "mine.toml").write_text(model, encoding)
+    async with serve_one("modbus", str(tmp_path / "mine.toml"), readings={"o3": {"scale": 0.5}}) as simulation:
+        breathe(simulation["a"], o3=8)
+        assert pdu_asker(simulation, unit=7)("03 0004 0001") == "03 02 00 10"

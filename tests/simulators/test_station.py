@@ -77,6 +77,7 @@ async def test_a_served_station_continues_the_past_made_without_wires():
     [
         ("instruments.nox.driver", "c-link", "Did you mean 'clink'"),
         ("instruments.nox.model", "thermo-42", "Did you mean 'thermo-42"),
+        ("instruments.nox.model", "absent.toml", "cannot be read: No such file"),
         ("instruments.nox.model", None, "is missing"),
         ("instruments.nox.port", None, "is missing"),
         ("instruments.nox.port", "mqtt://127.0.0.1:0", "has no such port"),
