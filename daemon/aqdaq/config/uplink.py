@@ -1,7 +1,65 @@
 """Sending the station's data to a hub."""
 
-from aqdaq.config.section import Section
+import ipaddress
+import re
+from pathlib import Path
+from typing import Annotated, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field, model_validator
+
+from aqdaq.config.section import Section, SettingError, duration_between, reveal
+from aqdaq.errors import InputError
+from aqdaq.timebase import MINUTE
+
+
+def _check_url(url: str) -> str:
+    try:
+        parts = urlsplit(url)
+        sound = parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
+        (parts.hostname or "").encode("idna")
+    except ValueError:
+        sound = False
+    if not sound or not re.fullmatch(r"[!-~]+", url):
+        raise InputError('is no address of a hub. Write it as "https://hub.example.org".')
+    if parts.username is not None or parts.query or parts.fragment:
+        raise InputError("takes a host, a port and a path, and nothing else. The token has a key of its own.")
+    return url.rstrip("/")
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 class Uplink(Section):
-    """The `[uplink]` table."""
+    """The `[uplink]` table. `every` is milliseconds."""
+
+    url: Annotated[str, AfterValidator(_check_url)]
+    token: Annotated[str, Field(min_length=1, repr=False)]
+    every: Annotated[int, duration_between("1s", "24h")] = 5 * MINUTE
+    ca_file: Annotated[str, Field(pattern=r"^[^\x00]+$")] | None = None
+    allow_http: bool = False
+
+    @model_validator(mode="after")
+    def _keeps_the_token_private(self) -> Self:
+        parts = urlsplit(self.url)
+        if parts.scheme == "http" and not (self.allow_http or _is_loopback(parts.hostname or "")):
+            raise SettingError(
+                ["url"],
+                "plain HTTP would show the token and the data to the network. Use https://, or, inside a VPN, add"
+                " allow_http = true.",
+            )
+        return self
+
+    def secret(self, folder: Path) -> str:
+        """The token as it is now: one in a file may be replaced while the daemon runs."""
+        try:
+            token = reveal(self.token, folder).strip()
+        except InputError as error:
+            raise InputError(f"uplink.token: {error}") from None
+        if not re.fullmatch(r"[!-~]{1,200}", token):
+            raise InputError("uplink.token: is no token. Give the last line that `aqdaq hub add-station` printed.")
+        return token

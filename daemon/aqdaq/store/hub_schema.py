@@ -1,0 +1,50 @@
+"""The tables of replication: what a station keeps for its uplink, and what a hub keeps about its stations."""
+
+from sqlalchemy import BigInteger, Column, Index, Integer, Table, Text
+
+from aqdaq.store import schema
+from aqdaq.store.schema import _table, metadata
+
+#: The hours that a revision deleted.
+removal = _table("removal", "revision series start", revision=BigInteger, series=Integer, start=BigInteger)
+
+#: A random name for the database as it stood at a revision. One that was put back from a backup lacks the later names.
+mark = _table("mark", "revision", rowid=False, revision=BigInteger, mark=Text)
+
+# The uplink asks these tables for what is new, every few minutes for years.
+BY_REVISION = [
+    Index(f"{table.name}_by_revision", table.c.station, table.c[column])
+    for table, column in (
+        (schema.hour_history, "replaced_by"),
+        (schema.gas_check, "revision"),
+        (schema.alarm, "revision"),
+        (schema.report, "revision"),
+    )
+]
+
+#: A station of a hub. Tokens are hashes, and `progress` and `status` are JSON.
+member = _table(
+    "member",
+    "",
+    token=[Text],
+    former_token=[Text],
+    added=BigInteger,
+    heard=[BigInteger],
+    patience=BigInteger,
+    announced=[BigInteger],
+    progress=Text,
+    status=[Text],
+)
+
+#: What the network's monthly table shows of each report.
+summary = _table("summary", "month series", month=Text, series=Integer, body=Text)
+Index("summary_by_month", summary.c.month)
+
+#: When each of a hub's jobs is next due, and since when it has run without a break.
+hub_job = Table(
+    "hub_job",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("due", BigInteger, nullable=False),
+    Column("steady_since", BigInteger, nullable=False),
+)
