@@ -127,8 +127,8 @@ def import_checks(
 ) -> None:
     """Read zero/span checks from a table of time, channel, zero and span.
 
-    It may also have zero_reference, span_reference, reference_u, reference_dof, reference_id and unit. What it leaves
-    out comes from the channel's settings.
+    It may also have zero_reference, span_reference, reference_u, reference_dof, reference_id, qc, qc_reference and
+    unit. What it leaves out comes from the channel's settings.
     """
     from collections import Counter
 

@@ -27,6 +27,8 @@ def recognise(path: Path, channels: Iterable[str], options: ImportOptions) -> La
     if layout := toa5.recognise(grid) or aqs.recognise(grid):
         return layout
     table = aqcsv.headless_table(grid) or generic.find_table(grid, score)
+    if table.is_empty:
+        raise InputError(f"{path} has a header but no rows. Check that it is the right file.")
     if all(map(table.find, ("channel", "zero", "span"))):
         raise InputError(f"{path} holds zero/span checks. Read it with `aqdaq import-checks`.")
     for known in (ukair.recognise, aqcsv.recognise, eea.recognise, own.recognise):

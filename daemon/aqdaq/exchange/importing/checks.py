@@ -23,10 +23,13 @@ _COLUMNS = (
     Column("span_reference", required=False, aliases=("span_ref",), codes=False),
     Column("reference_u", required=False, codes=False),
     Column("reference_dof", required=False, codes=False),
+    Column("qc", required=False),
+    Column("qc_reference", required=False, codes=False),
     *(Column(name, "text", required=False) for name in ("reference_id", "unit", "verdict", "decision")),
 )
-_CONCENTRATIONS = ("zero", "span", "zero_reference", "span_reference", "reference_u")
+_CONCENTRATIONS = ("zero", "span", "zero_reference", "span_reference", "reference_u", "qc", "qc_reference")
 _LIMITS = dict.fromkeys(_CONCENTRATIONS, (-1e12, 1e12)) | {"reference_u": (0, 1e12), "reference_dof": (1, 1e9)}
+_LIMITS["qc_reference"] = (1e-9, 1e12)
 
 
 def read_checks(

@@ -19,6 +19,7 @@ class Sites:
     def __init__(self, layout: Layout, chosen: str | None) -> None:
         self._layout, self._chosen = layout, chosen
         self._monitor = [] if layout.monitor is None else [layout.monitor]
+        self._found = False
         self._offered: dict[str, str] = {}
         self._taken: dict[str, str] = {}
         self._monitors: defaultdict[str, dict[str, str]] = defaultdict(dict)
@@ -46,6 +47,7 @@ class Sites:
         rows = list(zip(*(block.columns[n] for n in columns), strict=True))
         known = {cells: self._is_chosen(list(map(trim, cells)), self._chosen) for cells in dict.fromkeys(rows)}
         wanted = np.fromiter(map(known.__getitem__, rows), bool, len(rows))
+        self._found |= bool(wanted.any())
         if not wanted.all():
             left_out.add("rows of other sites", block.lines[int(np.argmin(wanted))], int((~wanted).sum()))
         return wanted
@@ -66,7 +68,7 @@ class Sites:
 
     def check(self) -> None:
         path = self._layout.table.grid.path
-        if self._chosen and not self._taken and not self._monitors:
+        if self._chosen and not self._taken and not self._found:
             sites = listed(self._offered.values(), _MOST_LISTED)
             raise InputError(f"{path} has no values for --site {shown(self._chosen)}. Its sites are {sites}.")
         if len(self._taken) > 1:

@@ -5,6 +5,7 @@ import stat
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from aqdaq.errors import InputError
@@ -109,8 +110,15 @@ class Table:
 
     def sample(self, column: int) -> list[str]:
         """The column's first cells, from rows that hold data."""
-        rows = (cells for line, cells in self.grid.head if line >= self.first_line and len(cells) > column)
-        return [cells[column] for cells in rows if cells[column] and self.aside(0, cells) is None]
+        return [cells[column] for cells in self._first_rows if len(cells) > column and cells[column]]
+
+    @cached_property
+    def _first_rows(self) -> list[list[str]]:
+        return [cells for line, cells in self.grid.head if line >= self.first_line and self.aside(0, cells) is None]
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._first_rows
 
     def find(self, *names: str) -> list[int]:
         """The columns with the first of these names that any has. A whole name beats one without its unit."""

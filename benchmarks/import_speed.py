@@ -1,0 +1,77 @@
+"""Times `aqdaq import` of minutes for 10 channels, hours included, against pandas storing the same file.
+
+    python benchmarks/import_speed.py [--years 1 10]
+
+Each side runs in a process of its own, from its start to its end, into a new SQLite file.
+"""
+
+import argparse
+import os
+import sqlite3
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import closing
+from pathlib import Path
+
+CHANNELS = [f"gas{number}" for number in range(10)]
+MINUTES_A_YEAR = 365 * 24 * 60
+
+# In a process of its own too: a child's peak memory starts from its parent's.
+WRITE = f"""
+import sys, numpy, pandas
+random = numpy.random.default_rng(1)
+for year in range(int(sys.argv[1])):
+    minutes = numpy.datetime64("2010-01-01T00:00:00") + (numpy.arange({MINUTES_A_YEAR}) + year * {MINUTES_A_YEAR}) * 60
+    values = random.lognormal(3, 0.6, ({MINUTES_A_YEAR}, {len(CHANNELS)})).round(2)
+    table = pandas.DataFrame(values, pandas.Index(minutes, name="time"), {CHANNELS})
+    table.to_csv("minutes.csv", mode="a", header=not year)
+"""
+PANDAS = """
+import sqlite3, pandas
+table = pandas.read_csv("minutes.csv").melt("time", var_name="channel")
+table.to_sql("reading", sqlite3.connect("pandas.db"), index=False)
+"""
+
+
+def measure(arguments: list[str], folder: Path) -> tuple[float, float, float]:
+    """Seconds on the clock, seconds of CPU, and peak memory in MiB."""
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, *arguments], cwd=folder, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        sys.exit(f"{arguments} failed")
+    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+
+
+def report(name: str, years: int, figures: tuple[float, float, float]) -> None:
+    print(f"{name:<8}{years:>6}{figures[0]:>10.1f}{figures[1]:>8.1f}{figures[2]:>10.0f}", flush=True)
+
+
+def run(years: int, folder: Path) -> None:
+    measure(["-c", WRITE, str(years)], folder)
+    channels = "".join(f'[channels.{name}]\nunit = "ppb"\n' for name in CHANNELS)
+    (folder / "station.toml").write_text(f'[station]\nid = "benchmark"\n{channels}')
+    if years == 1:
+        report("pandas", years, measure(["-c", PANDAS], folder))
+    report("aqdaq", years, measure(["-m", "aqdaq", "import", "minutes.csv", "-c", "station.toml"], folder))
+    with closing(sqlite3.connect(folder / "station.db")) as database:
+        (hours,) = database.execute("SELECT count(value) FROM hour").fetchone()
+    if hours != years * 365 * 24 * len(CHANNELS):
+        sys.exit(f"the import made only {hours} hours")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--years", type=int, nargs="+", default=[1, 10])
+    arguments = parser.parse_args()
+    print(f"{'':<8}{'years':>6}{'clock s':>10}{'CPU s':>8}{'peak MiB':>10}")
+    for years in arguments.years:
+        with tempfile.TemporaryDirectory() as folder:
+            run(years, Path(folder))
+
+
+if __name__ == "__main__":
+    main()

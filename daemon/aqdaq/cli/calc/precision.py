@@ -1,0 +1,33 @@
+"""`calc precision`: a file of one-point QC checks."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+from aqdaq.cli.calc.common import Answer, groups, read
+from aqdaq.exchange.columns import Column
+from aqdaq.exchange.tables.options import TableOptions
+from aqdaq.metrology.precision_bias import precision_and_bias
+from aqdaq.reports.layout import one_line
+
+_COLUMNS = [
+    Column("qc", aliases=("monitor_concentration", "measured", "response")),
+    Column("qc_reference", aliases=("assessment_concentration", "known", "reference"), codes=False),
+    Column("channel", "text", required=False, aliases=("parameter",)),
+]
+
+
+def run(path: Path, options: TableOptions) -> Answer:
+    """The precision and bias of each channel, after 40 CFR 58."""
+    found = read(path, _COLUMNS, options)
+    measured, known = found.numbers("qc"), found.numbers("qc_reference")
+    for row in range(len(found)):
+        if not (1e-9 <= known[row] <= 1e12 and abs(measured[row]) <= 1e12):
+            raise found.error(row, "qc_reference", "give a known concentration above 0, and values up to 1e12.")
+    results = {
+        name: precision_and_bias(measured[rows].tolist(), known[rows].tolist())
+        for name, rows in groups(found, "channel").items()
+    }
+    return Answer(
+        [{"channel": name or None, "n": each.n, **asdict(each)} for name, each in results.items()],
+        [f"{one_line(name)}: {each.sentence()}" if name else each.sentence() for name, each in results.items()],
+    )
