@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint lock
+# Compiling the sources again in every process that a test starts would double its time.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test soak lint lock
 
 demo: $(VENV)/.station
 	$(BIN)/aqdaq demo $(ARGS)
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+
+# The endurance tests at their full length. `make test` runs them short.
+soak: $(VENV)/.dev
+	AQDAQ_SOAK=1 $(BIN)/pytest tests/endurance --timeout 0 -n 2 -rP $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

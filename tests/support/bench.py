@@ -15,10 +15,10 @@ from aqdaq.store.spool_format import Batch
 from aqdaq.timebase import MINUTE, parse_time
 
 
-def write_station(folder, body, url="sqlite:///station.db", utc_offset="+01:00", station=""):
+def write_station(folder, body, url="sqlite:///station.db", utc_offset="+01:00", station="", name="test-1"):
     """Writes station.toml with `body` after its [station] and [storage] tables, and returns its path."""
     path = folder / "station.toml"
-    head = f'[station]\nid = "test-1"\nutc_offset = "{utc_offset}"\n{station}\n[storage]\nurl = "{url}"\n'
+    head = f'[station]\nid = "{name}"\nutc_offset = "{utc_offset}"\n{station}\n[storage]\nurl = "{url}"\n'
     path.write_text(head + textwrap.dedent(body))
     return path
 

@@ -1,12 +1,9 @@
 """The real daemon in virtual time, with simulated analyzers on no wire."""
 
 import asyncio
-import inspect
 import tomllib
 from contextlib import asynccontextmanager
-from functools import wraps
-
-import async_solipsism
+from unittest.mock import patch
 
 from aqdaq.clock import Clock
 from aqdaq.config import load_station
@@ -15,19 +12,7 @@ from aqdaq.timebase import EARLIEST, HOUR, LATEST, SECOND, parse_duration, parse
 from aqdaq_drivers import Driver, DriverError, Mode, Problem, Sample, Value
 from aqdaq_simulators import station_analyzers
 from tests.support.bench import write_station
-
-
-def in_virtual_time(test):
-    """Runs an async test on a loop whose sleeps take no time."""
-
-    @wraps(test)
-    def run(*arguments, **fixtures):
-        with asyncio.Runner(loop_factory=async_solipsism.EventLoop) as runner:
-            return runner.run(test(*arguments, **fixtures))
-
-    del run.__wrapped__
-    run.__signature__ = inspect.signature(test)
-    return run
+from tests.support.wires import in_virtual_time as in_virtual_time
 
 
 async def sleep(duration):
@@ -122,8 +107,10 @@ class VirtualStation:
 
         self.station = load_station(self.path)
         self.daemon = Daemon(self.station, self.clock, make_driver=self.make_driver, isolate=in_place, wake=wake)
-        async with self.daemon.running():
-            yield self.daemon
+        # A real sync for each simulated poll would take most of the time.
+        with patch("os.fdatasync", lambda descriptor: None):
+            async with self.daemon.running():
+                yield self.daemon
 
     async def read(self, question):
         """Asks the archive of the running daemon, after a commit."""

@@ -109,7 +109,7 @@ class Recorder:
             return factors[unit]
         try:
             # Other units than those of concentration are free text, which cannot be compared.
-            told = unit and (concentration_unit(unit) or concentration_unit(settings.unit))
+            told = unit and settings.unit and (concentration_unit(unit) or concentration_unit(settings.unit))
             factor = (
                 unit_factor(unit, settings.unit, settings.gas, settings.reference_temperature) if unit and told else 1.0
             )

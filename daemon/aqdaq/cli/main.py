@@ -35,7 +35,14 @@ def _root(
 
 def main(args: list[str] | None = None) -> None:
     try:
-        app(args, prog_name="aqdaq")
+        try:
+            app(args, prog_name="aqdaq")
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # As after `| head`. Python would try to flush once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
     except AqdaqError as error:
         note(f"aqdaq: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -137,8 +137,10 @@ _SETTINGS = frozenset(ChannelSettings.model_fields)
 
 def read_station(path: Path) -> Station:
     file = read_settings(StationFile, path)
+    station = Station(path.absolute(), file)
     try:
         check_consistency(file.instruments, file.channels)
+        file.exports.check_channels([*file.channels, *station.diagnostics])
     except SettingError as error:
         raise located(path, error.key, str(error)) from None
-    return Station(path.absolute(), file)
+    return station

@@ -20,7 +20,7 @@ from aqdaq.processing.edit import Edit, Outcome, Reason, Time, outcome
 from aqdaq.processing.settings import apply_to_past
 from aqdaq.processing.staging import read_staged
 from aqdaq.store.archive import Archive
-from aqdaq.store.records import Check, FileImport
+from aqdaq.store.records import Check, FileImport, Level
 from aqdaq.store.transaction import Transaction
 from aqdaq.timebase import HOUR, ceil_to, floor_to, format_time
 
@@ -145,6 +145,8 @@ class CheckRow(BaseModel):
     reference_u: Annotated[float, Field(ge=0)] | None = None
     reference_dof: Annotated[float, Field(ge=1)] | None = None
     reference_id: Annotated[str, Field(max_length=200)] | None = None
+    qc: float | None = None
+    qc_reference: float | None = None
 
     def as_check(self, settings: ChannelSettings) -> Check:
         if settings.derive:
@@ -160,7 +162,10 @@ class CheckRow(BaseModel):
         if span_gas.value <= zero.value:
             raise InputError(f"the span reference {span_gas.value:g} must be above the zero reference {zero.value:g}.")
         tolerance = settings.tolerance_at(span_gas.value)
-        return Check(self.time, self.channel, self.zero, self.span, zero.gas(), span_gas, tolerance)
+        if (self.qc is None) != (self.qc_reference is None):
+            raise InputError("has only one of qc and qc_reference. Give both, or neither.")
+        levels = () if self.qc is None else (Level("qc", "qc", self.qc_reference, (self.qc,)),)
+        return Check(self.time, self.channel, self.zero, self.span, zero.gas(), span_gas, tolerance, levels=levels)
 
     def _span_gas(self, settings: ChannelSettings) -> Gas:
         usual = settings.span

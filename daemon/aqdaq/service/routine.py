@@ -7,10 +7,12 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from aqdaq.acquisition.status import check_job
+from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError
 from aqdaq.flags import Flag
 from aqdaq.reports.publish import draft_month, keep
 from aqdaq.service.jobs import Job
+from aqdaq.store.access import read_archive
 from aqdaq.timebase import HOUR, MINUTE, SECOND
 
 if TYPE_CHECKING:
@@ -32,6 +34,8 @@ def station_jobs(daemon: "Daemon") -> Iterator[Job]:
     yield Job(COMMIT, every, partial(_commit, daemon), deadline=3600, retry=10 * SECOND)
     yield Job("packing", max(HOUR, every), writer.tidy, deadline=3600, ready=writable)
     yield Job(REPORTS, max(10 * MINUTE, every), partial(_reports, daemon), deadline=24 * 3600, ready=writable)
+    if daemon.station.file.exports.scheduled:
+        yield Job("scheduled exports", 20 * MINUTE, partial(_exports, daemon), deadline=3600, ready=writable)
     for name, instrument in daemon.station.instruments.items():
         if period := instrument.checks.period:
             start, ready = partial(_check, daemon, name), partial(_can_check, daemon, name)
@@ -63,6 +67,19 @@ async def _reports(daemon: "Daemon") -> None:
             await writer.write(partial(keep, drafted=drafted, now=daemon.clock.now()))
     if failures:
         raise AqdaqError("; ".join(failures[:3]))
+
+
+async def _exports(daemon: "Daemon") -> None:
+    await daemon.writer.commit()
+    await daemon.isolate(_write_exports, daemon.station, daemon.clock.now())
+
+
+def _write_exports(station: Station, now: int) -> None:
+    from aqdaq.exchange.exporting.scheduled import write_scheduled
+
+    with read_archive(station) as archive:
+        if failures := write_scheduled(archive, station, now).failures:
+            raise AqdaqError("; ".join(f"{name}: {cause}" for name, cause in failures.items()))
 
 
 def _can_check(daemon: "Daemon", name: str) -> bool:

@@ -1,17 +1,18 @@
 """Raw readings: recent ones as rows, older and imported ones as packed blocks."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from sqlalchemy import ColumnElement, Connection, delete, exists, func, insert, select
+from sqlalchemy import ColumnElement, Connection, Select, delete, exists, func, insert, select
 
 from aqdaq.metrology.averaging import READING, Readings
 from aqdaq.store import schema
 from aqdaq.store.bulk import fetch_array, insert_columns
 from aqdaq.store.packing import pack, unpack
-from aqdaq.timebase import DAY, HOUR, LATEST, floor_to
+from aqdaq.timebase import DAY, EARLIEST, LATEST, floor_to
 
 #: The most readings that one step of any work holds in memory, give or take a block.
 WINDOW_READINGS = 250_000
@@ -70,26 +71,41 @@ def windows(
     connection: Connection, station: int, series: Sequence[int], start: int, end: int
 ) -> Iterator[tuple[int, int]]:
     """Ranges that between them hold all the readings of `[start, end)`, each with a bounded number."""
-    day = (_block.start - (_block.start % DAY + DAY) % DAY).label("day")
-    packed = select(day, func.sum(_block["count"])).where(*_blocks_in(station, series, start, end)).group_by("day")
-    counts = {int(first): int(count) for first, count in connection.execute(packed)}
-    day = (_row.time - (_row.time % DAY + DAY) % DAY).label("day")
-    for first, count in connection.execute(
-        select(day, func.count()).where(*_rows_in(station, series, start, end)).group_by("day")
-    ):
-        counts[first] = counts.get(first, 0) + count
+    days: dict[int, _Stretch] = {}
+    packed = _by_day(_block.start, _block.stop, func.sum(_block["count"])).where(
+        *_blocks_in(station, series, start, end)
+    )
+    recent = _by_day(_row.time, _row.time + 1, func.count()).where(*_rows_in(station, series, start, end))
+    for day, first, last, count in (*connection.execute(packed), *connection.execute(recent)):
+        found = _Stretch(max(first, start), min(last, end), int(count))
+        days[day] = days[day].joined(found) if day in days else found
 
-    days = sorted(counts)
-    while days:
-        first = last = days.pop(0)
-        total = counts[first]
-        while days and total + counts[days[0]] <= WINDOW_READINGS and days[0] - first < 92 * DAY:
-            last = days.pop(0)
-            total += counts[last]
-        step = last + DAY - first if total <= WINDOW_READINGS else max(1, 24 * WINDOW_READINGS // total) * HOUR
-        for at in range(first, last + DAY, step):
-            if max(at, start) < min(at + step, last + DAY, end):
-                yield max(at, start), min(at + step, last + DAY, end)
+    stretches: list[_Stretch] = []
+    for _, day in sorted(days.items()):
+        both = stretches[-1].joined(day) if stretches else None
+        if both and both.readings <= WINDOW_READINGS and both.end - both.start <= 92 * DAY:
+            stretches[-1] = both
+        else:
+            stretches.append(day)
+    for first, last, count in stretches:
+        step = math.ceil((last - first) / math.ceil(count / WINDOW_READINGS))
+        yield from ((at, min(at + step, last)) for at in range(first, last, max(step, 1)))
+
+
+class _Stretch(NamedTuple):
+    start: int
+    end: int
+    readings: int
+
+    def joined(self, other: "_Stretch") -> "_Stretch":
+        return _Stretch(min(self.start, other.start), max(self.end, other.end), self.readings + other.readings)
+
+
+def _by_day(
+    start: ColumnElement[int], end: ColumnElement[int], count: ColumnElement[int]
+) -> Select[int, int, int, int]:
+    day = ((start - EARLIEST) // DAY).label("day")
+    return select(day, func.min(start), func.max(end), count).group_by("day")
 
 
 def pack_oldest(connection: Connection, station: int, revision: int, before: int) -> int:

@@ -17,7 +17,7 @@ from aqdaq.store import raw, schema
 from aqdaq.store.archive import Archive
 from aqdaq.store.bulk import insert_columns
 from aqdaq.store.records import DAEMON, Alarm, AnnotationKind, Check, Event, Series
-from aqdaq.timebase import HOUR, MINUTE, Month
+from aqdaq.timebase import DAY, HOUR, MINUTE, Month
 
 _KEYS_AT_ONCE = 5000
 
@@ -88,17 +88,17 @@ class Transaction(Archive):
 
     # Readings and averages
 
-    def add_readings(self, readings: Mapping[str, Readings], *, imported: bool = False) -> None:
-        """Imported readings are in time order, and go straight into blocks."""
+    def add_readings(self, readings: Mapping[str, Readings], *, packed: bool = False, imported: bool = False) -> None:
+        """Readings that are `packed` or `imported` are in time order, and go straight into blocks."""
         by_series = {self.find(name).id: each for name, each in readings.items()}
-        if imported:
-            raw.add_blocks(self.connection, self.key, self.revision, by_series, imported=True)
+        if packed or imported:
+            raw.add_blocks(self.connection, self.key, self.revision, by_series, imported=imported)
         else:
             raw.add_rows(self.connection, self.key, by_series)
         for name, each in readings.items():
             coarse = each["time"][each["interval"] > MINUTE]
             if len(coarse) and coarse.max() >= self.series[name].coarse_until:
-                self.put_series(replace(self.series[name], coarse_until=int(coarse.max()) + HOUR))
+                self.put_series(replace(self.series[name], coarse_until=int(coarse.max()) + DAY))
 
     def pack_readings(self, before: int) -> int:
         return raw.pack_oldest(self.connection, self.key, self.revision, before)
@@ -127,7 +127,7 @@ class Transaction(Archive):
     def put_hours(self, channel: str, hours: Averages, gone: NDArray[np.int64], replaced: NDArray[np.int64]) -> None:
         """Of the hours `replaced`, those that had ended when they were made are kept in the history."""
         series, table = self.find(channel).id, schema.hour
-        for among in self._among(table, series, replaced):
+        for among in self._among(table, series, replaced[replaced + HOUR <= self.now]):
             self._keep(table, schema.hour_history, *among, table.c.made >= table.c.start + HOUR)
         for among in self._among(table, series, gone):
             self.connection.execute(delete(table).where(*among))
@@ -144,7 +144,8 @@ class Transaction(Archive):
 
     def put_check(self, check: Check) -> None:
         """Stores a check. One that it replaces is kept in the history."""
-        self.remove_check(check.channel, check.time)
+        if self.checks(check.channel, check.time, check.time + 1):
+            self.remove_check(check.channel, check.time)
         self._insert(
             schema.gas_check,
             series=self.find(check.channel).id,

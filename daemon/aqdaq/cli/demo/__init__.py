@@ -1,0 +1,1 @@
+"""A simulated station to try aqdaq on."""

@@ -1,0 +1,86 @@
+"""The demo's folder: its station file, and the past that its analyzers have had."""
+
+import socket
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+
+from aqdaq.cli.demo.past import Outage, fill_past, past_range
+from aqdaq.config import load_station
+from aqdaq.config.locate import StateDir, read_text, read_toml
+from aqdaq.config.station import Station
+from aqdaq.errors import InputError
+from aqdaq.files import whole_file
+from aqdaq.processing.intake import drain
+from aqdaq.processing.settings import open_store
+from aqdaq.store.locks import FileLock
+from aqdaq.store.spool import spool_files
+from aqdaq.timebase import DAY, HOUR, Month
+from aqdaq_simulators import Behaviour, station_analyzers
+
+USUAL_PORT = 8080
+SEED = 7
+BEHAVIOUR = {
+    "nox": Behaviour(offset=0.4, gain=1.01, zero_drift=0.02, span_drift=-0.0003, zero_walk=0.08, span_walk=0.0006),
+    "ozone": Behaviour(offset=-0.5, gain=0.99, zero_drift=0.012, span_drift=0.0002, zero_walk=0.05, span_walk=0.0004),
+    "carbon": Behaviour(offset=0.02, zero_drift=0.002, span_drift=-0.0001, zero_walk=0.004, span_walk=0.0005),
+}
+
+
+@dataclass(frozen=True)
+class DemoStation:
+    station: Station
+    #: The time from which its analyzers have drifted.
+    epoch: int
+
+
+def free_ports(count: int) -> list[int]:
+    with ExitStack() as stack:
+        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+
+
+def choose_port(wanted: int | None) -> int:
+    """The one asked for; or else the usual one if it is free, and any other if not."""
+    try:
+        with socket.create_server(("127.0.0.1", USUAL_PORT if wanted is None else wanted)) as listener:
+            port: int = listener.getsockname()[1]
+            return port
+    except OSError as error:
+        if wanted is None:
+            return free_ports(1)[0]
+        raise InputError(f"--port: {wanted} cannot be listened on: {error.strerror}. Give another.") from None
+
+
+def prepare(folder: Path, port: int | None, now: int) -> DemoStation:
+    """Writes the station file, and fills the store up to now. A folder from an earlier demo is carried on."""
+    template = files(__package__).joinpath("station.toml").read_text(encoding="utf-8")
+    path = folder / "station.toml"
+    ours = (
+        read_text(path).startswith(template.partition("\n")[0])
+        if path.exists()
+        else not (folder / "station.db").exists()
+    )
+    if not ours:
+        raise InputError(f"--dir: {folder} holds a station that is no demo, and is left as it is. Name another folder.")
+    with FileLock(StateDir(folder).daemon_lock) as lock:
+        if not lock.try_acquire():
+            raise InputError(f"a demo is already running in {folder}. Stop it, or name another folder with --dir.")
+        web_port, (modbus_port, mqtt_port) = choose_port(port), free_ports(2)
+        text = Template(template).substitute(web_port=web_port, modbus_port=modbus_port, mqtt_port=mqtt_port)
+        with whole_file(path) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+        station = load_station(path)
+        return DemoStation(station, _catch_up(station, now))
+
+
+def _catch_up(station: Station, now: int) -> int:
+    with closing(open_store(station, now)) as store:
+        drain(store, spool_files(station.state.spool), now)
+        with store.archive() as archive:
+            epoch, start = past_range(archive, now)
+        analyzers = station_analyzers(read_toml(station.path), seed=SEED, epoch=epoch, behaviour=BEHAVIOUR)
+        silent = Month.of(now, station.utc_offset).plus(-1).start(station.utc_offset) + 11 * DAY + 14 * HOUR
+        fill_past(store, station, analyzers, start, now, Outage("nox", silent, silent + 68 * HOUR))
+    return epoch

@@ -1,0 +1,116 @@
+"""The demo as its user sees it: last month's summary, live readings, a check, and what to try next."""
+
+import asyncio
+import logging
+import shlex
+import shutil
+import signal
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from aqdaq.acquisition.status import describe_run
+from aqdaq.cli.commands.check import print_results
+from aqdaq.cli.demo.folder import BEHAVIOUR, SEED, DemoStation, prepare
+from aqdaq.cli.options import user_name
+from aqdaq.cli.output import note
+from aqdaq.clock import Clock
+from aqdaq.config.locate import read_toml
+from aqdaq.config.station import Station
+from aqdaq.errors import AqdaqError, BusyError
+from aqdaq.reports.monthly import monthly_reports
+from aqdaq.reports.text import summary_text
+from aqdaq.service import systemd
+from aqdaq.service.daemon import Daemon
+from aqdaq.service.process import serving
+from aqdaq.store.access import read_archive
+from aqdaq.timebase import Month
+from aqdaq_simulators import SimulatorError, serve_station
+
+
+def run_demo(folder: Path, port: int | None, duration: float | None) -> None:
+    systemd.log_to_stderr(logging.WARNING)
+    note(f"Making a simulated station in {folder}, with three months of drift, daily checks and an outage...")
+    now = Clock().now()
+    demo = prepare(folder, port, now)
+    last_month = Month.of(now, demo.station.utc_offset).plus(-1)
+    with read_archive(demo.station) as archive:
+        _say(f"\n{summary_text(monthly_reports(archive, last_month, now)).rstrip()}\n")
+    try:
+        asyncio.run(_run(demo, duration))
+    except SimulatorError as error:
+        raise AqdaqError(f"the simulators did not start: {error}") from None
+    note("The demo has stopped. Run it again to carry on from here.")
+
+
+async def _run(demo: DemoStation, duration: float | None) -> None:
+    station, stop = demo.station, asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    analyzers = serve_station(
+        read_toml(station.path), base=station.folder, seed=SEED, epoch=demo.epoch, behaviour=BEHAVIOUR
+    )
+    async with analyzers, serving(station) as daemon:
+        tour = asyncio.create_task(_tour(daemon))
+        tour.add_done_callback(lambda _: stop.set())
+        with suppress(TimeoutError):
+            await asyncio.wait_for(stop.wait(), duration)
+        tour.cancel()
+        with suppress(asyncio.CancelledError):
+            await tour
+
+
+async def _tour(daemon: Daemon) -> None:
+    station = daemon.station
+    _say(f"The daemon is running. Its console is at {_address(station)}\n")
+    _say("Live readings: NO and NOx over a serial line, O3 over Modbus, CO over MQTT")
+    _say(" ".join([" " * 8, *(f"{f'{name} {channel.unit}':>11}" for name, channel in station.channels.items())]))
+    for _ in range(3):
+        await _show_readings(daemon, after=1.0)
+    with suppress(BusyError):
+        run = daemon.live.sequencer.start("nox", user_name())
+        _say("A quick zero/span check of the NOx analyzer:")
+        while run.phase != "done":
+            await _show_readings(daemon, after=1.0)
+        _say("")
+        print_results(describe_run(run, station)["results"])
+    _say(_next_steps(station))
+    while True:
+        await _show_readings(daemon, after=15.0)
+
+
+async def _show_readings(daemon: Daemon, after: float) -> None:
+    await asyncio.sleep(after)
+    status = daemon.status()
+    values = ("-" if each["value"] is None else f"{each['value']:.2f}" for each in status["channels"].values())
+    flags = sorted({flag for each in status["channels"].values() for flag in each["flags"]})
+    _say(" ".join([status["time"][11:19], *(f"{value:>11}" for value in values), "", *flags]).rstrip())
+
+
+def _next_steps(station: Station) -> str:
+    here = Path(sys.executable).with_name("aqdaq")
+    on_path = shutil.which("aqdaq") == str(here)
+    steps = {
+        "status": "is all well?",
+        "check ozone": "run a check yourself",
+        "report": "last month in full",
+        "report --format pdf -o report.pdf": "the same, to sign",
+        "export hour --channel no2 -o no2.csv": "corrected hours",
+    }
+    lines = [
+        f"\nNext, open {_address(station)} or try these in another terminal. Ctrl-C stops the demo.\n",
+        *([] if on_path else [f'  export PATH={shlex.quote(str(here.parent))}:"$PATH"']),
+        f"  export AQDAQ_CONFIG={shlex.quote(str(station.path))}",
+        *(f"  aqdaq {command:38} # {purpose}" for command, purpose in steps.items()),
+        f"\nThe monthly reports appear by themselves in {station.reports_folder}.",
+        "For a station of your own, start with `aqdaq init`.\n",
+    ]
+    return "\n".join(lines)
+
+
+def _address(station: Station) -> str:
+    return f"http://{read_toml(station.path)['web']['listen']}/"
+
+
+def _say(text: str) -> None:
+    print(text, flush=True)

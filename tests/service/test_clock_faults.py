@@ -1,0 +1,128 @@
+import time
+
+import numpy as np
+
+from aqdaq.flags import flag_words
+from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND, format_time
+from tests.support.stations import OZONE, checks, storage
+from tests.support.virtual import VirtualStation, in_virtual_time, sleep
+
+
+def count_by_flags(readings):
+    flags, counts = np.unique(readings["flags"], return_counts=True)
+    return {" ".join(flag_words(word)): count for word, count in zip(flags.tolist(), counts.tolist(), strict=True)}
+
+
+@in_virtual_time
+async def test_a_step_back_overwrites_nothing_and_flags_the_time_that_comes_again(tmp_path):
+    station = VirtualStation(tmp_path, OZONE)
+    async with station.running():
+        await sleep("1205s")
+        before = await station.readings("o3")
+        station.clock.step(-10 * MINUTE)
+        await sleep("20m")
+        after = await station.readings("o3")
+        (event,) = await station.events("clock")
+    assert len(after) == 241
+    assert after[np.isin(after["time"], before["time"])].tobytes() == before.tobytes()
+    assert count_by_flags(after) == {"": 181, "clock": 60}
+    assert "stepped back by 600.0 s" in event.text
+
+
+@in_virtual_time
+async def test_a_step_forward_brings_no_burst_of_polls_or_checks(tmp_path):
+    station = VirtualStation(tmp_path, OZONE + checks("ozone", every="2h"))
+    async with station.running() as daemon:
+        await sleep("65s")
+        station.clock.step(3 * DAY)
+        await sleep("40m")
+        assert len(await station.readings("o3")) == 7 + 240
+        assert daemon.status()["instruments"]["ozone"]["skipped"] == 0
+        assert len(await station.checks("o3")) == 1
+        assert ["stepped forward" in event.text for event in await station.events("clock")] == [True]
+
+
+@in_virtual_time
+async def test_a_step_back_does_not_put_off_the_jobs(tmp_path):
+    station = VirtualStation(tmp_path, OZONE + checks("ozone", every="1h"))
+    async with station.running() as daemon:
+        await sleep("5s")
+        station.clock.step(-400 * DAY)
+        await sleep("105m")
+        assert len(await daemon.writer.read(lambda archive: archive.checks("o3"))) == 1
+
+
+@in_virtual_time
+async def test_a_step_in_mid_check_aborts_it(tmp_path):
+    station = VirtualStation(tmp_path, OZONE)
+    async with station.running() as daemon:
+        daemon.live.sequencer.start("ozone", "ada")
+        await sleep("12m")
+        station.clock.step(5 * MINUTE)
+        await sleep("1m")
+        assert [check.reason for check in await station.checks("o3")] == ["the clock stepped"]
+        assert station["ozone"].valve == "sample"
+
+
+@in_virtual_time
+async def test_after_a_boot_with_the_clock_behind_readings_are_kept_but_spoil_no_hour(tmp_path):
+    station = VirtualStation(tmp_path, OZONE)
+    async with station.running():
+        await sleep("3605s")
+        hours = await station.read(lambda archive: archive.hours("o3"))
+    for behind in (50 * MINUTE, 50 * 365 * DAY):
+        station.clock.step(-behind)
+        async with station.running() as daemon:
+            await sleep("10m")
+            assert daemon.clock.is_wrong
+        station.clock.step(behind - 10 * MINUTE)
+
+    station.clock.step(-DAY)
+    async with station.running():
+        await sleep("1s")
+        station.clock.step(DAY + 2 * HOUR)
+        await sleep("2m")
+        later = await station.read(lambda archive: archive.hours("o3"))
+        assert count_by_flags(await station.readings("o3")) == {"": 367, "invalid clock": 123, "clock": 6}
+    assert later[:2].tobytes() == hours.tobytes()
+    assert [format_time(start, HOUR)[:13] for start in later["start"]] == [
+        "2026-01-05T10",
+        "2026-01-05T11",
+        "2026-01-05T13",
+    ]
+
+
+@in_virtual_time
+async def test_a_time_services_word_ends_the_doubt_of_a_clock_that_had_run_ahead(tmp_path):
+    station = VirtualStation(tmp_path, OZONE)
+    async with station.running():
+        await sleep("5s")
+    station.clock.step(-365 * DAY)
+    async with station.running() as daemon:
+        await sleep("1m")
+        station.clock.synchronised = True
+        await sleep("5m")
+        assert not daemon.clock.is_wrong
+        assert daemon.status()["channels"]["o3"]["flags"] == ["clock"]
+
+
+@in_virtual_time
+async def test_hours_are_unique_and_a_daily_job_runs_once_when_the_machine_changes_to_summer_time(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3")
+    time.tzset()
+    try:
+        body = storage(commit_every="6h") + OZONE.replace('"10s"', '"1m"') + checks("ozone", at="02:30")
+        for start in ("2026-03-28T23:00+01:00", "2026-10-24T23:00+01:00"):
+            (tmp_path / start).mkdir()
+            station = VirtualStation(tmp_path / start, body, start=start, wake="1m")
+            async with station.running():
+                await sleep("8h")
+                hours = await station.read(lambda archive: archive.hours("o3"))
+                (check,) = await station.checks("o3")
+            assert np.diff(hours["start"]).tolist() == [HOUR] * 7
+            assert format_time(check.started // SECOND * SECOND, HOUR)[11:16] == "02:30"
+    finally:
+        monkeypatch.undo()
+        time.tzset()
