@@ -1,7 +1,24 @@
 """Scheduled backups."""
 
-from aqdaq.config.section import Section
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from aqdaq.config.instruments import TimeOfDay
+from aqdaq.config.section import Section, SettingError, duration_between
+from aqdaq.timebase import DAY
 
 
 class Backup(Section):
-    """The `[backup]` table."""
+    """The `[backup]` table. Durations are milliseconds, and `at` counts from midnight."""
+
+    every: Annotated[int, duration_between("1m", "366d")] = DAY
+    at: TimeOfDay | None = None
+    folder: Annotated[str, Field(pattern=r"^[^\x00]+$")] = "backups"
+    keep: Annotated[int, Field(ge=1, le=10_000)] = 7
+
+    @model_validator(mode="after")
+    def _can_be_kept(self) -> Self:
+        if self.at is not None and self.every % DAY:
+            raise SettingError(["at"], 'needs `every` in whole days, such as "7d". Or leave one of the two out.')
+        return self
