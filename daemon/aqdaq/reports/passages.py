@@ -1,4 +1,7 @@
-"""The passages of plain text that reports and `calc` share. Each takes what `figures` made, and gives lines."""
+"""The passages of plain text that reports and `calc` share. Each takes what `figures` made.
+
+Documents lay out the rows and sentences for themselves.
+"""
 
 from collections.abc import Iterator
 
@@ -6,6 +9,9 @@ from aqdaq.metrology.conformity import CASES
 from aqdaq.metrology.rounding import with_uncertainty
 from aqdaq.reports.figures import Json
 from aqdaq.reports.layout import dof, number, paragraph, share, table
+
+#: A table's header and rows.
+Rows = tuple[list[str], list[list[str]]]
 
 _FIGURES = {"iso11222": "ISO 11222", "correlated": "correlated (aqdaq's own)"}
 _DRIFT_ROWS = (
@@ -21,8 +27,8 @@ def mean_and_u(mean: float | None, figure: Json) -> str:
     return "-" if mean is None else with_uncertainty(mean, figure["expanded"])
 
 
-def uncertainty(result: Json) -> Iterator[str]:
-    """Both figures side by side, and the terms of each."""
+def uncertainty_rows(result: Json) -> Rows:
+    """Both figures side by side."""
     figures = [result[name] for name in _FIGURES]
     case = result["iso11222"]["case"]
     header = ["", "ISO 11222" + (f", case {case}" if case else ""), "", "dof", _FIGURES["correlated"], "", "dof"]
@@ -36,20 +42,28 @@ def uncertainty(result: Json) -> Iterator[str]:
     def plain(label: str, cells: list[str]) -> list[str]:
         return [label, cells[0], "", "", cells[1], "", ""]
 
-    yield from table(
-        header,
-        [
-            row("u, measuring system", "u_measurement", "dof_measurement"),
-            row("u, missing data", "u_coverage", "dof_coverage"),
-            row("u, combined", "u", "dof"),
-            plain("k", [number(each["k"]) for each in figures]),
-            row(f"U at {100 * figures[0]['confidence']:g} %", "expanded", None),
-            plain("mean ± U", [mean_and_u(result["mean"], each) if each["k"] else "-" for each in figures]),
-        ],
-    )
-    yield from paragraph(result["comparison"])
+    return header, [
+        row("u, measuring system", "u_measurement", "dof_measurement"),
+        row("u, missing data", "u_coverage", "dof_coverage"),
+        row("u, combined", "u", "dof"),
+        plain("k", [number(each["k"]) for each in figures]),
+        row(f"U at {100 * figures[0]['confidence']:g} %", "expanded", None),
+        plain("mean ± U", [mean_and_u(result["mean"], each) if each["k"] else "-" for each in figures]),
+    ]
+
+
+def uncertainty_notes(result: Json) -> Iterator[str]:
+    if result["comparison"]:
+        yield result["comparison"]
     if (correlated := result["correlated"])["k"] and abs(correlated["bias"]) > correlated["u"] / 2:
         yield "The correlated k is low because much of u is a known bias, which lies on one side only."
+
+
+def uncertainty(result: Json) -> Iterator[str]:
+    """Both figures, and the terms of each."""
+    yield from table(*uncertainty_rows(result))
+    for note in uncertainty_notes(result):
+        yield from paragraph(note)
     terms: dict[tuple[str, bool, float, float | None], list[str]] = {}
     for name in _FIGURES:
         for term in result[name]["terms"]:
@@ -64,18 +78,36 @@ def uncertainty(result: Json) -> Iterator[str]:
 
 
 def drift(stretch: Json) -> Iterator[str]:
+    yield from paragraph(drift_heading(stretch))
+    if stretch["b1"] is not None:
+        yield from table(*drift_rows(stretch))
+    for note in drift_notes(stretch):
+        yield from paragraph(note)
+
+
+def drift_heading(stretch: Json) -> str:
     uneven = "" if stretch["equal_intervals"] else " Their intervals are not equal, as the standard would have them."
     dates = f"{stretch['first'][:10]} to {stretch['last'][:10]}"
-    yield from paragraph(f"Drift (ISO 9169 6.2.2), from {stretch['checks']} checks, {dates}.{uneven}")
-    if stretch["b1"] is not None:
-        rows = [
-            [label.format_map(stretch), *(_drift_cell(stretch, field) for field in fields)]
-            for label, *fields in _DRIFT_ROWS
-        ]
-        yield from table(["", "drift per day", "u", "scatter", "trend at 95 %"], rows)
+    return f"Drift (ISO 9169 6.2.2), from {stretch['checks']} checks, {dates}.{uneven}"
+
+
+def drift_rows(stretch: Json) -> Rows:
+    return ["", "drift per day", "u", "scatter", "trend at 95 %"], [
+        [label.format_map(stretch), *(_drift_cell(stretch, field) for field in fields)]
+        for label, *fields in _DRIFT_ROWS
+    ]
+
+
+def drift_notes(stretch: Json) -> Iterator[str]:
     if stretch["scatter_significant"] is not None:
         yield f"The scatter is {'larger' if stretch['scatter_significant'] else 'no larger'} than the repeatability."
-    yield from paragraph(stretch["reason"])
+    if stretch["reason"]:
+        yield stretch["reason"]
+
+
+def forecast(ahead: Json) -> str:
+    when = "has reached its action limit" if ahead["reached"] else f"reaches its action limit on {ahead['day']}"
+    return f"Forecast: the {ahead['cause']}'s trend {when}."
 
 
 def _drift_cell(stretch: Json, field: str) -> str:

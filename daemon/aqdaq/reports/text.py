@@ -15,7 +15,7 @@ def summary_text(reports: Sequence[Json]) -> str:
         return "There is no channel to report on.\n"
     keys = [*["station"] * (len(stations) > 1), "channel", *["month"] * (len(months) > 1), "unit"]
     header = [*keys, "mean ± U", "ISO 11222 U", "capture", "zero/day", "span/day", "decision", ""]
-    rows = [[*(report[key] for key in keys), *_at_a_glance(report)] for report in reports]
+    rows = [[*(report[key] for key in keys), *at_a_glance(report)] for report in reports]
     who = f"Station {stations[0]}" if len(stations) == 1 else f"{len(stations)} stations"
     lines = [
         f"{who}, {months[0]}{f' to {months[-1]}' if len(months) > 1 else ''}",
@@ -36,8 +36,14 @@ def report_text(reports: Sequence[Json]) -> str:
     return summary_text(reports) + "".join(f"{line}\n" for line in lines)
 
 
-def _at_a_glance(report: Json) -> list[str]:
-    drift = next((each for each in reversed(report["drift"]) if each["b1"] is not None), None)
+def latest_drift(report: Json) -> Json:
+    """The month's last stretch that has figures; empty if none has."""
+    return next((each for each in reversed(report["drift"]) if each["b1"] is not None), {})
+
+
+def at_a_glance(report: Json) -> list[str]:
+    """Mean ± U, the standard's U, capture, the drift of zero and span, the decision, and whether it is final."""
+    drift = latest_drift(report)
     slopes = [
         number(drift[f"{gas}_slope"], 2) + ("*" if drift[f"{gas}_significant"] else " ") if drift else "- "
         for gas in ("zero", "span")
@@ -82,10 +88,7 @@ def _in_full(report: Json) -> Iterator[str]:
     for topic, statement in report["statements"].items():
         yield from paragraph(statement, f"{topic.capitalize()}: ")
     for period in report["sub_periods"]:
-        gases = "; ".join(_gas(kind, period[f"{kind}_gas"]) for kind in ("zero", "span"))
-        yield from paragraph(
-            f"{gases}; {period['n']} hours from {period['start'][:10]}.", f"Gases of {period['source']}: "
-        )
+        yield from paragraph(gases(period), f"Gases of {period['source']}: ")
     if report["conformity"]:
         yield from passages.conformity(report["conformity"])
     yield from _analyzer(report)
@@ -95,12 +98,16 @@ def _analyzer(report: Json) -> Iterator[str]:
     for stretch in report["drift"]:
         yield from ("", *passages.drift(stretch))
     if ahead := report["forecast"]:
-        when = "has reached its action limit" if ahead["reached"] else f"reaches its action limit on {ahead['day']}"
-        yield f"Forecast: the {ahead['cause']}'s trend {when}."
+        yield passages.forecast(ahead)
     if report["response_time"]:
         yield from passages.response_time(report["response_time"])
     if report["unattended"]:
         yield from passages.unattended(report["unattended"])
+
+
+def gases(period: Json) -> str:
+    both = "; ".join(_gas(kind, period[f"{kind}_gas"]) for kind in ("zero", "span"))
+    return f"{both}; {period['n']} hours from {period['start'][:10]}."
 
 
 def _gas(kind: str, gas: Json) -> str:

@@ -12,7 +12,7 @@ from aqdaq.cli.options import ConfigOption, JsonOption, reading
 from aqdaq.cli.output import note, print_json
 from aqdaq.clock import Clock
 from aqdaq.config import load_station
-from aqdaq.errors import InputError
+from aqdaq.errors import InputError, UnknownNameError
 from aqdaq.files import whole_file
 from aqdaq.timebase import Month
 
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from aqdaq.store.archive import Archive
 
 app = typer.Typer()
+
+_FORMATS = ("text", "json", "csv", "html", "pdf", "xlsx")
 
 ChannelsOption = Annotated[
     list[str] | None, typer.Option("--channel", metavar="NAME", help="Only this channel. May be repeated.")
@@ -36,15 +38,21 @@ def report(
     ] = None,
     channels: ChannelsOption = None,
     unit: Annotated[str | None, typer.Option("--unit", metavar="UNIT", help="ppb, ppm, ug/m3 or mg/m3.")] = None,
-    form: Annotated[str, typer.Option("--format", metavar="FORMAT", help="text, json or csv.")] = "text",
+    form: Annotated[
+        str | None,
+        typer.Option("--format", metavar="FORMAT", help=f"{', '.join(_FORMATS)}. Default: by -o's suffix, or text."),
+    ] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write it here.")] = None,
 ) -> None:
     """Each channel's monthly mean, its uncertainty and the analyzer's drift."""
+    from aqdaq.reports.documents import MEDIA_TYPES, document
     from aqdaq.reports.monthly import monthly_reports, months_of, stamped
     from aqdaq.reports.render import render
 
     station, now = load_station(config), Clock().now()
-    offset = station.utc_offset
+    offset, form = station.utc_offset, _format(form, output)
+    if output and output.resolve() in (station.path.resolve(), Path(station.database()).resolve()):
+        raise InputError(f"{output} is the station's own file. Give -o another name.")
     try:
         months = [Month.of(now, offset).plus(-1)] if month is None else months_of(month)
     except InputError as error:
@@ -57,12 +65,22 @@ def report(
         ]
         used = [(made["channel"], Month.parse(made["month"]).end(offset) - 1) for made in reports if made["n"]]
         _note_older_settings(archive, station, used)
-    document = render(reports, form)
+        written = document(archive, reports, form) if form in MEDIA_TYPES else render(reports, form)
     if output is None:
-        sys.stdout.buffer.write(document)
+        sys.stdout.buffer.write(written)
     else:
         with whole_file(output) as scratch:
-            scratch.write_bytes(document)
+            scratch.write_bytes(written)
+
+
+def _format(form: str | None, output: Path | None) -> str:
+    suffix = output.suffix[1:].lower() if output else ""
+    form = form or (suffix if suffix in _FORMATS else "text")
+    if form not in _FORMATS:
+        raise UnknownNameError("report format", form, _FORMATS)
+    if output is None and form in ("pdf", "xlsx") and sys.stdout.isatty():
+        raise InputError(f"{form} cannot be shown on a terminal. Name a file with -o.")
+    return form
 
 
 @app.command()

@@ -1,0 +1,41 @@
+"""Monthly reports as documents: one HTML file, a PDF or a workbook.
+
+`summary`, `month` and `year` say what a report holds, in the terms of `content`. `html` and `pdf` only lay that out.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from aqdaq.errors import InputError, UnknownNameError
+
+if TYPE_CHECKING:
+    from aqdaq.store.archive import Archive
+
+__all__ = ["MEDIA_TYPES", "document"]
+
+MEDIA_TYPES = {
+    "html": "text/html; charset=utf-8",
+    "pdf": "application/pdf",
+    "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+}
+
+
+def document(archive: "Archive", reports: Sequence[dict[str, Any]], form: str) -> bytes:
+    """`reports` are the archive's stamped monthly reports, of one month or of several, in any unit."""
+    if form not in MEDIA_TYPES:
+        raise UnknownNameError("document format", form, MEDIA_TYPES)
+    if any(report["station"] != archive.station for report in reports):
+        raise InputError(f"a report as {form} covers one station. Choose one, or ask for text, json or csv.")
+    if form == "xlsx":
+        from aqdaq.reports.documents.workbook import workbook
+
+        return workbook(archive, reports)
+    from aqdaq.reports.documents.outline import outline
+
+    if form == "html":
+        from aqdaq.reports.documents.html import html
+
+        return html(outline(archive, reports))
+    from aqdaq.reports.documents.pdf import pdf
+
+    return pdf(outline(archive, reports))

@@ -1,0 +1,171 @@
+"""The report of one month: its summary, and all that ISO 11222 clause 7 wants stated of each channel."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from aqdaq.metrology.time_average import COVERAGE
+from aqdaq.reports import passages
+from aqdaq.reports.documents import parts, record
+from aqdaq.reports.documents.content import Bar, Block, Cell, Charts, Heading, Notice, Section, Table, Text, Tiles
+from aqdaq.reports.documents.hours import hours_of
+from aqdaq.reports.documents.plots import capture_map, hourly_chart
+from aqdaq.reports.documents.standing import revision
+from aqdaq.reports.documents.words import in_unit, month_name, to_minute, typeset, unit_sign, unwrapped
+from aqdaq.reports.figures import Json
+from aqdaq.reports.layout import number
+from aqdaq.reports.text import gases
+from aqdaq.store.archive import Archive
+from aqdaq.timebase import format_offset
+
+FIGURES = {"iso11222": "ISO 11222", "correlated": "Correlated"}
+_STATEMENTS = {"budget": "How the budget was made.", "checks": "The checks behind it.", "data": "The data behind it."}
+
+
+def overview(reports: Sequence[Json]) -> Iterator[Block]:
+    rows = [
+        [Cell(report["channel"], unit_sign(report["unit"]), link=parts.anchor(place)), *parts.glance(report)]
+        for place, report in enumerate(reports)
+    ]
+    yield Heading("Results")
+    yield Table(["Channel", *parts.GLANCE], rows, cards=True)
+    yield parts.key_to_glance(reports)
+    yield Heading("Needs attention")
+    found = [
+        Text(sentence, "All:" if len(own) == len(reports) > 3 else f"{', '.join(each['channel'] for each in own)}:")
+        for sentence, own in parts.findings(reports).items()
+    ]
+    yield Notice(found) if found else Text("Nothing needs attention.")
+
+
+def section(archive: Archive, report: Json, anchor: str) -> Section:
+    standing = [f"revision {revision([report])}", *["provisional"] * report["provisional"]]
+    subtitle = " · ".join([month_name(report["month"]), *parts.about(report), *standing])
+    blocks: list[Block] = [_key_figures(report)] if report["n"] else []
+    if report["attention"]:
+        blocks.append(Notice([Text(typeset(sentence)) for sentence in report["attention"]]))
+    blocks += _data(archive, report)
+    if report["n"] or report["checks"]:
+        blocks += [Heading("Checks"), *parts.checks_in_charts(archive, [report])]
+    if report["n"]:
+        blocks += [*_uncertainty(report, archive.utc_offset), *_budget(report)]
+    if report["conformity"]:
+        blocks += [Heading("Decision"), decision_text(report["conformity"])]
+    blocks += [*_analyzer(report), *record.of_month(archive, report)]
+    brief = all(isinstance(block, Notice) for block in blocks)
+    return Section(anchor, report["channel"], subtitle, blocks, runs_on=brief)
+
+
+def _key_figures(report: Json) -> Tiles:
+    mean, standard, capture, zero, span, decision, _ = parts.glance(report)
+    by_standard = "" if report["iso11222"]["expanded"] is None else f"ISO 11222: ± {standard.text}"
+    drift = Cell("unknown") if zero.text.strip() == "-" else Cell(f"{zero.text} / {span.text}", "zero / span")
+    if report["derived_from"]:
+        drift = Cell("-", f"see {' and '.join(report['derived_from'])}")
+    return Tiles(
+        [
+            (
+                in_unit("Mean ± U", report["unit"]),
+                replace(mean, note="; ".join(filter(None, [mean.note, by_standard]))),
+            ),
+            ("Capture", replace(capture, note=f"{report['n']} of {report['n_max']} hours")),
+            (in_unit("Drift per day", report["unit"]), drift),
+            ("Decision", decision if report["conformity"] else Cell("none", "no limit is set", "muted")),
+        ]
+    )
+
+
+def _data(archive: Archive, report: Json) -> Iterator[Block]:
+    hours = hours_of(archive, report)
+    if not hours.made(report):
+        yield Notice([Text(record.CHANGED_SINCE, "Out of date.")])
+    if report["n"]:
+        yield Charts([hourly_chart(report, hours, archive.utc_offset)])
+    if (hours.states != "no readings").any():
+        yield Charts([capture_map(report, hours, archive.utc_offset)])
+
+
+def _uncertainty(report: Json, offset: int) -> Iterator[Block]:
+    spread = [
+        f"{name} {number(report[field], 4)}"
+        for name, field in (("Standard deviation", "s"), ("lowest", "minimum"), ("highest", "maximum"))
+    ]
+    yield Heading(in_unit("Uncertainty of the mean", report["unit"]))
+    yield Text(
+        f"The mean of {report['n']} hourly results, from {to_minute(report['start'])} until {to_minute(report['end'])}"
+        f" (UTC{format_offset(offset)}). {', '.join(spread)}."
+    )
+    (_, standard, *_), rows = passages.uncertainty_rows(report)
+    *steps, result = rows
+    header = ["", standard, "of mean", "dof", "Correlated", "of mean", "dof"]
+    yield Table(header, [*steps, [Cell(cell, strong=True) for cell in result]])
+    yield Text(
+        "u is a standard uncertainty, dof its degrees of freedom, and k the coverage factor. The correlated figure is"
+        " aqdaq's own, and no part of the standard.",
+        small=True,
+    )
+    reasons = dict.fromkeys(report[figure]["reason"] for figure in FIGURES)
+    yield from (Text(typeset(note)) for note in [*passages.uncertainty_notes(report), *reasons] if note)
+
+
+def budget_terms(figure: Json) -> list[Json]:
+    """The measuring system's terms, largest first, and then the one for missing data. Their squares add up to u²."""
+    terms = sorted(figure["terms"], key=lambda term: -term["u"])
+    if figure["u_coverage"] is not None:
+        gaps = {"u": figure["u_coverage"], "dof": figure["dof_coverage"], "percent": figure["percent"]["u_coverage"]}
+        terms.append({"name": COVERAGE, "random": True, **gaps})
+    return [term | {"share": (term["u"] / figure["u"]) ** 2 if figure["u"] else None} for term in terms]
+
+
+def _budget(report: Json) -> Iterator[Block]:
+    budgets = {name: budget_terms(report[figure]) for figure, name in FIGURES.items() if report[figure]["terms"]}
+    if budgets:
+        largest = max(term["u"] for terms in budgets.values() for term in terms)
+        rows: list[list[str | Cell | Bar]] = []
+        for name, terms in budgets.items():
+            rows += [[Cell(name, strong=True), *[""] * 5], *(_term(term, largest) for term in terms)]
+        yield Heading(in_unit("Budget", report["unit"]))
+        yield Table(["Term", "Kind", "dof", "Share of u²", "u of the mean", ""], rows, left=2)
+    for topic, statement in report["statements"].items():
+        if statement:
+            yield Text(statement, _STATEMENTS.get(topic, f"{topic.capitalize()}."))
+    for period in report["sub_periods"]:
+        yield Text(gases(period), f"Gases of {period['source']}:")
+
+
+def _term(term: Json, largest: float) -> list[str | Cell | Bar]:
+    return [
+        term["name"],
+        "random" if term["random"] else "non-random",
+        parts.freedom(term["dof"]),
+        "-" if term["share"] is None else f"{100 * term['share']:.0f} %",
+        number(term["u"]),
+        Bar(term["u"] / largest if largest else 0),
+    ]
+
+
+def decision_text(conformity: Json) -> Text:
+    said = unwrapped(passages.conformity(conformity)).removeprefix(f"Decision: {conformity['decision']}, ")
+    if basis := {"iso11222": "the standard's", "correlated": "the correlated one"}.get(conformity["basis"]):
+        said += f" U is the wider of the two figures: {basis}."
+    return Text(said, conformity["decision"].replace("-", " ").capitalize())
+
+
+def _analyzer(report: Json) -> Iterator[Block]:
+    if report["drift"] or report["unattended"]:
+        yield Heading(in_unit("Drift and operation", report["unit"]))
+    for stretch in report["drift"]:
+        yield Text(passages.drift_heading(stretch))
+        if stretch["b1"] is not None:
+            yield Table(*passages.drift_rows(stretch))
+        yield from (Text(note, small=stretch["b1"] is not None) for note in passages.drift_notes(stretch))
+    if report["forecast"]:
+        yield _labelled(passages.forecast(report["forecast"]))
+    if report["response_time"]:
+        yield _labelled(unwrapped(passages.response_time(report["response_time"])))
+    if report["unattended"]:
+        yield _labelled(unwrapped(passages.unattended(report["unattended"])))
+
+
+def _labelled(sentence: str) -> Text:
+    label, colon, text = sentence.partition(":")
+    return Text(text, label + colon)

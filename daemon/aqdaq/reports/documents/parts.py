@@ -1,0 +1,131 @@
+"""The parts that the report of one month and that of several have in common."""
+
+from collections.abc import Iterator, Sequence
+
+from aqdaq.reports.documents.content import Block, Cell, Charts, Heading, Table, Text, Tone
+from aqdaq.reports.documents.plots import check_charts
+from aqdaq.reports.documents.standing import NOT_STORED
+from aqdaq.reports.documents.words import typeset, unit_sign
+from aqdaq.reports.figures import Json
+from aqdaq.reports.layout import dof
+from aqdaq.reports.statements import LOW_CAPTURE
+from aqdaq.reports.text import at_a_glance
+from aqdaq.store.archive import Archive
+
+GLANCE = ("Mean ± U", "U by ISO 11222", "Capture", "Zero drift per day", "Span drift per day", "Decision", "Revision")
+_DECISIONS: dict[str, Tone] = {"conforms": "good", "undecided": "warn", "does-not-conform": "bad"}
+
+
+def anchor(place: int) -> str:
+    """Of a channel's section. A name could hold anything, so it is numbered."""
+    return f"channel-{place + 1}"
+
+
+def by_channel(reports: Sequence[Json]) -> list[list[Json]]:
+    """Each channel's reports in time order. One whose unit changed counts as two."""
+    channels: dict[tuple[str, str], list[Json]] = {}
+    for report in reports:
+        channels.setdefault((report["channel"], report["unit"]), []).append(report)
+    return [sorted(own, key=lambda report: report["month"]) for own in channels.values()]
+
+
+def glance(report: Json) -> list[Cell]:
+    """The cells under `GLANCE`."""
+    mean, standard, capture, zero, span, *_ = at_a_glance(report)
+    unknown = report["n"] and report["correlated"]["expanded"] is None
+    low = report["n"] < LOW_CAPTURE * report["n_max"]
+    return [
+        Cell(mean, "U unknown" if unknown else "", "ink" if report["n"] else "muted", strong=bool(report["n"])),
+        Cell(standard),
+        Cell(capture, tone="warn" if low else "ink", strong=low),
+        Cell(zero),
+        Cell(span),
+        _decision(report["conformity"]),
+        Cell(str(report["revision"] or (NOT_STORED if report["n"] else "-")), "provisional" * report["provisional"]),
+    ]
+
+
+def _decision(conformity: Json | None) -> Cell:
+    if conformity is None:
+        return Cell("-")
+    signs = {"lower": "≥", "upper": "≤"}
+    limits = ", ".join(f"{sign} {conformity[side]:.6g}" for side, sign in signs.items() if conformity[side] is not None)
+    return Cell(conformity["decision"].replace("-", " "), f"limit {limits}", _DECISIONS[conformity["decision"]], True)
+
+
+def key_to_glance(reports: Sequence[Json]) -> Text:
+    levels = sorted({report["correlated"]["confidence"] for report in reports})
+    return Text(
+        f"U is the expanded uncertainty of the month's mean at {' or '.join(f'{100 * each:g}' for each in levels)} %"
+        " confidence. Beside the mean stands aqdaq's own correlated figure, which allows for outages and lasting"
+        " drift; ISO 11222 presumes that neither occurs. Capture is the share of hours that are valid. Drift is in the"
+        " channel's unit, and * marks a trend at 95 %.",
+        small=True,
+    )
+
+
+def about(report: Json) -> list[str]:
+    """What a channel measures, and how."""
+    unit = unit_sign(report["unit"])
+    if report["unit"] in ("ug/m3", "mg/m3") and report["gas"]:
+        unit += f" at {report['reference_temperature']:g} °C and 101.325 kPa"
+    made = [f"derived from {' and '.join(report['derived_from'])}"] if report["derived_from"] else []
+    return [*filter(None, [report["gas"], unit]), *made, f"correction: {report['correction']}"]
+
+
+def findings(reports: Sequence[Json]) -> dict[str, list[Json]]:
+    """Each sentence that asks for attention, with the reports that have it. A mean beyond its limit comes first."""
+    found: dict[str, list[Json]] = {}
+    for report in sorted(reports, key=lambda report: _decision(report["conformity"]).tone not in ("warn", "bad")):
+        for sentence in report["attention"]:
+            found.setdefault(typeset(sentence), []).append(report)
+    return found
+
+
+def checks_in_charts(archive: Archive, reports: Sequence[Json]) -> Iterator[Block]:
+    """Of one channel."""
+    if charts := check_charts(reports, archive.walls(reports[0]["channel"]), archive.utc_offset):
+        yield Charts(charts)
+        yield Text(
+            "Before correction, read minus true. The span error is that of the line's slope, b1 − 1, and the limits are"
+            " those of the last check. A check that is far off the scale is drawn at its edge.",
+            small=True,
+        )
+    elif sources := reports[-1]["derived_from"]:
+        yield Text(f"This channel is derived, so its checks and drift are those of {' and '.join(sources)}.")
+    else:
+        yield Text("There is no zero/span check to show, so the drift is unknown.")
+
+
+def cylinders(reports: Sequence[Json]) -> Iterator[Block]:
+    """Each reference gas once, with the channels and the days that rest on it."""
+    uses: dict[tuple[str, ...], list[Json]] = {}
+    for report in reports:
+        measured = {each["channel"] for each in reports if each["month"] == report["month"] and each["sub_periods"]}
+        for period in report["sub_periods"]:
+            # A derived channel repeats the gases of its sources, in its own unit.
+            if period["source"] == report["channel"] or period["source"] not in measured:
+                for kind in ("span", "zero"):
+                    uses.setdefault(gas_cells(kind, period[f"{kind}_gas"], report["unit"]), []).append(period)
+    if uses:
+        rows = [
+            [name, kind, ", ".join(dict.fromkeys(period["source"] for period in periods)), *figures, *_dates(periods)]
+            for (name, kind, *figures), periods in sorted(uses.items(), key=lambda use: use[0][1])
+        ]
+        yield Heading("Cylinders")
+        yield Table(["Cylinder", "Gas", "Channels", "Value", "u", "dof", "From", "Until"], rows, left=3, cards=True)
+
+
+def gas_cells(kind: str, gas: Json, unit: str) -> tuple[str, ...]:
+    known = gas["u"] is not None
+    value = f"{gas['value']:.6g} {unit_sign(unit)}"
+    return gas["id"] or "not named", kind, value, f"{gas['u']:.3g}" if known else "none", freedom(gas["dof"], known)
+
+
+def freedom(value: float | None, known: bool = True) -> str:
+    """JSON has no infinity, so a term's omitted degrees of freedom are None."""
+    return dof(value or float("inf") if known else None)
+
+
+def _dates(periods: Sequence[Json]) -> tuple[str, str]:
+    return min(period["start"] for period in periods)[:10], max(period["end"] for period in periods)[:10]

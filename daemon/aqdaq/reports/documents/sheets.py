@@ -1,0 +1,87 @@
+"""Typed tables in a workbook. Each cell is written by its type, so text never turns into a formula or a link."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from aqdaq.reports.documents.content import ACCENT
+from aqdaq.reports.documents.words import legible
+
+TIME, MONTH, SHARE, DECIMAL, TENTHS = "yyyy-mm-dd hh:mm", "yyyy-mm", "0.0%", "0.000", "0.0"
+_A4 = 9
+# A column wider than this holds sentences, and wraps them.
+_PROSE = 45
+
+
+@dataclass(frozen=True)
+class Column:
+    """`width` is in characters, and `shown` is a number format."""
+
+    name: str
+    width: int = 12
+    shown: str = "General"
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A number that is kept whole, and shown in a format other than its column's."""
+
+    value: float | None
+    shown: str
+
+
+Value = str | float | datetime | Shown | None
+
+
+class Book:
+    """Wraps an xlsxwriter workbook."""
+
+    def __init__(self, book: Any) -> None:
+        self.book = book
+        self._formats: dict[tuple[tuple[str, object], ...], Any] = {}
+
+    def style(self, **properties: object) -> Any:
+        key = tuple(properties.items())
+        if key not in self._formats:
+            self._formats[key] = self.book.add_format(properties)
+        return self._formats[key]
+
+    def sheet(self, name: str) -> Any:
+        sheet = self.book.add_worksheet(name)
+        sheet.set_paper(_A4)
+        sheet.set_landscape()
+        sheet.fit_to_pages(1, 0)
+        sheet.set_footer("&L&A&RPage &P of &N")
+        return sheet
+
+    def put(self, sheet: Any, row: int, column: int, value: Value, style: Any = None) -> None:
+        if isinstance(value, Shown):
+            self.put(sheet, row, column, value.value, self.style(num_format=value.shown, valign="top"))
+        elif isinstance(value, str):
+            if text := legible(value):
+                # xlsxwriter passes text of this shape on as markup.
+                sheet.write_string(row, column, f"{text} " if text.startswith("<r>") else text, style)
+        elif isinstance(value, bool):
+            sheet.write_boolean(row, column, value, style)
+        elif isinstance(value, datetime):
+            sheet.write_datetime(row, column, value, style)
+        elif value is not None and math.isfinite(value):
+            sheet.write_number(row, column, value, style)
+
+    def table(self, sheet: Any, columns: Sequence[Column], rows: Iterable[Sequence[Value]], top: int = 0) -> int:
+        """Gives the number of its last row, counted from 0."""
+        header = self.style(bold=True, font_color="white", bg_color=ACCENT, text_wrap=True, valign="top")
+        styles = [self.style(num_format=each.shown, text_wrap=each.width > _PROSE, valign="top") for each in columns]
+        for place, column in enumerate(columns):
+            sheet.set_column(place, place, column.width)
+            self.put(sheet, top, place, column.name, header)
+        last = top
+        for last, row in enumerate(rows, top + 1):
+            for place, (value, style) in enumerate(zip(row, styles, strict=True)):
+                self.put(sheet, last, place, value, style)
+        sheet.autofilter(top, 0, last, len(columns) - 1)
+        sheet.repeat_rows(top)
+        sheet.freeze_panes(0 if top else 1, 1)
+        return last

@@ -1,0 +1,94 @@
+"""The report of several months: all of them at a glance, and a page for each channel."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from aqdaq.reports.documents import parts
+from aqdaq.reports.documents.content import Block, Cell, Charts, Heading, Notice, Section, Table, Text, Tiles
+from aqdaq.reports.documents.hours import hours_of
+from aqdaq.reports.documents.plots import monthly_capture_chart, monthly_chart
+from aqdaq.reports.documents.standing import period_name
+from aqdaq.reports.documents.words import capture_text, in_unit, month_runs
+from aqdaq.reports.figures import Json
+from aqdaq.reports.layout import number
+from aqdaq.reports.statements import LOW_CAPTURE
+from aqdaq.store.archive import Archive
+
+_CHANNELS_ACROSS = 6
+# Beyond this many months a day is narrower than a line.
+_MONTHS_WITH_DAYS = 36
+
+
+def overview(channels: Sequence[Sequence[Json]]) -> Iterator[Block]:
+    reports = [report for own in channels for report in own]
+    months = sorted({report["month"] for report in reports})
+    across = math.ceil(len(channels) / math.ceil(len(channels) / _CHANNELS_ACROSS))
+    yield Heading("Mean ± U, and capture")
+    for first in range(0, len(channels), across):
+        some = channels[first : first + across]
+        columns = [{report["month"]: _month_cell(report) for report in own} for own in some]
+        header = ["Month", *(in_unit(own[0]["channel"], own[0]["unit"]) for own in some)]
+        yield Table(header, [[month, *(column.get(month, "-") for column in columns)] for month in months], cards=True)
+    yield parts.key_to_glance(reports)
+    yield Heading("Needs attention")
+    found: list[list[str | Cell]] = [
+        [Cell(own[0]["channel"], link=parts.anchor(place)), *_troubled_months(own)]
+        for place, own in enumerate(channels)
+    ]
+    header = ["Channel", "Not shown to conform", f"Capture under {100 * LOW_CAPTURE:g} %", "U unknown", "Remarks"]
+    yield Table(header, found, left=4, cards=True)
+
+
+def section(archive: Archive, reports: Sequence[Json], anchor: str) -> Section:
+    """Of one channel's reports."""
+    blocks: list[Block] = []
+    measured = [report for report in reports if report["n"]]
+    if measured:
+        days = [hours_of(archive, report, "day") for report in reports if len(reports) <= _MONTHS_WITH_DAYS]
+        blocks += [
+            _key_figures(reports, measured),
+            Charts([monthly_chart(reports, days, archive.utc_offset)]),
+            Charts([monthly_capture_chart(reports, archive.utc_offset)]),
+            *parts.checks_in_charts(archive, reports),
+            Table(["Month", *parts.GLANCE], [[each["month"], *parts.glance(each)] for each in reports], cards=True),
+        ]
+    if found := parts.findings(reports):
+        said = [Text(sentence, f"{month_runs(each['month'] for each in own)}:") for sentence, own in found.items()]
+        blocks += [*[Heading("Needs attention")] * bool(measured), Notice(said)]
+    subtitle = " · ".join([period_name(reports), *parts.about(reports[-1])])
+    return Section(anchor, reports[0]["channel"], subtitle, blocks, runs_on=not measured)
+
+
+def _month_cell(report: Json) -> Cell:
+    mean, _, capture, _, _, decision, _ = parts.glance(report)
+    if not report["n"]:
+        return Cell(mean.text, tone="muted")
+    remarks = [decision.text] * (decision.tone in ("warn", "bad")) + ["provisional"] * report["provisional"]
+    tone = "bad" if decision.tone == "bad" else "warn" if remarks else capture.tone
+    return Cell(mean.text, ", ".join([capture.text, *remarks]), tone, strong=tone != "ink")
+
+
+def _troubled_months(reports: Sequence[Json]) -> list[str]:
+    troubles = (
+        [each for each in reports if each["conformity"] and each["conformity"]["decision"] != "conforms"],
+        [each for each in reports if each["n"] < LOW_CAPTURE * each["n_max"]],
+        [each for each in reports if each["n"] and each["correlated"]["expanded"] is None],
+    )
+    listed = [month_runs(each["month"] for each in some) or "-" for some in troubles]
+    return [*listed, str(len(parts.findings(reports)))]
+
+
+def _key_figures(reports: Sequence[Json], measured: Sequence[Json]) -> Tiles:
+    """The mean of the whole range has no U here: the months share cylinders, so theirs do not simply combine."""
+    n, n_max = (sum(report[field] for report in reports) for field in ("n", "n_max"))
+    mean = math.fsum(report["mean"] * report["n"] for report in measured) / n
+    ordered = sorted(measured, key=lambda report: report["mean"])
+    lowest, highest = (Cell(parts.glance(each)[0].text, each["month"]) for each in (ordered[0], ordered[-1]))
+    return Tiles(
+        [
+            (in_unit("Mean of all valid hours", reports[0]["unit"]), Cell(number(mean), "U is stated by the month")),
+            ("Capture", Cell(capture_text(n / n_max), f"{n} of {n_max} hours")),
+            ("Lowest month", lowest),
+            ("Highest month", highest),
+        ]
+    )
