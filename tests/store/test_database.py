@@ -10,7 +10,7 @@ from sqlalchemy import text
 from aqdaq.config import load_station
 from aqdaq.errors import InputError
 from aqdaq.processing.edits import Annotate
-from aqdaq.store import raw, schema
+from aqdaq.store import accounts, hub_schema, raw, schema
 from aqdaq.store.access import open_for_writing, read_archive
 from aqdaq.store.database import WAL_LIMIT_BYTES, DatabaseAwayError
 from aqdaq.store.migrations import VERSION_TABLE
@@ -21,6 +21,7 @@ OZONE = '[channels.o3]\ngas = "O3"\nunit = "ppb"\nspan = { value = 400 }\n'
 
 
 def test_the_migrations_make_the_tables_that_the_code_expects(bench):
+    assert accounts.account.metadata is hub_schema.member.metadata is schema.metadata
     with bench.configure(OZONE).archive() as archive:
         context = MigrationContext.configure(archive.connection, opts={"version_table": VERSION_TABLE})
         assert compare_metadata(context, schema.metadata) == []

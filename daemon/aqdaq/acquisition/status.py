@@ -8,6 +8,7 @@ from aqdaq.acquisition.check_run import CheckRun
 from aqdaq.acquisition.instrument import LiveInstrument
 from aqdaq.acquisition.live import LiveStation
 from aqdaq.acquisition.marks import Marks
+from aqdaq.alarms.panel import describe_alarms, remembered_alarms
 from aqdaq.config.station import Station
 from aqdaq.flags import Flag, flag_words
 from aqdaq.store.archive import Archive
@@ -69,6 +70,7 @@ def stored_status(station: Station, archive: Archive | None, now: int) -> dict[s
     return _station(station, now, _with_derived(station, latest), running=False) | {
         "instruments": {name: _instrument(station, name, memory, marked.get(name, 0)) for name in station.instruments},
         "diagnostics": {},
+        "alarms": describe_alarms(remembered_alarms(memory), station),
     }
 
 

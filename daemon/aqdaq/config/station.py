@@ -20,7 +20,7 @@ from aqdaq.config.uplink import Uplink
 from aqdaq.config.web import Web
 from aqdaq.timebase import parse_offset
 
-ReportFormat = Literal["text", "json", "csv"]
+ReportFormat = Literal["text", "json", "csv", "html", "pdf", "xlsx"]
 
 
 def _offset(text: Any) -> int:
@@ -40,7 +40,7 @@ class Reports(Section):
     """The `[reports]` table."""
 
     folder: Annotated[str, Field(pattern=r"^[^\x00]+$")] = "reports"
-    formats: Annotated[list[ReportFormat], Field(max_length=10)] = ["text", "json", "csv"]
+    formats: Annotated[list[ReportFormat], Field(max_length=10)] = ["text", "json", "csv", "html", "pdf", "xlsx"]
     confidence: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.95
 
 
@@ -141,6 +141,7 @@ def read_station(path: Path) -> Station:
     try:
         check_consistency(file.instruments, file.channels)
         file.exports.check_channels([*file.channels, *station.diagnostics])
+        file.alarms.check_names([*file.channels, *station.diagnostics], file.instruments)
     except SettingError as error:
         raise located(path, error.key, str(error)) from None
     return station

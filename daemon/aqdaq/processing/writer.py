@@ -45,6 +45,10 @@ class Writer:
         self._routine_since: float | None = None
 
     @property
+    def is_open(self) -> bool:
+        return self._store is not None
+
+    @property
     def stalled_for(self) -> float:
         """Seconds for which a routine write has not come back. An edit may take as long as it likes."""
         return 0.0 if self._routine_since is None else asyncio.get_running_loop().time() - self._routine_since

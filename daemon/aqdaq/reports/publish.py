@@ -8,6 +8,7 @@ from typing import Any
 from aqdaq import __version__
 from aqdaq.config.station import Station
 from aqdaq.files import whole_file
+from aqdaq.reports.documents import MEDIA_TYPES, document
 from aqdaq.reports.monthly import monthly_reports
 from aqdaq.reports.render import render
 from aqdaq.store.access import Store, read_archive
@@ -49,7 +50,7 @@ def draft(archive: Archive, station: Station, month: Month, reported: int, now: 
     if numbers:
         current = {name: each.number for name, each in stored.items()} | numbers
         stamped = [report | {"revision": current[report["channel"]], "software": __version__} for report in reports]
-        _write_files(station, month, stamped)
+        _write_files(archive, station, month, stamped)
     return Draft(str(month), archive.revision, reports, numbers, _why(archive, reported))
 
 
@@ -89,8 +90,8 @@ def _why(archive: Archive, reported: int) -> str:
     return "; ".join(reasons[-_MOST_REASONS:]) or "readings and checks came in"
 
 
-def _write_files(station: Station, month: Month, reports: list[dict[str, Any]]) -> None:
+def _write_files(archive: Archive, station: Station, month: Month, reports: list[dict[str, Any]]) -> None:
     station.reports_folder.mkdir(parents=True, exist_ok=True)
     for form in station.file.reports.formats:
         with whole_file(station.reports_folder / f"{station.id}-{month}.{'txt' if form == 'text' else form}") as path:
-            path.write_bytes(render(reports, form))
+            path.write_bytes(document(archive, reports, form) if form in MEDIA_TYPES else render(reports, form))

@@ -12,6 +12,7 @@ from aqdaq.acquisition.instrument import Context
 from aqdaq.acquisition.live import LiveStation, MakeDriver
 from aqdaq.acquisition.marks import Marks
 from aqdaq.acquisition.status import live_status
+from aqdaq.alarms.panel import Panel, describe_alarms
 from aqdaq.child import Isolate, in_child
 from aqdaq.clock import Clock
 from aqdaq.config.station import Station, read_station
@@ -20,6 +21,8 @@ from aqdaq.processing.edit import Edit, Outcome
 from aqdaq.processing.writer import Writer
 from aqdaq.service.jobs import Jobs
 from aqdaq.service.routine import REPORTS, station_jobs
+from aqdaq.service.upkeep import REVIEW
+from aqdaq.service.watch import Watch
 from aqdaq.store.locks import FileLock, prepare_state_dir
 from aqdaq.store.logbook import Logbook
 from aqdaq.store.memory import Memory
@@ -65,7 +68,12 @@ class Daemon:
 
     def status(self) -> dict[str, Any]:
         failure = self.writer.failure
-        return live_status(self.live) | {"version": __version__, "database_error": failure and str(failure)}
+        alarms = describe_alarms(self.alarms.standing(), self.station)
+        return live_status(self.live) | {
+            "alarms": alarms,
+            "version": __version__,
+            "database_error": failure and str(failure),
+        }
 
     def hindrance(self) -> str | None:
         """What has stopped making progress, if anything. A silent analyzer or an absent database is no such thing."""
@@ -79,7 +87,9 @@ class Daemon:
 
     async def apply(self, edit: Edit, who: str, *, keep: bool = True) -> Outcome:
         outcome = await self.writer.apply(edit, who, keep=keep)
-        self.jobs.hasten(REPORTS)
+        if keep:
+            self.jobs.hasten(REPORTS)
+            self.jobs.hasten(REVIEW)
         return outcome
 
     async def reload(self) -> None:
@@ -133,6 +143,8 @@ class Daemon:
         context = Context(self.clock, self.spool, self.logbook, self.memory, Marks(self.memory))
         self.live = LiveStation(station, context, self.supervisor, self.writer, self._make_driver)
         self.jobs = Jobs(self.clock, self.memory, station.utc_offset)
+        self.alarms = Panel(self._clock, self.memory, self.spool, self.logbook)
+        self.watch = Watch(self)
 
     def _driver(self, station: Station, name: str) -> Driver:
         return self._links.driver(station.instruments[name].connection, name=f"{station.id}/{name}")

@@ -42,6 +42,8 @@ class Jobs:
     def __init__(self, clock: ClockWatch, memory: Memory, utc_offset: int) -> None:
         #: Why each job failed when it last ran.
         self.failures: dict[str, str] = {}
+        #: The jobs that have not ended once since the start, of which it is not yet known whether they fail.
+        self.untried: set[str] = set()
         self._clock, self._memory, self._offset = clock, memory, utc_offset
         self._jobs: dict[str, Job] = {}
         self._soonest: dict[str, int] = {}
@@ -49,7 +51,9 @@ class Jobs:
 
     def plan(self, jobs: Iterable[Job]) -> None:
         """Sets which jobs there are."""
+        tried = self._jobs.keys() - self.untried
         self._jobs = {job.name: job for job in jobs}
+        self.untried = self._jobs.keys() - tried
         self._soonest = {name: self._soonest.get(name, 0) for name, job in self._jobs.items() if not job.rhythm}
         self.failures = {name: why for name, why in self.failures.items() if name in self._jobs}
         for name in set(self._memory.section("jobs")) - set(self._jobs):
@@ -136,6 +140,7 @@ class Jobs:
             self._failed(job, error)
         finally:
             del self._running[job.name]
+            self.untried.discard(job.name)
         if job.rhythm:
             with suppress(OSError):
                 await asyncio.to_thread(self._memory.save)

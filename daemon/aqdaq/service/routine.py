@@ -12,6 +12,7 @@ from aqdaq.errors import AqdaqError
 from aqdaq.flags import Flag
 from aqdaq.reports.publish import draft_month, keep
 from aqdaq.service.jobs import Job
+from aqdaq.service.upkeep import upkeep_jobs
 from aqdaq.store.access import read_archive
 from aqdaq.timebase import HOUR, MINUTE, SECOND
 
@@ -34,6 +35,13 @@ def station_jobs(daemon: "Daemon") -> Iterator[Job]:
     yield Job(COMMIT, every, partial(_commit, daemon), deadline=3600, retry=10 * SECOND)
     yield Job("packing", max(HOUR, every), writer.tidy, deadline=3600, ready=writable)
     yield Job(REPORTS, max(10 * MINUTE, every), partial(_reports, daemon), deadline=24 * 3600, ready=writable)
+    yield from upkeep_jobs(daemon)
+    if uplink := daemon.station.file.uplink:
+        # Late, so that only a station with a hub loads an HTTP client.
+        from aqdaq.hub.uplink import Sender
+
+        sender = Sender(daemon.station, writer, daemon.logbook, daemon.clock.now, daemon.status)
+        yield Job("uplink", uplink.every, sender.run, deadline=2 * 3600 + uplink.every / SECOND)
     if daemon.station.file.exports.scheduled:
         yield Job("scheduled exports", 20 * MINUTE, partial(_exports, daemon), deadline=3600, ready=writable)
     for name, instrument in daemon.station.instruments.items():

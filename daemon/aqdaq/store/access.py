@@ -6,10 +6,13 @@ from pathlib import Path
 
 from sqlalchemy import Connection, insert, select
 
+from aqdaq.clock import Clock
 from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError
 from aqdaq.store import migrations, schema
 from aqdaq.store.archive import Archive
+from aqdaq.store.backup import backup_before_migration
+from aqdaq.store.backup_rota import backup_folder
 from aqdaq.store.database import Database, Location
 from aqdaq.store.records import DAEMON
 from aqdaq.store.transaction import Transaction
@@ -39,8 +42,8 @@ def is_readable(connection: Connection, database: Database) -> bool:
     return version is not None
 
 
-def open_for_writing(location: Location) -> Database:
-    """The database, created or migrated to this release's format."""
+def open_for_writing(location: Location, backups: Path | None = None) -> Database:
+    """The database, created or migrated to this release's format. Before a migration it is saved into `backups`."""
     if isinstance(location, Path):
         location.parent.mkdir(parents=True, exist_ok=True)
     version = None
@@ -48,6 +51,8 @@ def open_for_writing(location: Location) -> Database:
         # Asked on a connection that cannot write, so that a database that is refused stays untouched.
         with closing(Database(location, writing=False)) as reader, reader.begin() as connection:
             version = migrations.stored_version(connection, str(reader))
+    if backups and version and version != migrations.VERSIONS[-1]:
+        backup_before_migration(location, backups, version, Clock().now())
     database = Database(location, writing=True)
     try:
         if version != migrations.VERSIONS[-1]:
@@ -82,7 +87,7 @@ class Store:
 
     def __init__(self, station: Station) -> None:
         self.name = station.id
-        self.database = open_for_writing(station.database())
+        self.database = open_for_writing(station.database(), backup_folder(station))
         try:
             with self.database.begin() as connection:
                 register(connection, station.id, station.utc_offset)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import lru_cache
-from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
@@ -32,16 +31,28 @@ def insert_columns(connection: Connection, table: Table, columns: Mapping[str, A
     Where a key is taken, the stored row is kept or replaced. To replace, no key may be given twice.
     """
     size = next(len(column) for column in columns.values() if not isinstance(column, int))
-    names = tuple(name for name, column in columns.items() if not isinstance(column, int))
-    constants = tuple((name, int(column)) for name, column in columns.items() if isinstance(column, int))
     for start in range(0, size, _ROWS_AT_ONCE):
-        lists = [_as_list(columns[name][start : start + _ROWS_AT_ONCE]) for name in names]
+        part = {
+            name: _part(column, start, shared=name not in table.primary_key.columns) for name, column in columns.items()
+        }
+        names = tuple(name for name, column in part.items() if not isinstance(column, int))
+        constants = tuple((name, int(column)) for name, column in part.items() if isinstance(column, int))
+        lists = [_as_list(part[name]) for name in names]
         if connection.dialect.name == "sqlite":
             _insert_values(connection, table, names, constants, lists, conflict)
         else:
             arrays = ", ".join(f"%b::{table.c[name].type.compile(connection.dialect)}[]" for name in names)
             source = f"SELECT {''.join(f'{value}, ' for _, value in constants)}* FROM unnest({arrays})"
             connection.exec_driver_sql(_statement(table, (*dict(constants), *names), source, conflict), tuple(lists))
+
+
+def _part(column: Any, start: int, *, shared: bool) -> Any:
+    """Whole numbers that are the same in many rows become one number, which is bound once."""
+    if isinstance(column, int):
+        return column
+    part = column[start : start + _ROWS_AT_ONCE]
+    is_long = shared and isinstance(part, np.ndarray) and part.dtype.kind == "i" and len(part) >= 10 * _SQLITE_ROWS
+    return int(part[0]) if is_long and (part == part[0]).all() else part
 
 
 def _insert_values(
@@ -52,14 +63,23 @@ def _insert_values(
     lists: list[list[Any]],
     conflict: Conflict,
 ) -> None:
-    flat = tuple(chain.from_iterable(zip(*lists, strict=True)))
+    cells: list[Any] = [None] * (len(lists) * len(lists[0]))
+    for place, column in enumerate(lists):
+        cells[place :: len(lists)] = column
+    flat = tuple(cells)
     whole = len(flat) - len(flat) % (_SQLITE_ROWS * len(names))
     for rows, first, last in ((_SQLITE_ROWS, 0, whole), (1, whole, len(flat))):
         # Numbered parameters let every row share the constants, and keep the statement the same from call to call.
         width, fixed = rows * len(names), tuple(value for _, value in constants)
         if batches := [fixed + flat[at : at + width] for at in range(first, last, width)]:
             source = _values(len(fixed), len(names), rows)
-            connection.exec_driver_sql(_statement(table, (*dict(constants), *names), source, conflict), batches)
+            columns = (*dict(constants), *names)
+            if conflict == "replace" and len(columns) == len(table.c):
+                # With every column given, this does the same in two thirds of the time.
+                statement = f'INSERT OR REPLACE INTO "{table.name}" ({_quoted(columns)}) {source}'
+            else:
+                statement = _statement(table, columns, source, conflict)
+            connection.exec_driver_sql(statement, batches)
 
 
 @lru_cache(maxsize=64)

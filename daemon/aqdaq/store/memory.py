@@ -41,7 +41,7 @@ class Memory:
             entries.pop(key, None)
         else:
             entries[key] = value
-        self._text = json.dumps(self._sections, indent=1, sort_keys=True)
+        self._text = json.dumps(self._sections, sort_keys=True)
 
     def save(self) -> None:
         """May run in another thread than `put`."""

@@ -13,7 +13,7 @@ from sqlalchemy import ColumnElement, Connection, Table, delete, insert, literal
 from aqdaq import __version__
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.metrology.averaging import Averages, Readings
-from aqdaq.store import raw, schema
+from aqdaq.store import hub_schema, raw, schema
 from aqdaq.store.archive import Archive
 from aqdaq.store.bulk import insert_columns
 from aqdaq.store.records import DAEMON, Alarm, AnnotationKind, Check, Event, Series
@@ -131,6 +131,9 @@ class Transaction(Archive):
             self._keep(table, schema.hour_history, *among, table.c.made >= table.c.start + HOUR)
         for among in self._among(table, series, gone):
             self.connection.execute(delete(table).where(*among))
+        if len(gone):
+            removed = {"station": self.key, "revision": self.revision, "series": series, "start": gone}
+            insert_columns(self.connection, hub_schema.removal, removed, "keep")
         columns = {name: hours[name] for name in ("start", "value", "raw", "covered", "flags")}
         fixed = {"station": self.key, "series": series, "made": self.now, "revision": self.revision}
         insert_columns(self.connection, table, fixed | columns, "replace")
