@@ -1,9 +1,8 @@
 """Drivers for gas analyzers, calibrators and relay modules, usable without the rest of aqdaq.
 
     settings = parse_settings({"driver": "clink", "model": "thermo-49i", "port": "/dev/ttyUSB0"}, Path())
-    links = Links()
-    sample = await links.driver(settings, name="cabin/ozone").read(["o3"])
-    await links.close()
+    async with Links() as links:
+        sample = await links.driver(settings, name="cabin/ozone").read(["o3"])
 
 The names in `__all__` are the public ones.
 """

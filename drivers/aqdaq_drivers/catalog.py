@@ -186,6 +186,10 @@ def _explained(error: ErrorDetails) -> SettingsError:
     if error["type"] == "literal_error":
         choices = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         return SettingsError(key, f"{error['input']!r:.60} is not allowed. {suggest(error['input'], choices)}")
+    if error["type"] == "none_required":
+        return SettingsError(key, "this protocol has no addresses. Leave it out.")
+    if error["type"] == "string_pattern_mismatch":
+        return SettingsError(key, f"this is not allowed here. Write text that matches {context['pattern']}.")
     if error["type"] in _WANTED:
         return SettingsError(key, f"this is the wrong kind of value. Write {_WANTED[error['type']]}.")
     return SettingsError(key, f"this is out of range. It {error['msg'].split(' ', 1)[-1]}.")

@@ -4,6 +4,7 @@ import os
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
+from typing import Self
 from weakref import WeakSet
 
 from aqdaq_drivers.base import Driver
@@ -22,6 +23,12 @@ class Links:
         self.trace = trace
         self._lines: dict[str, Line] = {}
         self._drivers: WeakSet[Driver] = WeakSet()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
 
     def driver(self, settings: DriverSettings, *, name: str) -> Driver:
         """Does no I/O. `name` is unique, and the same from run to run: a broker keeps the session under it."""

@@ -28,14 +28,14 @@ if TYPE_CHECKING:
     from aqdaq_drivers.links import Links
 
 _FRAME = re.compile(rb"\x02[^\x02\x03\r]*(?:\x03[^\x02]{2}|\r)")
-_CHANNEL = re.compile(rb" (?:(\d{3}) )?([-+]\d{4})([-+]\d\d) ([0-9A-Fa-f]{2}) ([0-9A-Fa-f]{2})(?= |$)")
+_CHANNEL = re.compile(rb" (?:(\d{3}) )?([-+][!-~]{7}) ([0-9A-Fa-f]{2}) ([0-9A-Fa-f]{2})(?= |$)")
 
 
 class Channel(NamedTuple):
     """`status` has the operating status in its high byte and the error status in its low one."""
 
     id: int | None
-    number: float
+    number: float | None
     status: int
 
 
@@ -60,12 +60,17 @@ def parse(reply: bytes, *, checksum: bool) -> list[Channel] | Value:
     else:
         text = reply[1:-1]
     channels = [
-        Channel(int(id_) if id_ else None, float(b"%se%d" % (digits, int(power) - 3)), int(operating + error, 16))
-        for id_, digits, power, operating, error in _CHANNEL.findall(text)
+        Channel(int(id_) if id_ else None, _number(value), int(operating + error, 16))
+        for id_, value, operating, error in _CHANNEL.findall(text)
     ]
     if not text.startswith(b"MD%02d " % len(channels)):
         return invalid(Problem.MALFORMED, f"{text[:40]!r} is not a whole reply")
     return channels
+
+
+def _number(text: bytes) -> float | None:
+    match = re.fullmatch(rb"([-+]\d{4})([-+]\d\d)", text)
+    return float(b"%se%d" % (match[1], int(match[2]) - 3)) if match else None
 
 
 class HessenReading(ReadingSettings):
@@ -152,6 +157,8 @@ class HessenDriver(LineDriver[HessenSettings]):
         if not channel:
             sent = ", ".join("one with no id" if each.id is None else f"{each.id:03}" for each in channels)
             return invalid(Problem.NO_DATA, f"its channel is not in the reply, which has {sent or 'none'}")
+        if channel.number is None:
+            return invalid(Problem.NO_DATA, "its channel holds no number")
         unit = _UNITS[channel.status >> 13 & 3] if self.settings.unit_bits else None
         return self.settings.readings[name].value(channel.number, unit)
 

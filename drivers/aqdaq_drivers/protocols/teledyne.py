@@ -19,7 +19,7 @@ from aqdaq_drivers.base import Driver, DriverError, Mode, Problem, Sample, Value
 from aqdaq_drivers.fields import Named, OneOrMore, Secret, Text
 from aqdaq_drivers.safety import Command
 from aqdaq_drivers.settings import Action, LineSettings
-from aqdaq_drivers.values import ReadingSettings, concentration_unit, invalid
+from aqdaq_drivers.values import NUMBER, ReadingSettings, concentration_unit, invalid
 from aqdaq_drivers.wire.driver import LineDriver
 from aqdaq_drivers.wire.frames import Exchange, split_lines
 from aqdaq_drivers.wire.line import Line, NoAnswerError
@@ -67,6 +67,12 @@ def measurement(text: str, reading: ReadingSettings) -> Value:
     return value
 
 
+def generated(text: str, reading: ReadingSettings) -> Value:
+    """From what a calibrator is doing, as "GENERATE 400 PPB NO"."""
+    amount = re.search(rf"(?:^| )({NUMBER} [A-Z/3]+)", text)
+    return measurement(amount[1], reading) if amount else invalid(Problem.NO_DATA, f"it reports {text!r:.40}")
+
+
 def mode_of(text: str) -> Mode:
     """From the reply to `V MODE`. An analyzer goes on measuring while its setup menu is open."""
     at_rest = Mode.SAMPLE if text.strip('"').startswith(("SAMPLE", "SETUP")) else Mode.MAINTENANCE
@@ -102,6 +108,7 @@ class TeledyneSettings(LineSettings):
     address: Annotated[int, Field(ge=0, le=9999)] | None = None
     password: Secret | None = None
     ask_mode: bool = True
+    calibrator: bool = False
     faults: OneOrMore[Text] = Field(default=[])
     readings: Annotated[Named[TeledyneReading], Field(min_length=1)]
     control: Named[TeledyneAction] = Field(default={})
@@ -117,7 +124,7 @@ class TeledyneDriver(LineDriver[TeledyneSettings]):
         self._first = next(iter(settings.readings))
         self._warnings: dict[str, None] = {}
         self._notice: tuple[Mode, float] | None = None
-        self._mode_answered = True
+        self._mode_answered = False
         super().__init__(settings, Unit(line, settings, split_lines, ping=self._test(self._first)))
         self.unit.on_frame = self._overhear
 
@@ -156,12 +163,12 @@ class TeledyneDriver(LineDriver[TeledyneSettings]):
             if reading.diagnostic and not isinstance(error, OutOfStepError):
                 self._spelling[name] = (self._spelling[name] + 1) % len(reading.name)
             raise
-        return measurement(message.value, reading)
+        return (generated if self.settings.calibrator else measurement)(message.value, reading)
 
     async def _mode(self) -> Mode | None:
         noticed = None
         text = await self._variable("MODE") if self.settings.ask_mode else None
-        self._mode_answered = text is not None or "V MODE" not in self._ignored or self._ignored["V MODE"][0] < 2
+        self._mode_answered |= text is not None
         if self._notice:
             noticed, when = self._notice
             if noticed == Mode.RECOVERY and asyncio.get_running_loop().time() - when > LONGEST_HOLD:
@@ -175,12 +182,13 @@ class TeledyneDriver(LineDriver[TeledyneSettings]):
         async def ask() -> Value:
             return Value(None, detail=(await self._ask(self._query(f"V {name}", [name]))).value.upper())
 
-        answer = await self._optional(f"V {name}", ask)
+        # Once the mode has been told, silence is a fault of the link and not a gap in the firmware.
+        answer = await (ask() if name == "MODE" and self._mode_answered else self._optional(f"V {name}", ask))
         return None if answer.problem else answer.detail
 
     @property
     def _tells_mode(self) -> bool:
-        return self.settings.ask_mode and self._mode_answered
+        return self.settings.ask_mode and (self._mode_answered or not self._ignores("V MODE"))
 
     async def _switch(self, gas: str) -> str | None:
         action, urgent = self.settings.control[gas], gas == "sample"
@@ -190,10 +198,20 @@ class TeledyneDriver(LineDriver[TeledyneSettings]):
         if re.search(r"ZERO|SPAN", command.upper()) and not action.sequence and self.settings.ask_mode:
             await self._refuse_if_it_would_calibrate()
         await self.unit.ask(Exchange(self._line(command), None), urgent=urgent)
+        if self.settings.calibrator:
+            return Mode.SAMPLE if urgent else Mode.SPAN
         if not (action.mode and self._tells_mode):
             self._notice = None
             await self._measure(self._first)
         return action.mode
+
+    async def _objection(self, expected: Mode) -> str | None:
+        if not self.settings.calibrator:
+            return await super()._objection(expected)
+        async with self.unit:
+            text = (await self._ask(self._test(self._first))).value
+        contrary = "GENERATE|GPT" if expected == Mode.SAMPLE else "STANDBY"
+        return f"reports {text!r:.40}" if re.search(contrary, text) else None
 
     async def _refuse_if_it_would_calibrate(self) -> None:
         for name in ("DYN_ZERO", "DYN_SPAN"):

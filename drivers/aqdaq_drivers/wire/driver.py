@@ -48,7 +48,7 @@ class LineDriver(Driver, Generic[S]):
         async with self.unit:
             expected = await self._switch(gas)
         if expected:
-            await self._confirm(Mode(expected))
+            await self._confirm(gas, Mode(expected))
 
     async def close(self) -> None:
         await self.unit.close()
@@ -68,32 +68,38 @@ class LineDriver(Driver, Generic[S]):
     @abstractmethod
     def _tells_mode(self) -> bool: ...
 
-    async def _confirm(self, expected: Mode) -> None:
+    async def _confirm(self, gas: str, expected: Mode) -> None:
         """An instrument's "ok" proves little, so its mode is read back. It may take a moment to change."""
         loop = asyncio.get_running_loop()
         deadline, pause = loop.time() + self.settings.confirm, 0.05
-        while self._tells_mode:
-            async with self.unit:
-                mode = (await self._status()).mode
-            if mode == expected or (expected == Mode.SAMPLE and mode not in (None, Mode.ZERO, Mode.SPAN)):
-                return
+        while objection := await self._objection(expected):
             if loop.time() >= deadline:
-                reported = f"reports {mode}" if mode else "does not report its mode"
-                raise DriverError(f"the instrument was told to take {expected} gas but {reported}")
-            await asyncio.sleep(min(pause, deadline - loop.time()))
+                raise DriverError(f"the instrument was switched to {gas} but {objection}")
+            await asyncio.sleep(pause)
             pause = min(2 * pause, 1)
+
+    async def _objection(self, expected: Mode) -> str | None:
+        if not self._tells_mode:
+            return None
+        async with self.unit:
+            mode = (await self._status()).mode
+        if mode == expected or (expected == Mode.SAMPLE and mode not in (None, Mode.ZERO, Mode.SPAN)):
+            return None
+        return f"reports {mode}" if mode else "does not report its mode"
+
+    def _ignores(self, name: str, tries: int = 2) -> bool:
+        misses, when = self._ignored.get(name, (0, 0))
+        return misses >= tries and asyncio.get_running_loop().time() - when < RETRY_IGNORED
 
     async def _optional(self, name: str, ask: Callable[[], Awaitable[Value]], tries: int = 2) -> Value:
         """Firmware ignores a command that it lacks. That must not cost every poll a timeout."""
-        now = asyncio.get_running_loop().time()
-        misses, when = self._ignored.get(name, (0, now))
-        if misses < tries or now - when > RETRY_IGNORED:
+        if not self._ignores(name, tries):
             try:
                 value = await ask()
             except OutOfStepError:
                 raise
             except NoAnswerError:
-                self._ignored[name] = misses + 1, now
+                self._ignored[name] = self._ignored.get(name, (0, 0))[0] + 1, asyncio.get_running_loop().time()
             else:
                 self._ignored.pop(name, None)
                 return value

@@ -183,7 +183,7 @@ class Line:
         # A line that never falls quiet must not hold a request back for ever.
         for _ in range(20):
             left = self._busy_until + self._gap - asyncio.get_running_loop().time()
-            if left <= 0:
+            if left < 1e-5:
                 return
             await asyncio.sleep(left)
 

@@ -38,7 +38,7 @@ class Lookalikes:
     def blocks(self, exchange: Exchange) -> bool:
         if not self.has_lookalike(exchange) or exchange.signature not in self._overdue:
             return False
-        return self._overdue[exchange.signature][1] > asyncio.get_running_loop().time()
+        return self._overdue[exchange.signature][1] - asyncio.get_running_loop().time() > 1e-5
 
     async def wait(self, exchange: Exchange, deadline: float) -> None:
         if not self.blocks(exchange):

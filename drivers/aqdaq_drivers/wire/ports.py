@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import os
+import re
 import socket
 import termios
 from collections.abc import Mapping
@@ -52,7 +53,7 @@ def parse_port(text: str, schemes: Mapping[str, int | None], *, serial: bool = T
     """Its errors never quote `text`, which may hold a password."""
     forms = ["a device's path, such as /dev/ttyUSB0"] * serial + [f"{scheme}://HOST:PORT" for scheme in schemes]
     mend = f"Write {', or '.join(forms)}."
-    if serial and text.isprintable() and "://" not in text and ("/" in text or not {":", "."} & set(text)):
+    if serial and text.isprintable() and "://" not in text and not re.fullmatch(r"[\w.-]+:\d+|[\d.]+", text):
         return Port("", text)
     try:
         url = urlsplit(text)

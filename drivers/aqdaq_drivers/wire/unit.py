@@ -48,7 +48,8 @@ class _Debt:
 class Unit:
     """`async with unit:` brackets one poll or command, within which `ask` is called.
 
-    A protocol whose replies are numbered gives no `ping`, and is never out of step.
+    A protocol whose replies are numbered gives no `ping`, and is never out of step. With `anonymous` replies,
+    which do not name their unit, an unanswered ping would hold up the other units too.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Unit:
         *,
         ping: Exchange | None,
         markers: Sequence[Exchange] = (),
+        anonymous: bool = False,
         gap: float = 0,
         pause: float = 0,
     ) -> None:
@@ -69,6 +71,7 @@ class Unit:
         self.on_frame: Callable[[bytes], None] = lambda frame: None
         self.on_lost: Callable[[], None] = lambda: None
         self._markers = markers
+        self._anonymous = anonymous
         self._turn = 0
         self._answered_markers: set[int] = set()
         self._lock = asyncio.Lock()
@@ -158,7 +161,7 @@ class Unit:
         assert self.ping
         debt.tries += 1
         # Now and then a ping is tried even so, or a unit that ignores markers would be lost for good.
-        trusted = self._turn in self._answered_markers or self.line.lookalikes.has_lookalike(self.ping)
+        trusted = self._turn in self._answered_markers or (self._anonymous and self.shares_line)
         if self._markers and debt.tries % (60 if trusted else 3):
             await self._attempt(self._markers[self._turn])
             self._answered_markers.add(self._turn)

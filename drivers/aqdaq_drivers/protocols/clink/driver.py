@@ -23,7 +23,8 @@ class ClinkDriver(LineDriver[ClinkSettings]):
         self.settings = settings
         first = next((each.command for each in settings.readings.values()), "flags")
         markers = [self._exchange(command)._replace(signature=None) for command in _MARKERS]
-        super().__init__(settings, Unit(line, settings, codec.split, ping=self._exchange(first), markers=markers))
+        unit = Unit(line, settings, codec.split, ping=self._exchange(first), markers=markers, anonymous=True)
+        super().__init__(settings, unit)
         self._sums_due = 0
 
     async def read_log(self, names: Sequence[str], start: int, end: int, now: Callable[[], int]) -> Log:

@@ -58,7 +58,7 @@ class MqttDriver(Driver):
         try:
             await session.open(self._client_id, persistent=True)
             if topics:
-                await session.subscribe({topic: self._qos(readings) for topic, readings in topics.items()})
+                await session.subscribe({topic: _qos(readings) for topic, readings in topics.items()})
             while True:
                 message = await session.next()
                 if message.receipt is not None:
@@ -105,14 +105,9 @@ class MqttDriver(Driver):
             topics[self.settings.readings[name].topic][name] = self.settings.readings[name]
         return dict(topics)
 
-    def _qos(self, readings: dict[str, MqttReading]) -> int:
-        """A message with no time of its own must not wait at the broker: on arrival it would pass for new."""
-        timed = any(each.time_field for each in readings.values())
-        return int(timed) if self.settings.qos is None else self.settings.qos
-
     def _sample(self, message: Message, topics: Topics) -> Sample | None:
         if self._trace:
-            self._trace("<", f"{message.topic}{' (retained)' * message.retained} ".encode() + (message.payload or b""))
+            self._trace("<", f"{message.topic}{' (old)' * message.old} ".encode() + (message.payload or b""))
         readings = topics.get(message.topic)
         if not readings:
             return None
@@ -120,7 +115,12 @@ class MqttDriver(Driver):
             sample = payload.malformed(readings, f"the payload is over {self.settings.max_payload} bytes")
         else:
             sample = payload.parse(message.payload, readings, self.settings.utc_offset)
-        return None if message.retained and sample.time is None else sample
+        return None if message.old and sample.time is None else sample
+
+
+def _qos(readings: dict[str, MqttReading]) -> int:
+    """A message with no time of its own must not wait at the broker: on arrival it would pass for new."""
+    return int(any(each.time_field for each in readings.values()))
 
 
 class _Receipts:

@@ -30,11 +30,14 @@ _quiet = logging.Logger(__name__, logging.CRITICAL)
 
 
 class Message(NamedTuple):
-    """`payload` is None where it was too large. `receipt` is None where the broker wants no acknowledgement."""
+    """`payload` is None where it was too large, and `receipt` where the broker wants no acknowledgement.
+
+    An `old` message was retained, or waited at the broker from before this connection subscribed.
+    """
 
     topic: str
     payload: bytes | None
-    retained: bool
+    old: bool
     receipt: int | None
 
 
@@ -47,6 +50,7 @@ class Session:
         self._news = asyncio.Event()
         self._ended: str | None = None
         self._overflowed = False
+        self._subscribed = False
 
     async def open(self, client_id: str, *, persistent: bool) -> None:
         settings, place = self._settings, self._settings.place
@@ -85,6 +89,7 @@ class Session:
 
     async def subscribe(self, topics: Mapping[str, int]) -> None:
         codes = await self._call(lambda client: client.subscribe(list(topics.items())))
+        self._subscribed = True
         for topic, code in zip(topics, codes, strict=False):
             if getattr(code, "is_failure", False):
                 raise DriverError(f"the broker refuses the topic {topic!r}. Check this user's permissions.")
@@ -132,7 +137,8 @@ class Session:
             self._overflowed |= message.qos > 0
             return
         payload = bytes(message.payload) if len(message.payload) <= self._settings.max_payload else None
-        self._inbox.append(Message(message.topic, payload, bool(message.retain), message.mid if message.qos else None))
+        old = message.retain or not self._subscribed
+        self._inbox.append(Message(message.topic, payload, old, message.mid if message.qos else None))
         self._news.set()
 
     def _on_disconnected(self, done: asyncio.Future[None]) -> None:

@@ -55,7 +55,6 @@ class MqttSettings(DriverSettings):
     cert_file: File | None = None
     key_file: File | None = None
     client_id: Text | None = None
-    qos: Annotated[int, Field(ge=0, le=1)] | None = None
     keepalive: Annotated[Duration, between("1s", "10m")] = 10.0
     utc_offset: str | None = None
     max_payload: Annotated[int, Field(ge=16, le=1_048_576)] = 65_536
