@@ -4,7 +4,7 @@
 
 Simulated months have known air, drift, gas errors and outages. Where AQDAQ_REAL_DATA names the folder of real
 measurements, gaps are also cut out of nearly complete months from Marylebone Road. The exit status is 1 if the
-correlated interval leaves 93-99 % in any row, other than those for drift of a kind that its model does not have.
+correlated interval leaves 93-99 % in any row, other than those for harder drift.
 """
 
 import argparse
@@ -59,7 +59,7 @@ def _jumps(seed: int, times: NDArray[np.int64]) -> Floats:
     return np.cumsum(dice.normal(0, 1, 201))[np.searchsorted(moments, times)]
 
 
-# Ways in which a zero moves that the estimator's model does not have.
+# Harder ways for a zero to move. The estimator's model has no spells and no jumps.
 UPSETS: dict[str, Upset] = {"Spells of 3 days": _cabin, "A daily cycle": _day_and_night, "Jumps": _jumps}
 
 
@@ -188,7 +188,7 @@ def main() -> None:
             yield f"{kind}, {name}", trials
 
     results = [_table("Drift, gas errors and outages", by_policy(False)), _table("Drift alone", by_policy(True))]
-    _table("Drift of another kind", by_upset())
+    _table("Harder drift, alone", by_upset())
     if folder := os.environ.get("AQDAQ_REAL_DATA"):
         months = list(real_months(Path(folder)))
         gaps = {f"{hours} h": block(hours) for hours in (6, 22, 72, 168)} | {"The same 4 h every day": daily(4)}

@@ -163,7 +163,7 @@ def _between_checks(series: Series, sources: Sequence[Source], since: int) -> Bu
         applied += source.weight * (response - used_b0) / used_b1
         raw += source.weight * response
 
-    course = Wander(times / DAY, seen, stretch_of(times, walls))
+    course = Wander(times / DAY, seen, stretch_of(times, walls), daily=True)
     stretches = stretch_of(series.midpoints, walls)
     checked = np.isin(stretches, course.stretches)
     if course.dof < 1 or not checked.any():

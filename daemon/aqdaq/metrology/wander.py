@@ -1,7 +1,7 @@
-"""How an analyzer moves between checks: a steady trend, a random walk, and scatter of the checks themselves.
+"""How an analyzer moves between checks: a steady trend, a random walk, a daily cycle, and the checks' own scatter.
 
-This is aqdaq's own model. A few checks cannot tell walk from scatter, so a range of mixtures is fitted, and each is
-weighted by its restricted likelihood. Within a mixture this is generalised least squares and universal kriging.
+This is aqdaq's own model. A few checks cannot tell these apart, so a range of mixtures is fitted, and each is weighted
+by its restricted likelihood. Within a mixture this is generalised least squares and universal kriging.
 """
 
 import math
@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 # The variance that the walk gains in a typical check interval, over that of the scatter.
-_RATIOS = np.logspace(-2.5, 2, 10)
+_WALKS = np.logspace(-2.5, 2, 10)
+# The variance of the daily cycle, over that of walk and scatter together; and how likely each is beforehand.
+_CYCLES, _CYCLE_ODDS = np.array([1e-9, 1, 10, 100]), np.array([0.85, 0.05, 0.05, 0.05])
 # The work grows with the cube of the count, and more checks than this add next to nothing.
 MOST_CHECKS = 400
 
@@ -25,52 +27,67 @@ class Estimate:
     dof: float
 
 
-class Wander:
-    """The model fitted to `values` at rising `times`. Each stretch has a level of its own; all share the trend."""
+def time_of_day(days: Floats) -> complex:
+    """The mean direction on a 24 h dial. Its length is 1 for one fixed time, and near 0 for times all round it."""
+    return complex(np.exp(1j * math.tau * days).mean())
 
-    def __init__(self, times: Floats, values: Floats, stretches: NDArray[np.int64]) -> None:
-        kept = np.unique(np.linspace(0, len(times) - 1, min(len(times), MOST_CHECKS)).round().astype(int))
-        times, values, stretches = times[kept], values[kept], stretches[kept]
+
+class Wander:
+    """The model fitted to `values` at rising `days`. Each stretch has a level of its own; all share the rest.
+
+    The daily cycle is left out without `daily`, and where the checks do not go round the clock and so cannot see it.
+    With `dof` below 1 nothing is fitted.
+    """
+
+    def __init__(self, days: Floats, values: Floats, stretches: NDArray[np.int64], *, daily: bool = False) -> None:
+        kept = np.unique(np.linspace(0, len(days) - 1, min(len(days), MOST_CHECKS)).round().astype(int))
+        days, values, stretches = days[kept], values[kept], stretches[kept]
         self.stretches = np.unique(stretches)
-        self.dof = len(times) - len(self.stretches) - 1
+        self.dof = len(days) - len(self.stretches) - 1
         if self.dof < 1:
             return
-        self._origin, self._interval = float(times[0]), float(np.median(np.diff(times)))
-        self._at, self._level = self._scaled(times), float(values.mean())
-        design = self._design(self._at, stretches)
-        # The walk's covariance is diagonal in this basis, and so is every mixture's.
+        self._origin, self._interval = float(days[0]), float(np.median(np.diff(days)))
+        self._at, self._level = self._scaled(days), float(values.mean())
+        kinds = len(_CYCLES) if daily and abs(time_of_day(days)) < 0.7 else 1
+        self._walks, cycles = np.tile(_WALKS, kinds), np.repeat(_CYCLES[:kinds], len(_WALKS))
+
+        # The walk's covariance is diagonal in this basis, and so is that of every mixture of walk and scatter.
         spread, self._basis = np.linalg.eigh(self._walk(self._at, self._at))
-        self._precision = 1 / (1 + np.outer(_RATIOS, np.maximum(spread, 0)))
-        self._x, y = self._basis.T @ design, self._basis.T @ (values - self._level)
+        self._precision = 1 / (1 + np.outer(self._walks, np.maximum(spread, 0)))
+        self._x, y = self._basis.T @ self._design(days, stretches), self._basis.T @ (values - self._level)
         weighted = self._x.T * self._precision[:, None, :]
+        # The cycle's two amplitudes are random, which a penalty on them expresses.
+        penalty = 1 / (cycles * (1 + self._walks))
         self._information = weighted @ self._x
+        self._information[:, [-2, -1], [-2, -1]] += penalty[:, None]
         self._coefficients = np.linalg.solve(self._information, (weighted @ y)[..., None])[..., 0]
         self._residuals = y - self._coefficients @ self._x.T
-        self._variance = np.sum(self._residuals**2 * self._precision, axis=1) / self.dof
-        self._likelihood = (
+        misfit = np.sum(self._residuals**2 * self._precision, axis=1)
+        self._variance = (misfit + penalty * np.sum(self._coefficients[:, -2:] ** 2, axis=1)) / self.dof
+        self._likelihood = np.log(np.repeat(_CYCLE_ODDS[:kinds], len(_WALKS)) * penalty) + 0.5 * (
             np.log(self._precision).sum(axis=1)
             - np.linalg.slogdet(self._information)[1]
             - self.dof * np.log(np.maximum(self._variance, 1e-300))
-        ) / 2
+        )
         self._likelihood -= self._likelihood.max()
 
-    def mean_over(self, times: Floats, stretches: NDArray[np.int64]) -> Estimate:
-        """The mean of what the checks measure, over rising `times` in stretches that have a check."""
-        at, n = self._scaled(times), len(times)
+    def mean_over(self, days: Floats, stretches: NDArray[np.int64]) -> Estimate:
+        """The mean of what the checks measure, over rising `days` in stretches that have a check."""
+        at, n = self._scaled(days), len(days)
         with_checks = self._basis.T @ self._walk(self._at, at).mean(axis=1)
         with_itself = float(np.abs(at).mean() - at @ (2 * np.arange(n) - n + 1) / n**2)
-        target = self._design(at, stretches).mean(axis=0)
-        gain = _RATIOS[:, None] * with_checks * self._precision
+        target = self._design(days, stretches).mean(axis=0)
+        gain = self._walks[:, None] * with_checks * self._precision
         means = self._coefficients @ target + np.sum(gain * self._residuals, axis=1)
         rest = target - gain @ self._x
         from_fit = np.sum(rest * np.linalg.solve(self._information, rest[..., None])[..., 0], axis=1)
-        variances = self._variance * np.maximum(_RATIOS * (with_itself - gain @ with_checks) + from_fit, 0)
+        variances = self._variance * np.maximum(self._walks * (with_itself - gain @ with_checks) + from_fit, 0)
         weights = np.exp(self._likelihood) / np.exp(self._likelihood).sum()
         mean = float(weights @ means)
         return Estimate(self._level + mean, math.sqrt(weights @ (variances + (means - mean) ** 2)), self.dof)
 
     def slope_u(self) -> float:
-        """The standard uncertainty of the ordinary least-squares slope, as a measure of the steady trend.
+        """The standard uncertainty of the ordinary least-squares slope per day, as a measure of the steady trend.
 
         It is the largest among the mixtures within one standard error of the likeliest. An average over mixtures
         would call a trendless walk significant about twice as often.
@@ -80,11 +97,12 @@ class Wander:
         variances = self._variance * (contrast**2 / self._precision).sum(axis=1)
         return math.sqrt(variances[self._likelihood > -0.5].max()) / self._interval
 
-    def _scaled(self, times: Floats) -> Floats:
-        return (times - self._origin) / self._interval
+    def _scaled(self, days: Floats) -> Floats:
+        return (days - self._origin) / self._interval
 
-    def _design(self, at: Floats, stretches: NDArray[np.int64]) -> Floats:
-        return np.column_stack([stretches[:, None] == self.stretches, at])
+    def _design(self, days: Floats, stretches: NDArray[np.int64]) -> Floats:
+        angle = math.tau * days
+        return np.column_stack([stretches[:, None] == self.stretches, self._scaled(days), np.cos(angle), np.sin(angle)])
 
     @staticmethod
     def _walk(rows: Floats, columns: Floats) -> Floats:

@@ -11,6 +11,7 @@ from aqdaq.metrology.check_budget import BIAS, WANTED_CHECKS
 from aqdaq.metrology.rounding import significant
 from aqdaq.metrology.series import Series, runs
 from aqdaq.metrology.shifted_gaps import unseen_times_of_day
+from aqdaq.metrology.wander import time_of_day
 from aqdaq.reports.assessment import Assessment
 from aqdaq.reports.evidence import Evidence
 from aqdaq.timebase import DAY, HOUR, MINUTE, format_time
@@ -137,9 +138,8 @@ def _about_checks(evidence: Evidence, assessment: Assessment, offset: int) -> It
             yield f"There is no usable check of {name} within the period."
     if 0 < len(times) < WANTED_CHECKS:
         yield f"The budget rests on only {len(times)} checks, where {WANTED_CHECKS} are wanted."
-    # The mean direction on a 24 h dial: 0.95 is a spread of about an hour and a quarter.
-    dial = sum(cmath.exp(1j * math.tau * ((time + offset) % DAY) / DAY) for time in times) / max(1, len(times))
-    if len(times) >= 4 and abs(dial) > 0.95:
+    # A length of 0.9 is a spread of under two hours.
+    if len(times) >= 4 and abs(dial := time_of_day((np.array(times) + offset) / DAY)) > 0.9:
         minutes = round(cmath.phase(dial) / math.tau * DAY / MINUTE) % (24 * 60)
         yield (
             f"Checks always fall near {minutes // 60:02}:{minutes % 60:02}, so a daily cycle in the analyzer would go"
