@@ -1,0 +1,126 @@
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from aqdaq.flags import Flag
+from aqdaq.metrology.conformity import Requirement
+from aqdaq.reports.compliance import compliance
+from aqdaq.reports.compliance_text import compliance_text
+from aqdaq.reports.limit_sets import load_limits
+from aqdaq.timebase import HOUR
+from tests.support.bench import write_station
+
+FINISHED = int(Flag.PRECORRECTED)
+
+
+@pytest.fixture
+def year(sqlite_bench):
+    """Stores hours from 2025-01-01, and gives a function that holds them against a set of limits."""
+
+    def store(gas, values, flags=FINISHED, start="2025-01-01", **station):
+        budget = 'budget = [{ name = "standard", u = "3%" }, { name = "noise", u = 8, random = true }]'
+        sqlite_bench.configure(f'[channels.c]\ngas = "{gas}"\nunit = "ug/m3"\n{budget}', **station)
+        sqlite_bench.measure("c", start, values, HOUR, flags)
+
+        def judge(limits, now="2026-06-01", rule=None):
+            with sqlite_bench.archive() as archive:
+                results = compliance(archive, 2025, load_limits(limits), sqlite_bench.at(now), rule)
+            assert compliance_text(results, "title")
+            return {each["period"]: each for each in results}
+
+        return judge
+
+    return store
+
+
+@pytest.mark.parametrize(("mean", "decision"), [(40.4, "conforms"), (40.5, "does-not-conform")])
+def test_an_annual_mean_is_rounded_to_the_limits_precision_by_the_simple_rule_alone(year, mean, decision):
+    judge = year("NO2", [mean] * 8760)
+    result = judge("eu-2008")["year"]
+    assert (result["value"], result["decision"], result["conformity"]["case"]) == (pytest.approx(mean), decision, 3)
+    assert judge("eu-2008", rule=Requirement(upper=1, rule="proven-nonconformity"))["year"]["decision"] == "undecided"
+
+
+def test_hours_are_counted_against_the_number_allowed_and_the_uncertainty_against_its_objective(year):
+    judge = year("NO2", [10.0] * 8737 + [200.0] * 3 + [200.4] * 2 + [200.5] * 18)
+    old, new = judge("eu-2008"), judge("eu-2030")
+    hour = old["hour"]
+    assert (hour["exceedances"], hour["exceedances_unrounded"], hour["allowed"], hour["value"]) == (18, 20, 18, 200.4)
+    assert (hour["decision"], new["hour"]["decision"], new["day"]["exceedances"]) == ("conforms", "does-not-conform", 1)
+    assert (hour["objective"]["expanded"], hour["objective"]["met"]) == (pytest.approx(2 * math.hypot(6, 8)), True)
+    assert old["year"]["objective"]["expanded"] == pytest.approx(2 * math.hypot(1.2, 8 / math.sqrt(8760)))
+    assert new["day"]["objective"]["met"] is False
+
+
+def test_too_little_data_can_show_a_breach_but_never_conformity(year):
+    judge = year("NO2", [10.0] * 7000 + [300.0] * 5)
+    assert {each["decision"] for each in judge("eu-2008").values()} == {"undecided"}
+    assert "Capture is 80.0 %" in judge("eu-2008")["year"]["reason"]
+    assert judge("eu-2030")["hour"]["decision"] == "does-not-conform"
+    assert judge("who-2021")["year"]["decision"] == "does-not-conform"
+    assert judge("who-2021", now="2025-11-01")["year"]["reason"] == "The year has not ended."
+
+
+def test_hours_lost_to_checks_are_excused_only_where_the_set_says_so(year):
+    judge = year("NO2", [10.0] * 8760, np.where(np.arange(8760) % 5, FINISHED, int(Flag.SPAN)))
+    assert (judge("eu-2008")["year"]["decision"], judge("eu-2030")["year"]["decision"]) == ("conforms", "undecided")
+
+
+def test_a_running_mean_belongs_to_the_day_on_which_it_ends(year):
+    values = np.full(8760 + 24, 1000.0)
+    values[17:25] = 10600
+    result = year("CO", values, start="2024-12-31")("eu-2008")["8h"]
+    assert (result["unit"], result["exceedances"], result["maximum"]) == ("mg/m3", 1, pytest.approx(10.6))
+
+
+def test_ozones_days_are_averaged_over_the_years_that_have_enough_data(year):
+    values = np.full(8784 + 8760, 50.0).reshape(-1, 24)
+    values[-200:-160, 8:16] = 130
+    judge = year("O3", values.ravel(), start="2024-01-01")
+    result = judge("eu-2008")["8h"]
+    assert (result["exceedances"], result["years"], result["decision"]) == (40, [2025, 2024], "conforms")
+    assert judge("eu-2030")["8h"]["decision"] == "does-not-conform"
+    # February to July has the fewest days of the seasons that hold all forty.
+    assert judge("who-2021")["year"]["value"] == pytest.approx(50 + 80 * 40 / 181)
+
+
+def test_limits_apply_at_their_own_reference_temperature(year):
+    result = year("NO2", [40.0] * 8760, station="reference_temperature = 25")("eu-2008")["year"]
+    assert result["value"] == pytest.approx(40 * 298.15 / 293.15)
+
+
+def test_a_set_can_be_copied_and_changed_and_its_faults_are_named(aqdaq, tmp_path):
+    write_station(tmp_path, '[channels.no2]\ngas = "NO2"\nunit = "ppb"')
+    copy = aqdaq("compliance", "--limits", "eu-2008", "--print-limits").out
+    (tmp_path / "ours.toml").write_text(copy.replace("value = 40", "value = 35"))
+    results = aqdaq("compliance", "--year", 2025, "--limits", "ours.toml", "--json").json()
+    assert [(each["limit"], each["exceedances"], each["decision"]) for each in results] == [
+        (200, None, "undecided"),
+        (35, None, "undecided"),
+    ]
+    (tmp_path / "ours.toml").write_text(copy.replace("value = 40", "value = 40\nallowed = 3"))
+    assert "limit[2].allowed: does not apply" in aqdaq("compliance", "--limits", "ours.toml").err
+    assert "Did you mean 'eu-2030'" in aqdaq("compliance", "--limits", "eu2030").err
+
+
+def test_marylebone_in_2003_agrees_with_pandas(aqdaq, real_data, tmp_path):
+    channels = '[channels.no2]\ngas = "NO2"\nunit = "ppb"\n[channels.o3]\ngas = "O3"\nunit = "ppb"'
+    write_station(tmp_path, channels, utc_offset="+00:00")
+    source = real_data / "openair_marylebone_2002-2004.csv"
+    assert aqdaq("import", source).status == 0
+    results = aqdaq("compliance", "--year", 2003, "--limits", "eu-2030", "--json").json()
+    hour, day, annual, ozone = results
+    assert (round(annual["value"], 2), annual["decision"], hour["exceedances_unrounded"]) == (
+        107.03,
+        "does-not-conform",
+        464,
+    )
+    assert "half away from zero" in hour["rounding"]
+
+    table = pd.read_csv(source, parse_dates=["date"], index_col="date")
+    days = (table.no2["2003":"2003"] * 1.9125).resample("D")
+    assert day["exceedances_unrounded"] == (days.mean()[days.count() >= 18] > 50).sum()
+    running = (table.o3 * 1.9953).rolling(8, min_periods=6).mean()["2003":"2003"].resample("D")
+    assert ozone["maximum"] == pytest.approx(running.max()[running.count() >= 18].max(), rel=1e-4)
