@@ -41,7 +41,7 @@ def _print(json: Any, lines: Iterable[str], good: bool, as_json: bool) -> None:
         raise typer.Exit(1)
 
 
-def _show(answer: "Answer", as_json: bool) -> None:
+def show(answer: "Answer", as_json: bool) -> None:
     _print(answer.json, answer.lines, answer.good, as_json)
 
 
@@ -71,7 +71,7 @@ def time_average(
     from aqdaq.cli.calc.time_average import Selection, run
 
     selection = Selection(column, channel, start, end, interval, period, utc_offset)
-    _show(run(file, budget, confidence, selection, table), as_json)
+    show(run(file, budget, confidence, selection, table), as_json)
 
 
 @calc.command()
@@ -95,7 +95,7 @@ def drift(
     """
     from aqdaq.cli.calc.checks import read_checks, run_drift
 
-    _show(run_drift(*read_checks(file, span_reference, table, utc_offset), adjusted or [], at, repeatability), as_json)
+    show(run_drift(*read_checks(file, span_reference, table, utc_offset), adjusted or [], at, repeatability), as_json)
 
 
 @calc.command()
@@ -115,7 +115,7 @@ def calibration(
     """
     from aqdaq.cli.calc.bench_tests import run_calibration
 
-    _show(run_calibration(file, table, through_origin, exclude or [], span), as_json)
+    show(run_calibration(file, table, through_origin, exclude or [], span), as_json)
 
 
 @calc.command("response-time")
@@ -133,7 +133,7 @@ def response_time(
     """
     from aqdaq.cli.calc.bench_tests import run_response_time
 
-    _show(run_response_time(file, table, switch or []), as_json)
+    show(run_response_time(file, table, switch or []), as_json)
 
 
 @calc.command()
@@ -152,7 +152,7 @@ def influence(
     """
     from aqdaq.cli.calc.bench_tests import run_influence
 
-    _show(run_influence(file, table, at, b1), as_json)
+    show(run_influence(file, table, at, b1), as_json)
 
 
 @calc.command("warm-up")
@@ -171,7 +171,7 @@ def warm_up(
     """
     from aqdaq.cli.calc.bench_tests import run_warm_up
 
-    _show(run_warm_up(file, table, tolerance, target), as_json)
+    show(run_warm_up(file, table, tolerance, target), as_json)
 
 
 @calc.command()
@@ -196,7 +196,7 @@ def unattended(
     from aqdaq.cli.calc.checks import read_checks, run_unattended
 
     checks, offset = read_checks(file, span_reference, table, utc_offset)
-    _show(run_unattended(checks, offset, service or [], zero_limit, span_limit), as_json)
+    show(run_unattended(checks, offset, service or [], zero_limit, span_limit), as_json)
 
 
 @calc.command()
@@ -228,7 +228,7 @@ def error_budget(file: File, as_json: JsonOption = False) -> None:
     """
     from aqdaq.cli.calc.error_budget import run
 
-    _show(run(file), as_json)
+    show(run(file), as_json)
 
 
 @calc.command()
