@@ -27,15 +27,16 @@ def mean_and_u(mean: float | None, figure: Json) -> str:
     return "-" if mean is None else with_uncertainty(mean, figure["expanded"])
 
 
-def uncertainty_rows(result: Json) -> Rows:
+def uncertainty_rows(result: Json, digits_of_expanded: int = 3) -> Rows:
     """Both figures side by side."""
     figures = [result[name] for name in _FIGURES]
     case = result["iso11222"]["case"]
     header = ["", "ISO 11222" + (f", case {case}" if case else ""), "", "dof", _FIGURES["correlated"], "", "dof"]
 
-    def row(label: str, u: str, freedom: str | None) -> list[str]:
+    def row(label: str, u: str, freedom: str | None, digits: int = 3) -> list[str]:
         cells = [
-            (number(each[u]), share(each["percent"][u]), dof(each[freedom]) if freedom else "") for each in figures
+            (number(each[u], digits), share(each["percent"][u]), dof(each[freedom]) if freedom else "")
+            for each in figures
         ]
         return [label, *(cell for three in cells for cell in three)]
 
@@ -47,7 +48,7 @@ def uncertainty_rows(result: Json) -> Rows:
         row("u, missing data", "u_coverage", "dof_coverage"),
         row("u, combined", "u", "dof"),
         plain("k", [number(each["k"]) for each in figures]),
-        row(f"U at {100 * figures[0]['confidence']:g} %", "expanded", None),
+        row(f"U at {100 * figures[0]['confidence']:g} %", "expanded", None, digits_of_expanded),
         plain("mean ± U", [mean_and_u(result["mean"], each) if each["k"] else "-" for each in figures]),
     ]
 

@@ -29,13 +29,16 @@ class Hours:
     starts: NDArray[np.int64]
     values: NDArray[np.float64]
     states: NDArray[np.str_]
+    #: How many are valid, and how many of those came as finished data, to which no correction applies.
+    valid: int
+    finished: int
 
     def made(self, report: Json) -> bool:
         """Whether these are still the hours that the report was made from."""
         valid = self.values[np.isfinite(self.values)]
-        if len(valid) != report["n"]:
+        if self.valid != report["n"]:
             return False
-        return not len(valid) or math.isclose(valid.mean(), report["mean"], abs_tol=1e-9 * np.abs(valid).max())
+        return not self.valid or math.isclose(valid.mean(), report["mean"], abs_tol=1e-9 * np.abs(valid).max())
 
 
 def period_of(report: Json) -> tuple[int, int]:
@@ -53,4 +56,10 @@ def hours_of(archive: Archive, report: Json, resolution: Resolution = "hour") ->
         **{state: flags & int(flag) != 0 for state, flag in _LOST.items()},
         "too few readings": rows["covered"] > 0,
     }
-    return Hours(rows["start"], rows["value"] * factor, np.select(list(states.values()), list(states), "no readings"))
+    return Hours(
+        rows["start"],
+        rows["value"] * factor,
+        np.select(list(states.values()), list(states), "no readings"),
+        int(valid.sum()),
+        int(np.count_nonzero(flags[valid] & int(Flag.PRECORRECTED))),
+    )

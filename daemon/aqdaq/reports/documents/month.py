@@ -7,14 +7,16 @@ from aqdaq.metrology.time_average import COVERAGE
 from aqdaq.reports import passages
 from aqdaq.reports.documents import parts, record
 from aqdaq.reports.documents.content import Bar, Block, Cell, Charts, Heading, Notice, Section, Table, Text, Tiles
-from aqdaq.reports.documents.hours import hours_of
+from aqdaq.reports.documents.hours import Hours, hours_of
 from aqdaq.reports.documents.plots import capture_map, hourly_chart
 from aqdaq.reports.documents.standing import revision
 from aqdaq.reports.documents.words import in_unit, month_name, to_minute, typeset, unit_sign, unwrapped
 from aqdaq.reports.figures import Json
 from aqdaq.reports.layout import number
+from aqdaq.reports.statements import counted
 from aqdaq.reports.text import gases
 from aqdaq.store.archive import Archive
+from aqdaq.store.records import StoredReport
 from aqdaq.timebase import format_offset
 
 FIGURES = {"iso11222": "ISO 11222", "correlated": "Correlated"}
@@ -30,35 +32,38 @@ def overview(reports: Sequence[Json]) -> Iterator[Block]:
     yield Table(["Channel", *parts.GLANCE], rows, cards=True)
     yield parts.key_to_glance(reports)
     yield Heading("Needs attention")
-    found = [
-        Text(sentence, "All:" if len(own) == len(reports) > 3 else f"{', '.join(each['channel'] for each in own)}:")
-        for sentence, own in parts.findings(reports).items()
-    ]
+    found = parts.findings(reports, lambda own: "All" if len(own) == len(reports) > 3 else _channels(own))
     yield Notice(found) if found else Text("Nothing needs attention.")
 
 
-def section(archive: Archive, report: Json, anchor: str) -> Section:
+def _channels(reports: Sequence[Json]) -> str:
+    return ", ".join(report["channel"] for report in reports)
+
+
+def section(archive: Archive, report: Json, anchor: str, stored: Sequence[StoredReport]) -> Section:
+    """`stored` has every revision of the month's reports."""
+    hours = hours_of(archive, report)
     standing = [f"revision {revision([report])}", *["provisional"] * report["provisional"]]
-    subtitle = " · ".join([month_name(report["month"]), *parts.about(report), *standing])
+    subtitle = " · ".join([month_name(report["month"]), *parts.about(report, [hours]), *standing])
     blocks: list[Block] = [_key_figures(report)] if report["n"] else []
     if report["attention"]:
         blocks.append(Notice([Text(typeset(sentence)) for sentence in report["attention"]]))
-    blocks += _data(archive, report)
+    blocks += _data(report, hours, archive.utc_offset)
     if report["n"] or report["checks"]:
         blocks += [Heading("Checks"), *parts.checks_in_charts(archive, [report])]
     if report["n"]:
         blocks += [*_uncertainty(report, archive.utc_offset), *_budget(report)]
     if report["conformity"]:
         blocks += [Heading("Decision"), decision_text(report["conformity"])]
-    blocks += [*_analyzer(report), *record.of_month(archive, report)]
+    blocks += [*_analyzer(report), *record.of_month(archive, report, stored)]
     brief = all(isinstance(block, Notice) for block in blocks)
-    return Section(anchor, report["channel"], subtitle, blocks, runs_on=brief)
+    return Section(anchor, f"Channel {report['channel']}", subtitle, blocks, runs_on=brief)
 
 
 def _key_figures(report: Json) -> Tiles:
     mean, standard, capture, zero, span, decision, _ = parts.glance(report)
     by_standard = "" if report["iso11222"]["expanded"] is None else f"ISO 11222: ± {standard.text}"
-    drift = Cell("unknown") if zero.text.strip() == "-" else Cell(f"{zero.text} / {span.text}", "zero / span")
+    drift = Cell("unknown") if zero.text == "-" else Cell(f"{zero.text} / {span.text}", "zero / span")
     if report["derived_from"]:
         drift = Cell("-", f"see {' and '.join(report['derived_from'])}")
     return Tiles(
@@ -74,27 +79,27 @@ def _key_figures(report: Json) -> Tiles:
     )
 
 
-def _data(archive: Archive, report: Json) -> Iterator[Block]:
-    hours = hours_of(archive, report)
+def _data(report: Json, hours: Hours, offset: int) -> Iterator[Block]:
     if not hours.made(report):
         yield Notice([Text(record.CHANGED_SINCE, "Out of date.")])
     if report["n"]:
-        yield Charts([hourly_chart(report, hours, archive.utc_offset)])
+        yield Charts([hourly_chart(report, hours, offset)])
     if (hours.states != "no readings").any():
-        yield Charts([capture_map(report, hours, archive.utc_offset)])
+        yield Charts([capture_map(report, hours, offset)])
 
 
 def _uncertainty(report: Json, offset: int) -> Iterator[Block]:
     spread = [
         f"{name} {number(report[field], 4)}"
-        for name, field in (("Standard deviation", "s"), ("lowest", "minimum"), ("highest", "maximum"))
+        for name, field in (("Lowest", "minimum"), ("highest", "maximum"), ("standard deviation", "s"))
+        if report[field] is not None
     ]
     yield Heading(in_unit("Uncertainty of the mean", report["unit"]))
     yield Text(
-        f"The mean of {report['n']} hourly results, from {to_minute(report['start'])} until {to_minute(report['end'])}"
-        f" (UTC{format_offset(offset)}). {', '.join(spread)}."
+        f"The mean of {counted(report['n'], 'hourly result')}, from {to_minute(report['start'])} until"
+        f" {to_minute(report['end'])} (UTC{format_offset(offset)}). {', '.join(spread)}."
     )
-    (_, standard, *_), rows = passages.uncertainty_rows(report)
+    (_, standard, *_), rows = passages.uncertainty_rows(report, digits_of_expanded=2)
     *steps, result = rows
     header = ["", standard, "of mean", "dof", "Correlated", "of mean", "dof"]
     yield Table(header, [*steps, [Cell(cell, strong=True) for cell in result]])
@@ -129,7 +134,7 @@ def _budget(report: Json) -> Iterator[Block]:
         if statement:
             yield Text(statement, _STATEMENTS.get(topic, f"{topic.capitalize()}."))
     for period in report["sub_periods"]:
-        yield Text(gases(period), f"Gases of {period['source']}:")
+        yield Text(gases(period), in_unit(f"Gases of {period['source']}", parts.unit_of_gases(period, report)) + ":")
 
 
 def _term(term: Json, largest: float) -> list[str | Cell | Bar]:

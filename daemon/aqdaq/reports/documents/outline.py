@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 
 from aqdaq.reports.documents import month, year
-from aqdaq.reports.documents.content import Block, Document, Heading, Notice, Section, Signatures, Text
+from aqdaq.reports.documents.content import Block, Document, Notice, Section, Signatures, Text
 from aqdaq.reports.documents.parts import anchor, by_channel, cylinders
 from aqdaq.reports.documents.standing import caveats, footer, identity, period_name, software, title
 from aqdaq.reports.figures import Json
 from aqdaq.store.archive import Archive
+from aqdaq.timebase import Month
 
 NO_CHANNEL = "There is no channel to report on."
 
@@ -19,8 +20,9 @@ def outline(archive: Archive, reports: Sequence[Json]) -> Document:
         return Document(station, station, software(reports), [empty])
     channels = by_channel(reports)
     if len({report["month"] for report in reports}) == 1:
-        overview = month.overview(reports)
-        sections = [month.section(archive, own[0], anchor(place)) for place, own in enumerate(channels)]
+        overview = month.overview([own[0] for own in channels])
+        stored = archive.reports(Month.parse(reports[0]["month"]), superseded=True)
+        sections = [month.section(archive, own[0], anchor(place), stored) for place, own in enumerate(channels)]
     else:
         overview = year.overview(channels)
         sections = [year.section(archive, own, anchor(place)) for place, own in enumerate(channels)]
@@ -35,5 +37,4 @@ def _summary(archive: Archive, reports: Sequence[Json], overview: Iterator[Block
         yield Notice(said)
     yield from overview
     yield from cylinders(reports)
-    yield Heading("Signatures")
     yield Signatures(("Prepared by", "Approved by"), ("Name", "Date", "Signature"))

@@ -1,8 +1,10 @@
 """The parts that the report of one month and that of several have in common."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from datetime import datetime, timedelta
 
 from aqdaq.reports.documents.content import Block, Cell, Charts, Heading, Table, Text, Tone
+from aqdaq.reports.documents.hours import Hours
 from aqdaq.reports.documents.plots import check_charts
 from aqdaq.reports.documents.standing import NOT_STORED
 from aqdaq.reports.documents.words import typeset, unit_sign
@@ -12,7 +14,7 @@ from aqdaq.reports.statements import LOW_CAPTURE
 from aqdaq.reports.text import at_a_glance
 from aqdaq.store.archive import Archive
 
-GLANCE = ("Mean ± U", "U by ISO 11222", "Capture", "Zero drift per day", "Span drift per day", "Decision", "Revision")
+GLANCE = ("Mean ± U", "U by ISO 11222", "Capture", "Zero drift/day", "Span drift/day", "Decision", "Revision")
 _DECISIONS: dict[str, Tone] = {"conforms": "good", "undecided": "warn", "does-not-conform": "bad"}
 
 
@@ -31,7 +33,7 @@ def by_channel(reports: Sequence[Json]) -> list[list[Json]]:
 
 def glance(report: Json) -> list[Cell]:
     """The cells under `GLANCE`."""
-    mean, standard, capture, zero, span, *_ = at_a_glance(report)
+    mean, standard, capture, zero, span, *_ = map(str.strip, at_a_glance(report))
     unknown = report["n"] and report["correlated"]["expanded"] is None
     low = report["n"] < LOW_CAPTURE * report["n_max"]
     return [
@@ -64,22 +66,37 @@ def key_to_glance(reports: Sequence[Json]) -> Text:
     )
 
 
-def about(report: Json) -> list[str]:
+def about(report: Json, hours: Sequence[Hours]) -> list[str]:
     """What a channel measures, and how."""
     unit = unit_sign(report["unit"])
     if report["unit"] in ("ug/m3", "mg/m3") and report["gas"]:
         unit += f" at {report['reference_temperature']:g} °C and 101.325 kPa"
     made = [f"derived from {' and '.join(report['derived_from'])}"] if report["derived_from"] else []
-    return [*filter(None, [report["gas"], unit]), *made, f"correction: {report['correction']}"]
+    valid, finished = sum(each.valid for each in hours), sum(each.finished for each in hours)
+    if not valid or finished < valid:
+        made.append(f"correction: {report['correction']}")
+    if finished:
+        made.append(f"{'partly ' * (finished < valid)}imported as finished data")
+    return [*filter(None, [report["gas"], unit]), *made]
 
 
-def findings(reports: Sequence[Json]) -> dict[str, list[Json]]:
-    """Each sentence that asks for attention, with the reports that have it. A mean beyond its limit comes first."""
-    found: dict[str, list[Json]] = {}
-    for report in sorted(reports, key=lambda report: _decision(report["conformity"]).tone not in ("warn", "bad")):
+def findings(reports: Sequence[Json], subject: Callable[[Sequence[Json]], str]) -> list[Text]:
+    """Each sentence that asks for attention once, under the `subject` of the reports that have it.
+
+    A mean that is not shown to conform comes first.
+    """
+    sentences: dict[str, list[Json]] = {}
+    for report in reports:
         for sentence in report["attention"]:
-            found.setdefault(typeset(sentence), []).append(report)
-    return found
+            sentences.setdefault(typeset(sentence), []).append(report)
+    subjects: dict[str, list[str]] = {}
+    for sentence, own in sorted(sentences.items(), key=lambda found: not all(map(is_in_doubt, found[1]))):
+        subjects.setdefault(subject(own), []).append(sentence)
+    return [Text(" ".join(said), f"{name}:") for name, said in subjects.items()]
+
+
+def is_in_doubt(report: Json) -> bool:
+    return bool(report["conformity"]) and report["conformity"]["decision"] != "conforms"
 
 
 def checks_in_charts(archive: Archive, reports: Sequence[Json]) -> Iterator[Block]:
@@ -100,25 +117,30 @@ def checks_in_charts(archive: Archive, reports: Sequence[Json]) -> Iterator[Bloc
 def cylinders(reports: Sequence[Json]) -> Iterator[Block]:
     """Each reference gas once, with the channels and the days that rest on it."""
     uses: dict[tuple[str, ...], list[Json]] = {}
+    listed = {(report["channel"], report["month"]) for report in reports if report["sub_periods"]}
     for report in reports:
-        measured = {each["channel"] for each in reports if each["month"] == report["month"] and each["sub_periods"]}
         for period in report["sub_periods"]:
             # A derived channel repeats the gases of its sources, in its own unit.
-            if period["source"] == report["channel"] or period["source"] not in measured:
+            if period["source"] == report["channel"] or (period["source"], report["month"]) not in listed:
                 for kind in ("span", "zero"):
-                    uses.setdefault(gas_cells(kind, period[f"{kind}_gas"], report["unit"]), []).append(period)
+                    uses.setdefault(_gas(kind, period, report), []).append(period)
     if uses:
         rows = [
             [name, kind, ", ".join(dict.fromkeys(period["source"] for period in periods)), *figures, *_dates(periods)]
             for (name, kind, *figures), periods in sorted(uses.items(), key=lambda use: use[0][1])
         ]
         yield Heading("Cylinders")
-        yield Table(["Cylinder", "Gas", "Channels", "Value", "u", "dof", "From", "Until"], rows, left=3, cards=True)
+        yield Table(["Cylinder", "Gas", "Channels", "Value", "u", "dof", "From", "To"], rows, left=3, cards=True)
 
 
-def gas_cells(kind: str, gas: Json, unit: str) -> tuple[str, ...]:
-    known = gas["u"] is not None
-    value = f"{gas['value']:.6g} {unit_sign(unit)}"
+def unit_of_gases(period: Json, report: Json) -> str:
+    """A report gives the gases of its sources as so many moles of its own gas."""
+    return unit_sign(report["unit"]) + (f" as {report['gas']}" if period["source"] != report["channel"] else "")
+
+
+def _gas(kind: str, period: Json, report: Json) -> tuple[str, ...]:
+    gas = period[f"{kind}_gas"]
+    known, value = gas["u"] is not None, f"{gas['value']:.6g} {unit_of_gases(period, report)}"
     return gas["id"] or "not named", kind, value, f"{gas['u']:.3g}" if known else "none", freedom(gas["dof"], known)
 
 
@@ -128,4 +150,6 @@ def freedom(value: float | None, known: bool = True) -> str:
 
 
 def _dates(periods: Sequence[Json]) -> tuple[str, str]:
-    return min(period["start"] for period in periods)[:10], max(period["end"] for period in periods)[:10]
+    """The first day and the last."""
+    end = datetime.fromisoformat(max(period["end"] for period in periods))
+    return min(period["start"] for period in periods)[:10], str((end - timedelta(milliseconds=1)).date())

@@ -28,7 +28,7 @@ from aqdaq.reports.documents.pdf_style import (
 from aqdaq.reports.documents.pdf_tables import everywhere, grid, table
 from aqdaq.reports.documents.words import legible
 
-_BOTTOM, _TOP, _FOOT = 19 * mm, 15 * mm, 11 * mm
+_BOTTOM, _TOP, _FOOT = 19 * mm, 15 * mm, 13 * mm
 _HEIGHT = A4[1] - _BOTTOM - _TOP
 # A block that is no taller than this moves to the next page whole, and with its heading.
 _KEPT_WHOLE = _HEIGHT / 3
@@ -39,11 +39,11 @@ class _Pages(Canvas):
 
     def __init__(self, *arguments: Any, footer: str, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self.footer = paragraph(markup(footer), SMALL, TONES["muted"])
+        self.footer, self.section = footer, ""
 
     def showPage(self) -> None:
-        _, height = self.footer.wrap(WIDTH - 80, _BOTTOM)
-        self.footer.drawOn(self, MARGIN, _FOOT + SMALL - height)
+        footer = paragraph(markup(self.section + self.footer), SMALL, TONES["muted"])
+        footer.drawOn(self, MARGIN, _FOOT + SMALL - footer.wrap(WIDTH - 80, _BOTTOM)[1])
         self.doForm(f"page{self.getPageNumber()}")
         super().showPage()
 
@@ -64,6 +64,8 @@ class _Bookmark(Flowable):
         self.section = section
 
     def draw(self) -> None:
+        if isinstance(self.canv, _Pages):
+            self.canv.section = "" if self.section.runs_on else f"{self.section.title} · "
         self.canv.bookmarkHorizontal(self.section.anchor, 0, _TOP)
         self.canv.addOutlineEntry(legible(self.section.title), self.section.anchor)
 
@@ -103,9 +105,10 @@ def _story(document: Document) -> Iterator[Flowable]:
 
 
 def _belongs_with(block: Block, following: Block) -> bool:
-    """A heading goes with what follows, as does a paragraph that leads a table. Small print goes with what it is on."""
+    """No heading or lead-in ends a page, and neither small print nor signatures start one."""
     leads = isinstance(block, Text) and not block.small and isinstance(following, content.Table)
-    return isinstance(block, content.Heading) or leads or (isinstance(following, Text) and following.small)
+    trails = isinstance(following, content.Signatures) or (isinstance(following, Text) and following.small)
+    return isinstance(block, content.Heading) or leads or trails
 
 
 def _room_for(flowables: list[Flowable]) -> float:
@@ -187,7 +190,9 @@ def _signatures(signatures: content.Signatures) -> Flowable:
         [80, *[(WIDTH - 80) / len(fields)] * len(fields)],
         everywhere("LEFTPADDING", 0),
         everywhere("TOPPADDING", 1),
+        everywhere("NOSPLIT"),
         *(("LINEABOVE", (1, row), (-1, row), 0.5, TONES["muted"]) for row in range(1, len(rows), 2)),
         *(("VALIGN", (0, row), (0, row), "BOTTOM") for row in range(0, len(rows), 2)),
-        rowHeights=[24, 12] * len(signatures.roles),
+        rowHeights=[28, 12] * len(signatures.roles),
+        spaceBefore=6,
     )

@@ -57,6 +57,7 @@ def table(block: Table) -> platypus.Table:
         ("LINEBELOW", (0, 0), (-1, 0), 0.6, TONES["muted"]),
         ("VALIGN", (0, 0), (-1, 0), "BOTTOM"),
         repeatRows=1,
+        splitInRow=1,
         spaceBefore=2,
         spaceAfter=5,
     )

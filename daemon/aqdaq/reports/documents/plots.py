@@ -46,8 +46,8 @@ def hourly_chart(report: Json, hours: Hours, offset: int) -> Chart:
     ]
     marks = [
         Boxes(gaps, _GAP, "no valid hour"),
+        Line(period_of(report), [report["mean"]] * 2, TONES["ink"], "monthly mean"),
         *_trace(middles, hours.values, ACCENT, "hourly mean"),
-        Line(period_of(report), [report["mean"]] * 2, TONES["ink"], "monthly mean", 1),
         *(Line([x.low, x.high], [limit] * 2, TONES["bad"], "limit of the mean", dashed=True) for limit in limits),
     ]
     return Chart(in_unit("Hourly means", report["unit"]), x, y, marks, 105)
@@ -67,23 +67,26 @@ def capture_map(report: Json, hours: Hours, offset: int) -> Chart:
             for day, hour in [divmod(int(first), 25)]
         ]
         marks.append(Boxes(boxes, colour, f"valid, {state}" if state in _STILL_VALID else state))
+    marks += [Line([x.low, x.high], [hour, hour], "#ffffff", width=0.4) for hour in (6, 12, 18)]
     return Chart("Capture, by day and hour", x, y, marks, 84)
 
 
 def monthly_chart(reports: Sequence[Json], days: Sequence[Hours], offset: int) -> Chart:
-    """Of one channel's reports. `days` has the daily means of each, or is empty."""
+    """Of one channel's reports. `days` has the daily means to draw."""
     x, limits = _months_axis(reports, offset, 12), _limits(reports)
     levels = [
         (*period_of(report), report["mean"], report["correlated"]["expanded"]) for report in reports if report["n"]
     ]
     bands = [(start, end, mean - u, mean + u) for start, end, mean, u in levels if u]
     means = np.array([(start, mean, end, mean, end, np.nan) for start, end, mean, _ in levels]).reshape(-1, 2)
-    daily = np.concatenate([[], *(each.values for each in days)])
-    noons = np.concatenate([[], *(each.starts + DAY / 2 for each in days)])
+    noons = np.arange(x.low + DAY / 2, x.high, DAY)
+    daily = np.full(len(noons), np.nan)
+    for each in days:
+        daily[(each.starts - int(x.low)) // DAY] = each.values
     y = _level_axis(np.concatenate([daily, means[:, 1], limits, *(band[2:] for band in bands)]))
     marks = [
         Boxes(bands, _BAND, "± U"),
-        *_trace(noons, daily, "#8a94a0", "daily mean"),
+        *(_trace(noons, daily, "#8a94a0", "daily mean") if days else ()),
         Line(means[:, 0], means[:, 1], ACCENT, "monthly mean", 1.6),
         *(Line([x.low, x.high], [limit] * 2, TONES["bad"], "limit of the mean", dashed=True) for limit in limits),
     ]
@@ -170,16 +173,16 @@ def _trace(times: NDArray[np.floating], values: Floats, colour: str, label: str)
     """A value with a gap on either side has no line to lie on, and gets a dot."""
     firsts, lengths = runs(np.isfinite(values))
     alone = firsts[lengths == 1]
-    return [Line(times, values, colour, label, 0.6), Points(times[alone], values[alone], colour, radius=0.8)]
+    return [Line(times, values, colour, label, 0.6), Points(times[alone], values[alone], colour, radius=1.1)]
 
 
 def _level_axis(values: Floats) -> Axis:
     """From zero, unless the values keep far from it, as a pressure does. A few just below zero cost no whole step."""
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
     if -high / 15 < low < 0:
-        axis = value_axis([0, high])
+        axis = value_axis([0, high], 7)
         return Axis(low, axis.high, axis.ticks)
-    return value_axis([low, high] if low > 0.6 * high else [0, low, high])
+    return value_axis([low, high] if low > 0.6 * high else [0, low, high], 7)
 
 
 def _months_axis(reports: Sequence[Json], offset: int, most: int = 6) -> Axis:

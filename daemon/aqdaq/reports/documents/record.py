@@ -8,8 +8,8 @@ from aqdaq.reports.documents.words import to_minute, unit_sign
 from aqdaq.reports.figures import Json
 from aqdaq.reports.passages import mean_and_u
 from aqdaq.store.archive import Archive
-from aqdaq.store.records import Annotation, Check
-from aqdaq.timebase import EARLIEST, Month, format_time
+from aqdaq.store.records import Annotation, Check, StoredReport
+from aqdaq.timebase import EARLIEST, format_time
 
 CHANGED_SINCE = "The hours have changed since these figures were made. The hours shown are today's."
 #: The rows of each list in HTML and PDF. A workbook has them all.
@@ -17,7 +17,7 @@ MOST_ROWS = 40
 _DECIDED = {"void": "voided", "accept": "accepted"}
 
 
-def of_month(archive: Archive, report: Json) -> Iterator[Block]:
+def of_month(archive: Archive, report: Json, stored: Sequence[StoredReport]) -> Iterator[Block]:
     def when(time: int) -> str:
         return "the beginning" if time == EARLIEST else to_minute(format_time(time, archive.utc_offset))
 
@@ -45,7 +45,7 @@ def of_month(archive: Archive, report: Json) -> Iterator[Block]:
         ["Revision", "Made", "Mean ± U", "Why it was made"],
         [
             [str(each.number), when(each.made), _result(each.body), each.why]
-            for each in archive.reports(Month.parse(report["month"]), superseded=True)
+            for each in stored
             if each.channel == report["channel"] and each.number < (report["revision"] or each.number + 1)
         ],
     )

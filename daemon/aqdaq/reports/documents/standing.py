@@ -41,15 +41,16 @@ def status(reports: Sequence[Json]) -> Cell:
         return Cell("Provisional", "the month has not ended", "warn")
     if any(report["provisional"] for report in reports):
         return Cell("Provisional", "awaits the next check", "warn")
-    return Cell("Complete", "no hour awaits a check")
+    return Cell("Final", "unless the data are revised")
 
 
 def identity(reports: Sequence[Json], offset: int) -> Tiles:
-    start, end = min(report["start"] for report in reports), max(report["end"] for report in reports)
+    months, end = {report["month"] for report in reports}, max(report["end"] for report in reports)
+    until = "" if all(report["ended"] for report in reports) else f"until {to_minute(end)}, "
     own = "see each channel" if len({report["revision"] for report in reports}) > 1 else ""
     return Tiles(
         [
-            ("From", Cell(start[:10], f"until {to_minute(end)}, UTC{format_offset(offset)}")),
+            ("Period", Cell(month_runs(months), f"{until}times at UTC{format_offset(offset)}")),
             ("Status", status(reports)),
             ("Revision", Cell(revision(reports), own)),
             ("Software", Cell(software(reports))),
@@ -78,6 +79,8 @@ def caveats(reports: Sequence[Json]) -> list[Text]:
 
 def _named(some: Sequence[Json], reports: Sequence[Json]) -> str:
     names = list(dict.fromkeys(report["channel"] for report in some))
-    who = ", ".join(names) if len(names) <= _MOST_NAMED else counted(len(names), "channel")
+    who = counted(len(names), "channel")
+    if len(names) <= _MOST_NAMED:
+        who = f"channel{'s' * (len(names) > 1)} {', '.join(names)}"
     several = len({report["month"] for report in reports}) > 1
     return f"{who} in {month_runs(report['month'] for report in some)}" if several else who

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 
 from aqdaq.reports.documents.month import FIGURES, budget_terms, decision_text
+from aqdaq.reports.documents.parts import unit_of_gases
 from aqdaq.reports.documents.plots import check_errors
 from aqdaq.reports.documents.record import annotations_of
 from aqdaq.reports.documents.sheets import DECIMAL, MONTH, SHARE, TENTHS, TIME, Column, Value
@@ -111,7 +112,7 @@ def _cylinders(_: Archive, report: Json) -> _Rows:
         for kind in ("zero", "span"):
             gas = [period[f"{kind}_gas"][field] for field in ("id", "value", "u", "dof")]
             ends = (wall_time(period[end]) for end in ("start", "end"))
-            yield [*_key(report, unit=True), period["source"], kind, *gas, *ends, period["n"]]
+            yield [*_key(report), unit_of_gases(period, report), period["source"], kind, *gas, *ends, period["n"]]
 
 
 def _statements(_: Archive, report: Json) -> _Rows:
@@ -150,7 +151,14 @@ TABLES: dict[str, tuple[Sequence[Column], Callable[[Archive, Json], _Rows]]] = {
     "Drift": ([*_KEY, _UNIT, *_FROM_UNTIL, *_DRIFT.values()], _drift),
     "Cylinders": (
         [
-            *(*_KEY, _UNIT, Column("Checked on", 18), Column("Gas", 8), Column("Cylinder", 24), Column("Value")),
+            *(
+                *_KEY,
+                Column("Unit", 14),
+                Column("Checked on", 18),
+                Column("Gas", 8),
+                Column("Cylinder", 24),
+                Column("Value"),
+            ),
             *(Column("u"), Column("dof", 8), *_FROM_UNTIL, Column("Valid hours", 9)),
         ],
         _cylinders,

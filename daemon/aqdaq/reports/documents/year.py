@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from aqdaq.reports.documents import parts
-from aqdaq.reports.documents.content import Block, Cell, Charts, Heading, Notice, Section, Table, Text, Tiles
+from aqdaq.reports.documents.content import Block, Cell, Charts, Heading, Notice, Section, Table, Tiles
 from aqdaq.reports.documents.hours import hours_of
 from aqdaq.reports.documents.plots import monthly_capture_chart, monthly_chart
 from aqdaq.reports.documents.standing import period_name
@@ -14,7 +14,7 @@ from aqdaq.reports.layout import number
 from aqdaq.reports.statements import LOW_CAPTURE
 from aqdaq.store.archive import Archive
 
-_CHANNELS_ACROSS = 6
+_CHANNELS_ACROSS = 7
 # Beyond this many months a day is narrower than a line.
 _MONTHS_WITH_DAYS = 36
 
@@ -43,39 +43,42 @@ def section(archive: Archive, reports: Sequence[Json], anchor: str) -> Section:
     """Of one channel's reports."""
     blocks: list[Block] = []
     measured = [report for report in reports if report["n"]]
+    days = [hours_of(archive, report, "day") for report in measured]
     if measured:
-        days = [hours_of(archive, report, "day") for report in reports if len(reports) <= _MONTHS_WITH_DAYS]
+        drawn = days if len(reports) <= _MONTHS_WITH_DAYS else []
         blocks += [
             _key_figures(reports, measured),
-            Charts([monthly_chart(reports, days, archive.utc_offset)]),
+            Charts([monthly_chart(reports, drawn, archive.utc_offset)]),
             Charts([monthly_capture_chart(reports, archive.utc_offset)]),
             *parts.checks_in_charts(archive, reports),
             Table(["Month", *parts.GLANCE], [[each["month"], *parts.glance(each)] for each in reports], cards=True),
         ]
-    if found := parts.findings(reports):
-        said = [Text(sentence, f"{month_runs(each['month'] for each in own)}:") for sentence, own in found.items()]
+    if said := parts.findings(reports, lambda own: month_runs(each["month"] for each in own)):
         blocks += [*[Heading("Needs attention")] * bool(measured), Notice(said)]
-    subtitle = " · ".join([period_name(reports), *parts.about(reports[-1])])
-    return Section(anchor, reports[0]["channel"], subtitle, blocks, runs_on=not measured)
+    subtitle = " · ".join([period_name(reports), *parts.about(reports[-1], days)])
+    return Section(anchor, f"Channel {reports[0]['channel']}", subtitle, blocks, runs_on=not measured)
 
 
 def _month_cell(report: Json) -> Cell:
     mean, _, capture, _, _, decision, _ = parts.glance(report)
     if not report["n"]:
         return Cell(mean.text, tone="muted")
-    remarks = [decision.text] * (decision.tone in ("warn", "bad")) + ["provisional"] * report["provisional"]
+    remarks = [decision.text] * parts.is_in_doubt(report) + ["provisional"] * report["provisional"]
     tone = "bad" if decision.tone == "bad" else "warn" if remarks else capture.tone
-    return Cell(mean.text, ", ".join([capture.text, *remarks]), tone, strong=tone != "ink")
+    captured = f"only {capture.text}" if capture.tone == "warn" else capture.text
+    return Cell(
+        mean.text, ", ".join(filter(None, [captured, mean.note and "no U", *remarks])), tone, strong=tone != "ink"
+    )
 
 
 def _troubled_months(reports: Sequence[Json]) -> list[str]:
     troubles = (
-        [each for each in reports if each["conformity"] and each["conformity"]["decision"] != "conforms"],
+        [each for each in reports if parts.is_in_doubt(each)],
         [each for each in reports if each["n"] < LOW_CAPTURE * each["n_max"]],
         [each for each in reports if each["n"] and each["correlated"]["expanded"] is None],
     )
     listed = [month_runs(each["month"] for each in some) or "-" for some in troubles]
-    return [*listed, str(len(parts.findings(reports)))]
+    return [*listed, str(len({sentence for report in reports for sentence in report["attention"]}))]
 
 
 def _key_figures(reports: Sequence[Json], measured: Sequence[Json]) -> Tiles:
