@@ -20,13 +20,14 @@ MINUTES_A_YEAR = 365 * 24 * 60
 
 # In a process of its own too: a child's peak memory starts from its parent's.
 WRITE = f"""
-import sys, numpy, pandas
-random = numpy.random.default_rng(1)
-for year in range(int(sys.argv[1])):
-    minutes = numpy.datetime64("2010-01-01T00:00:00") + (numpy.arange({MINUTES_A_YEAR}) + year * {MINUTES_A_YEAR}) * 60
-    values = random.lognormal(3, 0.6, ({MINUTES_A_YEAR}, {len(CHANNELS)})).round(2)
-    table = pandas.DataFrame(values, pandas.Index(minutes, name="time"), {CHANNELS})
-    table.to_csv("minutes.csv", mode="a", header=not year)
+import sys, numpy
+values = numpy.random.default_rng(1).lognormal(3, 0.6, ({MINUTES_A_YEAR}, {len(CHANNELS)})).tolist()
+rows = ["{",%.2f" * len(CHANNELS)}\\n" % tuple(row) for row in values]
+with open("minutes.csv", "w") as file:
+    print("time", *{CHANNELS}, sep=",", file=file)
+    for year in range(int(sys.argv[1])):
+        minutes = numpy.datetime64("2010-01-01T00:00:00") + (numpy.arange(len(rows)) + year * len(rows)) * 60
+        file.writelines(map(str.__add__, numpy.datetime_as_string(minutes).tolist(), rows))
 """
 PANDAS = """
 import sqlite3, pandas

@@ -8,6 +8,7 @@ from aqdaq.exchange.exporting.selection import Selection
 from aqdaq.exchange.formats import aqs_codes
 from aqdaq.exchange.layout import NO_READING, Coded, Layout, Values
 from aqdaq.exchange.tables.grid import Grid, shown
+from aqdaq.exchange.tables.names import plain
 from aqdaq.exchange.tables.table import Table
 from aqdaq.timebase import DAY, HOUR, MINUTE
 
@@ -18,7 +19,7 @@ _DURATIONS = {"1": HOUR, "5": 8 * HOUR, "7": DAY, "H": 5 * MINUTE, "J": 15 * MIN
 
 
 def is_line(cells: list[str]) -> bool:
-    return len(cells) > 11 and cells[0].upper() == "RD"
+    return len(cells) > 11 and plain(cells[0]) == "rd"
 
 
 def recognise(grid: Grid) -> Layout | None:
@@ -50,7 +51,9 @@ def _duration(code: str) -> int:
 
 
 def _flags(null_code: str, kind: str, action: str) -> int:
-    if kind.upper() != "RD" or action.upper() == "D":
+    if plain(kind) != "rd" or plain(action) not in ("i", "u", "d"):
+        raise InputError(f"the line starts with {shown(f'{kind}|{action}')}. Keep only those with RD and I, U or D.")
+    if plain(action) == "d":
         return NO_READING
     return aqs_codes.flags_of_null_code(null_code) if null_code else 0
 

@@ -100,7 +100,9 @@ def _with_times(table: Table, chosen: list[int]) -> Layout:
     )
     others = [n for n in range(len(table.names)) if n not in starts + ends]
     start, end = _time_among(table, starts, others), _time_among(table, ends, others)
-    time = chosen or start or _time_among(table, others, []) or end or _calendar(table)
+    unmarked = [] if chosen or start else _time_among(table, others, [])
+    only_days = len(unmarked) == 1 and not _has_clock(table.sample(unmarked[0]))
+    time = chosen or start or (end if only_days else unmarked) or end or _calendar(table) or unmarked
     if not time:
         raise InputError(
             f"{table.grid.path} has no column of times among {listed(table.names)}. "

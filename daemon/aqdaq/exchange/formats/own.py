@@ -156,7 +156,7 @@ def _events(selection: Selection) -> Iterator[list[Any]]:
 def recognise(table: Table) -> Layout | None:
     found = {name: table.find(name) for name in (*_AVERAGES, "time")}
     if all(found[name] for name in _AVERAGES):
-        flags = Coded(found["valid"][:1] + found["flags"][:1], _average_flags)
+        flags = Coded(found["flags"][:1] + found["valid"][:1], _average_flags)
         time, end, name = found["start"][:1], found["end"][:1], "aqdaq averages"
     elif all(found[name] for name in _RAW) and all(map(_are_flag_words, table.sample(found["flags"][0]))):
         flags, time, end, name = Coded(found["flags"][:1], _flags), found["time"][:1], [], "aqdaq raw readings"
@@ -173,18 +173,18 @@ def _are_flag_words(cell: str) -> bool:
 
 def _flags(cell: str) -> int:
     flags = 0
-    for word in filter(None, cell.lower().split("|")):
+    for word in filter(None, map(str.strip, cell.lower().split("|"))):
         if word not in FLAG_BY_WORD:
             raise InputError(f"{shown(word)} is not a flag. {suggest(word, FLAG_BY_WORD)}")
         flags |= FLAG_BY_WORD[word]
     return int(flags)
 
 
-def _average_flags(valid: str, cell: str) -> int:
+def _average_flags(cell: str, valid: str) -> int:
     """An average carries the flags of all its readings, also of those that it left out."""
     flags = _flags(cell) & ~_OF_AN_AVERAGE
     if valid.lower() in ("false", "0"):
         return flags if flags & NOT_COUNTED else NO_READING
     if valid.lower() not in ("true", "1"):
-        raise InputError(f"{shown(valid)} does not say whether the row is valid. Write true or false.")
+        raise InputError(f"{shown(valid)} in the column valid is neither true nor false. Write one of them.")
     return flags & int(Flag.WARNING | Flag.CLOCK | Flag.SUSPECT)

@@ -28,7 +28,7 @@ def recognise(path: Path, channels: Iterable[str], options: ImportOptions) -> La
         return layout
     table = aqcsv.headless_table(grid) or generic.find_table(grid, score)
     if table.is_empty:
-        raise InputError(f"{path} has a header but no rows. Check that it is the right file.")
+        raise InputError(f"{path} has a header but no rows. Check that it is the right file, and a table.")
     if all(map(table.find, ("channel", "zero", "span"))):
         raise InputError(f"{path} holds zero/span checks. Read it with `aqdaq import-checks`.")
     for known in (ukair.recognise, aqcsv.recognise, eea.recognise, own.recognise):

@@ -5,14 +5,19 @@ import re
 from aqdaq.errors import InputError
 from aqdaq.exchange.layout import Layout, Values
 from aqdaq.exchange.tables.grid import Grid
+from aqdaq.exchange.tables.names import plain
 from aqdaq.exchange.tables.table import Table
 
 
 def recognise(grid: Grid) -> Layout | None:
-    first = next((n for n, (_, cells) in enumerate(grid.head[:-1]) if cells[0].upper() == "TOA5"), None)
-    if first is None:
+    starts = [plain(cells[0]) for _, cells in grid.head]
+    # A spreadsheet's user may have dropped the first line, but the TS below TIMESTAMP still gives it away.
+    headers = (
+        n for n in range(len(starts)) if starts[n - 1 : n] == ["toa5"] or starts[n : n + 2] == ["timestamp", "ts"]
+    )
+    if (header := next(headers, None)) is None:
         return None
-    table = Table.under(grid, first + 1)
+    table = Table.under(grid, header)
     time = table.one("timestamp", "tmstamp")
     if time is None:
         raise InputError(f"{grid.path} is a TOA5 file with no TIMESTAMP column. Collect it again with time stamps.")

@@ -46,7 +46,7 @@ class TextGrid(Grid):
         self.path = path
         self._encoding = find_encoding(path, options.encoding)
         self._may_guess = options.encoding is None
-        self._wrapped = False
+        self._wrapped = self._ends_in_mid_line = False
         lines = next(self._chunks(), (1, [""]))[1][: 2 * HEAD_ROWS]
         if sum(len(re.findall("[\x01-\x08\x0e-\x19]", line)) for line in lines) > 20:
             raise InputError(f"{path} is not a table. Give a CSV or other text file, an XLSX workbook or Parquet.")
@@ -64,7 +64,16 @@ class TextGrid(Grid):
         for start, lines in self._chunks():
             skipped = max(first_line - start, 0)
             if skipped < len(lines):
+                if self._ends_in_mid_line:
+                    self._require_whole(start + len(lines) - 1, lines[skipped:][-20:], width)
                 yield self._block(start + skipped, lines[skipped:], width)
+
+    def _require_whole(self, line: int, last_lines: list[str], width: int) -> None:
+        """A file that stops within a row may have lost digits of that row's last number."""
+        *others, last = (cells for _, cells in self._rows(line, last_lines, width))
+        is_short = others and 1 < len(last) < min(width, *map(len, others))
+        if is_short and _NUMERIC.fullmatch(last[-1]) and any(map(str.isdigit, last[0])):
+            raise self.error(line, "the file stops in the middle of this row. Remove it, or copy the file again.")
 
     def _chunks(self) -> Iterator[tuple[int, list[str]]]:
         """Whole lines, with the number of the first."""
@@ -76,6 +85,7 @@ class TextGrid(Grid):
                 if max(map(len, lines)) > MAX_LINE_LENGTH:
                     long = number + next(n for n, line in enumerate(lines) if len(line) > MAX_LINE_LENGTH)
                     raise self.error(long, f"it has over {MAX_LINE_LENGTH:,} characters. Give one row on each line.")
+                self._ends_in_mid_line = not text.endswith("\n")
                 self.progress = raw.tell() / size
                 yield number, lines
                 number += len(lines)

@@ -1,0 +1,83 @@
+import pytest
+
+from aqdaq.errors import InputError
+from aqdaq.exchange.exporting.scheduled import write_scheduled
+
+NO2 = '[channels.no2]\ngas = "NO2"\nunit = "ppb"\nspan = { value = 400 }\n'
+DAILY = '[exports.scheduled.network]\nevery = "day"\n'
+
+
+def deliver(bench, now):
+    with bench.archive() as archive:
+        return write_scheduled(archive, bench.station, bench.at(now))
+
+
+def written(bench, now):
+    delivery = deliver(bench, now)
+    assert not delivery.failures
+    return [path.stem.rpartition("_")[2] for path in delivery.written]
+
+
+def test_each_day_is_written_once_after_it_ends_even_if_its_file_is_fetched(sqlite_bench):
+    bench = sqlite_bench.configure(NO2 + DAILY)
+    bench.measure("no2", "2024-01-20T23:00", [12] * 120)
+    assert written(bench, "2024-01-20T23:59") == []
+    assert written(bench, "2024-01-21T00:05") == ["2024-01-20"]
+    path = bench.folder / "exports" / "test-1_network_2024-01-20.csv"
+    assert path.read_text().splitlines()[1:] == [
+        "2024-01-20T23:00:00+01:00,2024-01-21T00:00:00+01:00,no2,12,ppb,12,1,true,uncorrected"
+    ]
+    path.unlink()
+    assert written(bench, "2024-01-21T01:05") == []
+
+
+def test_days_missed_while_the_power_was_off_are_made_up_and_empty_ones_skipped(sqlite_bench):
+    bench = sqlite_bench.configure(NO2 + DAILY)
+    assert written(bench, "2024-01-20T12:00") == []
+    for day in ("2024-01-20", "2024-01-22"):
+        bench.measure("no2", f"{day}T12:00", [12] * 60)
+    assert written(bench, "2024-06-01") == ["2024-01-20", "2024-01-22"]
+    assert written(bench, "2024-06-02") == []
+
+
+def test_a_day_that_the_next_check_corrects_is_written_again(sqlite_bench):
+    bench = sqlite_bench.configure(NO2 + DAILY)
+    bench.check("no2", "2024-01-20T00:30", 0, 400)
+    bench.measure("no2", "2024-01-20T12:00", [12] * 60)
+    (path,) = deliver(bench, "2024-01-21T00:05").written
+    assert ",12,ppb,12,1,true,provisional" in path.read_text()
+    bench.check("no2", "2024-01-21T00:30", 2, 402)
+    assert deliver(bench, "2024-01-21T01:05").written == [path]
+    assert path.read_text().endswith(",11,ppb,12,1,true,\n")
+
+
+@pytest.mark.parametrize(("every", "label"), [("hour", "2024-01-31T23"), ("month", "2024-01")])
+def test_a_file_is_named_for_its_period(sqlite_bench, every, label):
+    bench = sqlite_bench.configure(NO2 + DAILY.replace("day", every))
+    bench.measure("no2", "2024-01-31T23:00", [12] * 120)
+    assert written(bench, "2024-02-01T00:05") == [label]
+
+
+def test_one_export_that_fails_stops_no_other_and_is_tried_again(sqlite_bench):
+    body = NO2 + '[exports.scheduled.epa]\nformat = "aqs"\n' + DAILY
+    bench = sqlite_bench.configure(body)
+    bench.measure("no2", "2024-01-20T12:00", [12] * 60)
+    delivery = deliver(bench, "2024-01-21T00:05")
+    assert [path.name for path in delivery.written] == ["test-1_network_2024-01-20.csv"]
+    assert "exports.aqs.site" in delivery.failures["epa"]
+    bench.configure(body + '[exports.aqs]\nsite = "06-059-0007"\nchannels.no2.method = "074"\n')
+    assert [path.name for path in deliver(bench, "2024-01-25").written] == ["test-1_epa_2024-01-20.txt"]
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (DAILY + 'data = "events"\nformat = "eea"', "exports.scheduled.network.format: the eea format holds only"),
+        (DAILY + 'channels = ["no3"]', "exports.scheduled.network.channels: 'no3' is no channel"),
+        ('[exports.aqs]\nsite = "60590007"', "exports.aqs.site: '60590007' is not state, county and site"),
+        ('[exports.eea]\nnetwork = "=1,2"', "exports.eea.network"),
+    ],
+)
+def test_the_station_file_is_refused_at_the_key(sqlite_bench, table, message):
+    with pytest.raises(InputError, match=message):
+        sqlite_bench.configure(NO2 + table)
