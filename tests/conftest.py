@@ -64,3 +64,20 @@ def aqdaq(capfd, monkeypatch, tmp_path):
         return Done(exit_.value.code, *capfd.readouterr())
 
     return run
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _refuse_skips((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _refuse_skips((yield))
+
+
+def _refuse_skips(report):
+    """With AQDAQ_NO_SKIPS a skip is a failure, but for the tests that need a Citus cluster."""
+    if report.skipped and os.environ.get("AQDAQ_NO_SKIPS") and "AQDAQ_TEST_CITUS_URL" not in str(report.longrepr):
+        report.outcome, report.longrepr = "failed", f"skipped, which AQDAQ_NO_SKIPS forbids: {report.longrepr}"
+    return report

@@ -26,7 +26,7 @@ class BusyError(AqdaqError):
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
     names = {str(each).lower(): str(each) for each in known}
-    if near := difflib.get_close_matches(name.lower(), names, n=1, cutoff=0.7):
+    if near := difflib.get_close_matches(name.lower(), names, n=1, cutoff=0.65):
         return f"Did you mean {names[near[0]]!r}?"
     if not names:
         return "None is defined."

@@ -70,7 +70,8 @@ def test_kill_9_at_random_moments_loses_nothing_older_than_a_second(tmp_path, da
         with closing(sqlite3.connect(tmp_path / "station.db")) as connection:
             assert connection.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
     print(
-        f"{len(kills)} kills, {in_gas} in check gas; stored {counts}; lost {len(ages)}, the oldest {max(ages, default=0)} ms old; {checks}"
+        f"{len(kills)} kills, {in_gas} in check gas; stored {counts};"
+        f" lost {len(ages)}, the oldest {max(ages, default=0)} ms old; {checks}"
     )
 
 

@@ -146,6 +146,6 @@ def _line_of(text: str, key: Sequence[str]) -> int | None:
         parts = [quoted or bare for quoted, bare in re.findall(r"[\"']([^\"']*)[\"']|([\w-]+)", match[0])]
         table = parts if match[1] else table
         here = parts if match[1] else table + parts
-        if len(here) > best and here == list(key[: len(here)]):
-            best, best_line = len(here), number
+        if (shared := min(len(here), len(key))) > best and here[:shared] == list(key[:shared]):
+            best, best_line = shared, number
     return best_line

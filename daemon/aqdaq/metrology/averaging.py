@@ -23,6 +23,11 @@ Averages = NDArray[Any]
 PATIENCE = 1.5
 
 
+def picked(rows: NDArray[Any], wanted: NDArray[np.bool_]) -> NDArray[Any]:
+    """As `rows[wanted]`, which copies records field by field and so takes ten times as long. This may be a view."""
+    return rows if wanted.all() else rows.take(np.flatnonzero(wanted))
+
+
 def standing_until(readings: Readings) -> NDArray[np.int64]:
     """The end of the time for which each reading stands. They are in time order."""
     time, interval = readings["time"], readings["interval"]

@@ -12,7 +12,7 @@ from aqdaq.config.channels import ChannelSettings
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.flags import NOT_COUNTED, Flag
-from aqdaq.metrology.averaging import Readings
+from aqdaq.metrology.averaging import Readings, picked
 from aqdaq.metrology.correction import Gas
 from aqdaq.processing import rebuild
 from aqdaq.processing.corrected import dependents, sources
@@ -51,7 +51,7 @@ class ImportReadings(Edit):
             new = {}
             for channel, readings in stretch.items():
                 measured, already = _measured(tx, channel, readings), self._already(tx, channel, readings)
-                if len(wanted := readings[~measured & ~already]):
+                if len(wanted := picked(readings, ~measured & ~already)):
                     new[channel] = wanted
                     _widen(ranges, channel, wanted["time"])
                 tally = {
@@ -74,11 +74,14 @@ class ImportReadings(Edit):
         """Which readings an earlier import gave. One that it contradicts is an error."""
         old = tx.readings([channel], int(new["time"][0]) - HOUR, int(new["time"][-1]) + HOUR)[channel]
         old = old[old["flags"] & int(Flag.IMPORTED) != 0]
+        already = np.zeros(len(new), bool)
         if not len(old):
-            return np.zeros(len(new), bool)
+            return already
+        near = slice(*np.searchsorted(new["time"], [old["time"][0] - HOUR, old["time"][-1] + HOUR]))
+        new = new[near]
         # By their middles, so that stamps that jitter do not make neighbours overlap.
         places = np.maximum(np.searchsorted(old["time"], new["time"] + new["interval"] // 2, side="right") - 1, 0)
-        twin = old[places]
+        twin = old.take(places)
         middles = old["time"] + old["interval"] // 2
         overlaps = np.searchsorted(middles, new["time"]) < np.searchsorted(middles, new["time"] + new["interval"])
         overlaps |= abs(2 * (new["time"] - twin["time"]) + new["interval"] - twin["interval"]) < twin["interval"]
@@ -91,7 +94,7 @@ class ImportReadings(Edit):
                 f" {_describe(new[at])}, but {_origin(tx, channel, time)} gave {_describe(twin[at])}."
                 " Nothing was stored. To replace that import, withdraw it first: see `aqdaq imports`."
             )
-        already: NDArray[np.bool_] = same
+        already[near] = same
         return already
 
 

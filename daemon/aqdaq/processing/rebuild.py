@@ -6,7 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aqdaq.flags import Flag
-from aqdaq.metrology.averaging import PATIENCE, Averages, Readings, combine, cut_at, minute_means, require_coverage
+from aqdaq.metrology.averaging import (
+    PATIENCE,
+    Averages,
+    Readings,
+    combine,
+    cut_at,
+    minute_means,
+    picked,
+    require_coverage,
+)
 from aqdaq.processing.corrected import corrected_minutes, dependents, sources
 from aqdaq.processing.marks import annotate_readings, edges, rulings
 from aqdaq.store.transaction import Transaction
@@ -81,7 +90,7 @@ def _reach(tx: Transaction, channel: str, start: int, end: int) -> tuple[int, in
 def _rebuild_minutes(tx: Transaction, channel: str, readings: Readings, start: int, end: int) -> NDArray[np.int64]:
     """Returns the starts of the minutes that changed."""
     annotations = rulings(tx.annotations(channel), start - 2 * HOUR, end + 2 * HOUR)
-    readings = readings[annotate_readings(readings, annotations)["flags"] & _MISTIMED != _MISTIMED]
+    readings = picked(readings, annotate_readings(readings, annotations)["flags"] & _MISTIMED != _MISTIMED)
     pieces, until = cut_at(readings, edges(annotations))
     new = _within(minute_means(annotate_readings(pieces, annotations), until, tx.utc_offset), start, end)
 
@@ -91,11 +100,11 @@ def _rebuild_minutes(tx: Transaction, channel: str, readings: Readings, start: i
     if start < (retired_before := tx.find(channel).retired_before):
         stays |= (stored["start"] < retired_before) & (stored["flags"] & int(Flag.IMPORTED) == 0)
         new = new[~np.isin(new["start"], stored["start"][stays])]
-    changed, gone = _differences(stored[~stays], new)
-    tx.put_minutes(channel, new[changed], gone)
+    changed, gone = _differences(picked(stored, ~stays), new)
+    tx.put_minutes(channel, picked(new, changed), gone)
 
-    whole = np.concatenate([stored[stays], new])
-    tx.minutes_at_hand[channel] = first, last, whole[np.argsort(whole["start"], kind="stable")]
+    whole = np.concatenate([picked(stored, stays), new])
+    tx.minutes_at_hand[channel] = first, last, whole.take(np.argsort(whole["start"], kind="stable"))
     return np.concatenate([new["start"][changed], gone])
 
 
@@ -129,7 +138,7 @@ def _differences(old: Averages, new: Averages) -> tuple[NDArray[np.bool_], NDArr
     if not len(old):
         return np.ones(len(new), bool), old["start"]
     places = np.minimum(np.searchsorted(old["start"], new["start"]), len(old) - 1)
-    twin = old[places]
+    twin = old.take(places)
     kept = np.zeros(len(old), bool)
     kept[places[twin["start"] == new["start"]]] = True
     return ~_alike(twin, new, ("start", "length", "covered", "flags"), ("value", "raw")), old["start"][~kept]

@@ -53,7 +53,9 @@ def _code_values(values: NDArray[np.float64]) -> tuple[int, int, NDArray[np.int6
     present = ~np.isnan(values)
     numbers = values[present]
     if np.abs(numbers).max(initial=0) < 1e6:
-        for decimals in range(_MOST_DECIMALS + 1):
+        # A few values rule out most numbers of decimals.
+        scales = 10.0 ** np.arange(_MOST_DECIMALS + 1)[:, np.newaxis]
+        for decimals in np.flatnonzero((np.rint(numbers[:16] * scales) / scales == numbers[:16]).all(axis=1)).tolist():
             scaled = np.rint(numbers * 10.0**decimals)
             if np.array_equal(scaled / 10.0**decimals, numbers):
                 whole = np.full(len(values), _NO_VALUE, np.int64)

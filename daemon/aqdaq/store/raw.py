@@ -33,7 +33,7 @@ def add_rows(connection: Connection, station: int, readings: Mapping[int, Readin
     merged = np.concatenate(list(readings.values()))
     series = np.repeat(list(readings), [len(each) for each in readings.values()])
     order = np.argsort(merged["time"], kind="stable")
-    merged = merged[order]
+    merged = merged.take(order)
     columns = {"time": merged["time"], "series": series[order], "value": merged["value"], "flags": merged["flags"]}
     insert_columns(connection, schema.reading, {"station": station, **columns, "step": merged["interval"]}, "keep")
 
@@ -136,7 +136,7 @@ def _rows_in(station: int, series: Sequence[int], start: int, end: int) -> list[
 def _by_series(rows: NDArray[Any]) -> dict[int, Readings]:
     order = np.argsort(rows["series"], kind="stable")
     numbers, firsts = np.unique(rows["series"][order], return_index=True)
-    readings = rows[list(READING.names or ())][order].astype(READING)
+    readings = rows.take(order)[list(READING.names or ())].astype(READING)
     return dict(zip(numbers.tolist(), np.split(readings, firsts[1:]), strict=False))
 
 

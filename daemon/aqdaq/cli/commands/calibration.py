@@ -1,0 +1,52 @@
+"""`calibration`: a stored multipoint check, evaluated by ISO 9169."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated
+
+import typer
+
+from aqdaq.cli.commands.calc import show
+from aqdaq.cli.options import ConfigOption, JsonOption, reading, time_option
+from aqdaq.cli.output import note
+from aqdaq.errors import InputError
+from aqdaq.files import whole_file
+from aqdaq.timebase import LATEST, MINUTE, format_time
+
+app = typer.Typer()
+
+
+@app.command()
+def calibration(
+    channel: Annotated[str, typer.Argument(help="Its name in the station file.")],
+    time: Annotated[str | None, typer.Option(help="Take the last multipoint check up to this time.")] = None,
+    output: Annotated[Path | None, typer.Option("-o", metavar="FILE", help="Also save its responses as CSV.")] = None,
+    as_json: JsonOption = False,
+    config: ConfigOption = None,
+) -> None:
+    """Linearity and detection limit from the last multipoint check (ISO 9169 6.2.1).
+
+    To leave out an outlier, save the responses with -o and use `aqdaq calc calibration`.
+    """
+    from aqdaq.cli.calc.bench_tests import run_calibration
+    from aqdaq.exchange.tables.options import TableOptions
+
+    with reading(config) as archive:
+        until = time_option("--time", time, archive.utc_offset)
+        checks = archive.checks(channel, end=LATEST if until is None else until + MINUTE)
+    runs = [
+        check
+        for check in checks
+        if any(level.purpose == "multipoint" for level in check.levels)
+        and not check.interruption
+        and check.decision != "void"
+    ]
+    if not runs:
+        raise InputError(f"{channel} has no multipoint check. Run one with `aqdaq check INSTRUMENT --kind multipoint`.")
+    note(f"The multipoint check of {format_time(runs[-1].time, archive.utc_offset)}.")
+    rows = [f"{level.reference!r},{response!r}\n" for level in runs[-1].levels for response in level.responses]
+    with TemporaryDirectory() as folder:
+        path = output or Path(folder, f"{channel}.csv")
+        with whole_file(path) as scratch:
+            scratch.write_text("".join(["reference,response\n", *rows]))
+        show(run_calibration(path, TableOptions(), False, [], None), as_json)

@@ -1,0 +1,88 @@
+import csv
+import io
+import json
+
+import numpy as np
+import pytest
+
+from aqdaq.reports.publish import publish
+from aqdaq.store.records import Level
+from aqdaq.timebase import HOUR
+
+OZONE = '[reports]\nformats = ["json"]\n[channels.o3]\ngas = "O3"\nunit = "ppb"\nspan = { value = 400 }\n'
+
+
+@pytest.fixture
+def station(sqlite_bench):
+    sqlite_bench.configure(OZONE).measure("o3", "2026-01-05T10:00", [52, 52, 82], interval=HOUR)
+    sqlite_bench.check("o3", "2026-01-05T09:00", 2, 402)
+    return sqlite_bench
+
+
+def hours(aqdaq):
+    return [row["value"] and float(row["value"]) for row in csv.DictReader(io.StringIO(aqdaq("export", "hour").out))]
+
+
+def test_an_annotation_with_no_daemon_revises_the_hours_and_the_stored_report(station, aqdaq, tmp_path):
+    publish(station.store, station.station, station.now)
+    done = aqdaq(
+        "annotate", "o3", "--from", "2026-01-05T12:00", "--to", "2026-01-06", "--as", "invalid", "--reason", "leak"
+    )
+    assert done.out.splitlines()[-1].split() == ["o3", "1", "2026-01-05T12:00:00+01:00", "2026-01-05T13:00:00+01:00"]
+    assert hours(aqdaq) == [50, 50, ""]
+    (report,) = json.loads((tmp_path / "reports" / "test-1-2026-01.json").read_text())
+    assert (report["mean"], report["revision"]) == (50, 2)
+
+
+def test_recompute_says_what_changed_and_then_that_nothing_did(station, aqdaq):
+    station.path.write_text(station.path.read_text() + 'correction = "none"')
+    assert hours(aqdaq) == [50, 50, 80]
+    assert "today's settings now apply" in aqdaq("recompute").out
+    assert hours(aqdaq) == [52, 52, 82]
+    assert "No hour changed" in aqdaq("recompute").out
+
+
+def test_recompute_gives_old_checks_the_uncertainty_that_their_cylinder_has_since_been_given(station, aqdaq):
+    station.path.write_text(station.path.read_text().replace("400", '400, u = "1%"'))
+    aqdaq("recompute")
+    with station.archive() as archive:
+        assert [check.span_gas.u for check in archive.checks("o3")] == [4]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("annotate o4 --from 2026-01-05 --as invalid", "there is no channel 'o4'"),
+        ("annotate o3 --from 5.1.2026 --as invalid", "--from: '5.1.2026' is not a time"),
+        ("annotate o3 --from 2026-01-06 --to 2026-01-05 --as invalid", "ends before it starts"),
+        ("annotate o3 --as invalid", "give its start, its end or both"),
+        ("amend-check o3 --time 2026-01-05T09:00", "void it, accept it"),
+        ("amend-check o3 --time 2026-01-05T09:00 --void --accept", "contradict"),
+        ("amend-check o3 --time 2026-01-05T09:00 --span-reference nan", "--span-reference: must be a finite number"),
+        ("amend-check o3 --time 2026-01-05T09:00 --span-reference -1", "above the zero reference"),
+        ("recompute --from 2026-02 --to 2026-01", "is not after"),
+    ],
+)
+def test_a_bad_edit_is_refused_and_changes_nothing(station, aqdaq, arguments, message):
+    done = aqdaq(*arguments.split(), "--reason", "why")
+    assert (done.status, message in done.err) == (2, True), done.err
+    with station.archive() as archive:
+        assert list(archive.events()) == []
+
+
+@pytest.mark.parametrize("reason", [" ", "x" * 2001])
+def test_an_edit_needs_a_reason_of_bounded_length(station, aqdaq, reason):
+    done = aqdaq("annotate", "o3", "--as", "note", "--reason", reason)
+    assert (done.status, "--reason: the reason must have 1 to 2000" in done.err) == (2, True)
+
+
+def test_a_stored_multipoint_check_feeds_the_calibration(station, aqdaq):
+    assert "has no multipoint check" in aqdaq("calibration", "o3").err
+    scatter = np.tile([-0.5, 0.5], 5)
+    levels = tuple(
+        Level(f"gas{c}", "multipoint", c, tuple((2 + 1.01 * c + scatter).tolist())) for c in (0, 100, 200, 300, 400)
+    )
+    station.check("o3", "2026-01-06T09:00", 2, 406, levels=levels)
+    result = aqdaq("calibration", "o3", "--json", "-o", "levels.csv").json()
+    assert (result["b0"], result["b1"], result["linearity"]) == (pytest.approx(2), pytest.approx(1.01), "linear")
+    assert aqdaq("calc", "calibration", "levels.csv", "--json").json() == result

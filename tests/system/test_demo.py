@@ -1,0 +1,64 @@
+import signal
+import subprocess
+import zipfile
+from pathlib import Path
+
+from hatchling.builders.wheel import WheelBuilder
+
+from aqdaq.clock import Clock
+from aqdaq.timebase import HOUR, Month
+from tests.support.command import AQDAQ, run_aqdaq
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_the_demo_prints_last_month_runs_a_check_stops_on_ctrl_c_and_can_be_run_again(tmp_path):
+    folder, last_month = tmp_path / "demo", Month.of(Clock().now(), HOUR).plus(-1)
+    command = [AQDAQ, "demo", "--dir", folder, "--port", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as demo:
+        try:
+            shown = ""
+            while "aqdaq init" not in shown:
+                assert (line := demo.stdout.readline()), shown + demo.stderr.read()
+                shown += line
+            status = run_aqdaq("status", "--json", "-c", folder / "station.toml").json()
+            second = run_aqdaq("demo", "--dir", folder)
+        finally:
+            demo.send_signal(signal.SIGINT)
+        _, notes = demo.communicate()
+    assert (demo.returncode, "Traceback" in notes) == (0, False)
+    assert shown.index(str(last_month)) < shown.index("http://127.0.0.1:") < shown.index("verdict")
+    assert {(each["driver"], each["online"]) for each in status["instruments"].values()} == {
+        ("clink", True),
+        ("modbus", True),
+        ("mqtt", True),
+    }
+    assert (second.status, "already running" in second.err) == (2, True)
+
+    again = run_aqdaq("demo", "--dir", folder, "--port", "0", "--duration", "0")
+    assert (again.status, str(last_month) in again.out) == (0, True)
+    reports = run_aqdaq(
+        "report", "--month", f"{last_month.plus(-2)}..{last_month}", "--format", "json", "-c", folder / "station.toml"
+    ).json()
+    assert all(report["iso11222"]["expanded"] > 0 for report in reports)
+    assert [report["n_max"] - report["n"] >= 68 for report in reports if report["channel"] == "no2"] == [
+        False,
+        False,
+        True,
+    ]
+
+
+def test_the_demo_leaves_a_real_station_alone(tmp_path, aqdaq):
+    aqdaq("init")
+    before = (tmp_path / "station.toml").read_bytes()
+    done = aqdaq("demo", "--dir", tmp_path)
+    assert (done.status, (tmp_path / "station.toml").read_bytes()) == (2, before)
+
+
+def test_the_wheel_holds_every_file_of_the_three_packages_and_nothing_else(tmp_path):
+    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+    with zipfile.ZipFile(wheel) as archive:
+        packed = {name for name in archive.namelist() if ".dist-info/" not in name}
+    sources = [(root, path) for root in ("daemon", "drivers", "simulators") for path in (ROOT / root).rglob("*.*")]
+    assert packed == {str(path.relative_to(ROOT / root)) for root, path in sources if "__pycache__" not in path.parts}
+    assert {name.partition("/")[0] for name in packed} == {"aqdaq", "aqdaq_drivers", "aqdaq_simulators"}
