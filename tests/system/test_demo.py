@@ -19,7 +19,8 @@ def test_the_demo_prints_last_month_runs_a_check_stops_on_ctrl_c_and_can_be_run_
         try:
             shown = ""
             while "aqdaq init" not in shown:
-                assert (line := demo.stdout.readline()), shown + demo.stderr.read()
+                line = demo.stdout.readline()
+                assert line, shown + demo.stderr.read()
                 shown += line
             status = run_aqdaq("status", "--json", "-c", folder / "station.toml").json()
             second = run_aqdaq("demo", "--dir", folder)

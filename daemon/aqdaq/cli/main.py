@@ -34,6 +34,8 @@ def _root(
 
 
 def main(args: list[str] | None = None) -> None:
+    # Our matrices are tiny. OpenBLAS's own threads would only spin, and take memory and a core from the pollers.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         try:
             app(args, prog_name="aqdaq")

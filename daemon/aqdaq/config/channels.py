@@ -111,7 +111,9 @@ class _Measurand(Section):
     @model_validator(mode="after")
     def _is_measurable(self) -> Self:
         if self.gas and self.unit not in UNITS:
-            raise SettingError(["unit"], f"{self.unit!r} is no unit for a gas. {suggest(self.unit, UNITS)}")
+            raise SettingError(
+                ["unit"], f"{self.unit!r} is no unit for a gas. Choose from: {', '.join(sorted(UNITS))}."
+            )
         if self.span and self.span.value <= self.zero.value:
             raise SettingError(["span", "value"], f"must be above the zero gas, which is {self.zero.value:g}.")
         if self.derive and self.gas != "NO2":
