@@ -45,6 +45,12 @@ def test_any_calendar_period_is_cut_at_the_files_own_offset(calc, options, n_max
     assert [each["n_max"] for each in calc(f"time-average annex-a-hours.csv {options} --json").json()] == n_max
 
 
+@pytest.mark.parametrize("offset", ["+0100", "+01", ".000+01:00"])
+def test_the_files_offset_is_found_however_it_is_written(calc, offset):
+    hours = (EXAMPLES / "annex-a-hours.csv").read_text().replace("+01:00", offset)
+    assert [each["n"] for each in calc("time-average a.csv --period month --json", a_csv=hours).json()] == [692]
+
+
 def test_a_long_table_of_half_hours_gives_one_channels_mean(calc):
     table = "start,channel,value\n" + "".join(
         f"2026-01-01T{time},{name},{value}\n"

@@ -4,12 +4,15 @@ from dataclasses import replace
 import GTC
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from aqdaq.metrology.check_budget import BIAS, SCATTER, UNCHECKED, WANDER, check_budget
 from aqdaq.metrology.check_errors import Source, check_errors
 from aqdaq.metrology.correction import CheckPoint, Gas, lines_at
 from aqdaq.metrology.series import Series
 from aqdaq.metrology.time_average import Component
+from aqdaq.metrology.uncertainty import Term, expand
 from aqdaq.metrology.wander import Wander
 from aqdaq.timebase import DAY, HOUR
 
@@ -153,6 +156,19 @@ def test_only_a_non_random_term_stands_in_for_the_span_gas():
     points = checks(span=Gas(400))
     assert terms(budget(points, components=[Component("standard", 4)]).standard)["standard"] == 4
     assert "Give `span`" in budget(points, components=[Component("noise", 4, random=True)]).standard.reason
+
+
+@settings(max_examples=80)
+@given(
+    st.lists(st.integers(-60 * 24, 40 * 24), max_size=14, unique=True),
+    st.lists(st.integers(-60 * 24, 40 * 24), max_size=5),
+    st.sampled_from(["interpolate", "hold", "zero", "none"]),
+)
+def test_any_checks_and_adjustments_give_finite_terms_or_a_reason(hours, walls, policy):
+    days = np.sort(hours) / 24
+    result = budget(checks(days, np.sin(days)), policy, walls=[wall * HOUR for wall in walls])
+    figures = [expand(each, Term("gaps", 0)) for each in (result.standard, result.correlated)]
+    assert all(each.reason if len(result.times) < 2 else 0.4 <= each.expanded < math.inf for each in figures)
 
 
 def test_a_pure_walk_is_known_between_its_checks_as_a_brownian_bridge_is():

@@ -11,6 +11,7 @@ from aqdaq.config.section import absolute
 from aqdaq.flags import Flag
 from aqdaq.metrology.check_errors import Floats, Source
 from aqdaq.metrology.correction import CheckPoint, Gas
+from aqdaq.metrology.require import LARGEST
 from aqdaq.metrology.series import Series
 from aqdaq.metrology.time_average import Component
 from aqdaq.processing.averages import averages
@@ -44,6 +45,7 @@ class Evidence:
     derive: Derive | None
     converter: Component | None
     settings_changed: bool
+    absurd_hours: int
 
     def hours_flagged(self, flag: Flag) -> int:
         """Among the valid ones."""
@@ -73,7 +75,7 @@ def gather(
     if celsius not in (None, settings.reference_temperature) and unit in ("ug/m3", "mg/m3"):
         factor *= (273.15 + settings.reference_temperature) / (273.15 + (celsius or 0))
     hours = averages(archive, channel, "hour", start, end)
-    series = Series(hours["value"] * factor, start)
+    series = Series(_within_reason(hours["value"], factor), start)
     derive = next(
         (each.derive for each in derivations(archive, channel, last, last + 1) if channel != each.derive.no), None
     )
@@ -101,16 +103,20 @@ def gather(
         derive,
         converter,
         any(len(archive.periods(name, start, last + 1)) > 1 for name in {channel, *shares}),
+        int(np.count_nonzero(~np.isnan(hours["value"]))) - series.n,
     )
+
+
+def _within_reason(values: Floats, factor: float) -> Floats:
+    """A register that is read in the wrong order can give 1e38. That must not stop the other channels' reports."""
+    return np.where(np.abs(values) < LARGEST / 2 / factor, values, np.nan) * factor
 
 
 def _no_in_terms_of(archive: Archive, no: str, other: ChannelSettings, series: Series, factor: float) -> Floats | None:
     """NO at the series' valid hours. It only scales errors, so its mean stands in for the hours that lack it."""
-    values = averages(archive, no, "hour", series.start, series.end)["value"][series.valid]
-    if np.isnan(values).all():
-        return None
     scale = _moles(archive.settings(no, series.end - 1), other) * factor
-    return np.where(np.isnan(values), np.nanmean(values), values) * scale
+    values = _within_reason(averages(archive, no, "hour", series.start, series.end)["value"][series.valid], scale)
+    return None if np.isnan(values).all() else np.where(np.isnan(values), np.nanmean(values), values)
 
 
 def _through_converter(

@@ -67,9 +67,15 @@ def on_data(series: Series, offset: int) -> str | None:
 
 def attention(evidence: Evidence, assessment: Assessment, offset: int) -> list[str]:
     series = evidence.series
+    absurd = [f"Left out: {counted(evidence.absurd_hours, 'hour')} with a value far too large to be a measurement."]
+    absurd *= bool(evidence.absurd_hours)
     if not series.n:
-        return ["There is no valid data in this period." if series.n_max else "The period has no whole hour yet."]
+        return [
+            "There is no valid data in this period." if series.n_max else "The period has no whole hour yet.",
+            *absurd,
+        ]
     found = [
+        *absurd,
         assessment.standard.reason,
         assessment.correlated.reason,
         *_about_hours(evidence),

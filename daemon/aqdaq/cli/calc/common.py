@@ -16,6 +16,7 @@ from aqdaq.exchange.columns import Column, Columns, read_columns
 from aqdaq.exchange.tables.options import TableOptions
 from aqdaq.timebase import parse_offset
 
+_OFFSET = re.compile(r"[:.]\d+ ?([+-](?:0\d|1[0-4]))(?::?([0-5]\d))?$")
 _AS_WRITTEN = [Column(f"{name} as written", "text", required=False, aliases=(name,)) for name in ("time", "start")]
 
 
@@ -39,8 +40,8 @@ def read_timed(path: Path, columns: Sequence[Column], table: TableOptions, offse
     """A table with a `time` column, and the UTC offset to work in: as given, or else the least in the file, or UTC."""
     given = None if offset is None else parse_offset(offset)
     found = read(path, [Column("time", "time", aliases=("start",)), *columns, *_AS_WRITTEN], table, given or 0)
-    endings = {text[-9:] for column in _AS_WRITTEN for text in found.texts(column.name)}
-    written = [parse_offset(match[1]) for text in endings if (match := re.search(r":\d\d([+-][01]\d:\d\d)$", text))]
+    endings = {text[-14:] for column in _AS_WRITTEN for text in found.texts(column.name)}
+    written = [parse_offset(f"{match[1]}:{match[2] or '00'}") for match in map(_OFFSET.search, endings) if match]
     return found, min(written, default=0) if given is None else given
 
 

@@ -109,7 +109,7 @@ def calibration(
     *,
     table: TableOptions,
 ) -> None:
-    """Line, linearity, repeatability and detection limit (ISO 9169 6.2.1).
+    """Line, linearity and detection limit (ISO 9169 6.2.1).
 
     FILE has the columns reference,response: at least 5 levels, with 10 responses at each.
     """
@@ -146,7 +146,7 @@ def influence(
     *,
     table: TableOptions,
 ) -> None:
-    """Dependence on influence quantities, and selectivity (ISO 9169 6.2.3).
+    """Influence quantities and selectivity (ISO 9169 6.2.3).
 
     FILE has the columns setting,reference,response and may have influence, which names the quantity.
     """
@@ -165,7 +165,7 @@ def warm_up(
     *,
     table: TableOptions,
 ) -> None:
-    """The time from power-on until an analyzer has settled (ISO 9169 6.3).
+    """The time from power-on until it has settled (ISO 9169 6.3).
 
     FILE has the columns seconds,value and may have characteristic,tolerance,target.
     """
@@ -189,7 +189,7 @@ def unattended(
     *,
     table: TableOptions,
 ) -> None:
-    """How long an analyzer stays within its limits after a service (ISO 9169 6.3).
+    """How long it stays in limits after a service (ISO 9169 6.3).
 
     FILE holds checks, as for drift.
     """
@@ -197,6 +197,18 @@ def unattended(
 
     checks, offset = read_checks(file, span_reference, table, utc_offset)
     show(run_unattended(checks, offset, service or [], zero_limit, span_limit), as_json)
+
+
+@calc.command()
+@with_table_options
+def precision(file: File, as_json: JsonOption = False, *, table: TableOptions) -> None:
+    """Precision and bias from one-point QC (40 CFR 58 App. A).
+
+    FILE has the columns qc,qc_reference and may have channel.
+    """
+    from aqdaq.cli.calc.precision import run
+
+    show(run(file, table), as_json)
 
 
 @calc.command()
@@ -242,7 +254,7 @@ def sample(
     residual: Annotated[float, _option("--residual", "KPA", "The pressure left in an evacuated vessel.")] = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """The concentration in a sample taken by hand (GOST 12.1.016)."""
+    """The concentration in a manual sample (GOST 12.1.016)."""
     from aqdaq.metrology import manual_samples
 
     litres = manual_samples.standard_volume(volume, temperature, pressure, residual)
