@@ -120,7 +120,7 @@ def _sections(content: Mapping[str, Any]) -> list[str]:
 
 def _model_section(name: object, driver: str, folder: Path) -> dict[str, Any]:
     built_in = _built_in_models()
-    if not isinstance(name, str) or not name.isprintable() or not (name in built_in or name.endswith(".toml")):
+    if not isinstance(name, str) or not name.isprintable() or not (name in built_in or name.lower().endswith(".toml")):
         own = "The name of a model file of your own ends in .toml."
         raise SettingsError(("model",), f"there is no model {name!r:.60}. {suggest(name, built_in)} {own}")
     content = _read_model(built_in.get(name, folder / name))
@@ -141,7 +141,8 @@ def _read_model(path: Path) -> dict[str, Any]:
         if len(data) > MAX_MODEL_BYTES:
             raise SettingsError(("model",), f"{path} is over {MAX_MODEL_BYTES:,} bytes. Is it the model file?")
         wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
+        text = data.decode("utf-16" if wide else "utf-8-sig")
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except OSError as error:
         raise SettingsError(("model",), f"{path} cannot be read: {error.strerror}. Check the path.") from None
     except UnicodeError:

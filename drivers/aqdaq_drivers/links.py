@@ -10,7 +10,8 @@ from weakref import WeakSet
 from aqdaq_drivers.base import Driver
 from aqdaq_drivers.fields import SettingsError
 from aqdaq_drivers.settings import DriverSettings, LineSettings
-from aqdaq_drivers.wire.line import Line, Trace
+from aqdaq_drivers.wire.line import Line
+from aqdaq_drivers.wire.trace import Trace
 
 
 class Links:

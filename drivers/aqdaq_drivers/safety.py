@@ -10,7 +10,7 @@ _CHANGES_CALIBRATION = re.compile(
     r"""
     setcal | set.*(coef|bkg) | setmalloc | (clr|clear)[ls]rec   # Thermo, where the last two erase the log
     | compute | (slope|offset|offs|dyn_zero|dyn_span)\d?=       # Teledyne
-    | \bs(nka|eka|atk)                                          # AK: take zero, take span, calibrate
+    | s(nka|eka|atk)                                            # AK: take zero, take span, calibrate
     | a029 | a030                                               # Horiba
     | <cal>                                                     # LI-COR
     """,

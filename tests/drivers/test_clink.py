@@ -4,7 +4,7 @@ from datetime import datetime
 
 import pytest
 
-from aqdaq_drivers import DriverError, Mode, Problem, Value
+from aqdaq_drivers import DriverError, Links, Mode, Problem, Value
 from aqdaq_drivers.protocols.clink import codec
 from tests.support.wires import NOW, TCP, in_virtual_time, scripted, settings, simulated
 
@@ -140,6 +140,21 @@ async def test_a_diagnostic_that_an_old_unit_ignores_stops_costing_time():
             assert (await driver.read(["o3", "flow_a"])).values["o3"].number == 52.81
         async with asyncio.timeout(0.1):
             assert (await driver.read(["o3", "flow_a"])).values["flow_a"].problem == Problem.NO_DATA
+
+
+@in_virtual_time
+async def test_one_units_overdue_reply_is_not_taken_for_the_same_request_to_another():
+    async def bus(reader, writer):
+        while request := await reader.readuntil(b"\r"):
+            command, delay = request[1:-1], {b"\x81o3\r": 2.5, b"\x82o3\r": 1}.get(request, 0)
+            asyncio.get_running_loop().call_later(delay, writer.write, b"%s %d ppb\r" % (command, request[0] - 128))
+
+    table = OZONE | {"ask": [], "status": False}
+    async with scripted(bus, **table) as alone, Links() as links:
+        late, prompt = (links.driver(settings(**table, port=alone.settings.port, address=n), name="x") for n in (1, 2))
+        with pytest.raises(DriverError, match="no answer from address 1"):
+            await late.read(["o3"])
+        assert (await prompt.read(["o3"])).values["o3"].number == 2
 
 
 @in_virtual_time

@@ -1,3 +1,4 @@
+import asyncio
 import struct
 from contextlib import asynccontextmanager
 
@@ -7,7 +8,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 from aqdaq_drivers import DriverError, Links, Problem, Value
 from aqdaq_drivers.protocols.modbus import codec, plan
-from tests.support.wires import RTU_OVER_TCP, TCP, in_virtual_time, numbers, scripted, settings, simulated
+from tests.support.wires import RTU_OVER_TCP, TCP, attempt, in_virtual_time, numbers, scripted, settings, simulated
 
 
 def value_of(data, **reading):
@@ -104,15 +105,23 @@ async def test_a_device_that_refuses_unused_registers_is_read_around_them(port):
 
 
 @in_virtual_time
-async def test_a_gateway_that_gets_no_answer_is_a_silent_instrument():
-    async def gateway(reader, writer):
-        request = await reader.readexactly(12)
-        writer.write(request[:4] + bytes([0, 3, 1, 0x83, 11]))
-        await reader.read()
+async def test_a_unit_that_a_gateway_cannot_reach_is_silent_and_is_asked_less_often():
+    heard = []
 
-    async with scripted(gateway, driver="modbus", readings={"o3": {"register": 0}}) as driver:
+    async def gateway(reader, writer):
+        while request := await reader.readexactly(12):
+            heard.append(request)
+            writer.write(request[:4] + bytes([0, 3, 1, 0x83, 11]))
+
+    table = {"driver": "modbus", "readings": {"o3": {"register": 0}}}
+    async with scripted(gateway, **table) as alone, Links() as links:
+        driver, _ = (links.driver(settings(**table, port=alone.settings.port, address=n), name="x") for n in (1, 2))
         with pytest.raises(DriverError, match="no answer from address 1: the gateway got no answer"):
             await driver.read(["o3"])
+        for _ in range(100):
+            await asyncio.sleep(1)
+            assert await attempt(driver, ["o3"]) is None
+    assert 10 <= len(heard) < 20
 
 
 @asynccontextmanager

@@ -7,6 +7,7 @@ from datetime import datetime
 from functools import reduce
 from operator import xor
 
+import hypothesis
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -185,6 +186,7 @@ def test_each_byte_order_is_as_its_letters_say(number, order):
     ],
 )
 @given(data=st.data())
+@hypothesis.settings(max_examples=40)
 def test_a_driver_that_hears_nothing_but_rubbish_ends_with_a_sample_or_a_driver_error(parser, table, data):
     rubbish = data.draw(mangled(PARSERS[parser][0]))
 

@@ -149,9 +149,10 @@ OWN_MODEL = '[modbus]\nreadings.o3 = { register = 18, unit = "µg/m³" }\n'
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_a_model_file_is_read_as_windows_saves_it(tmp_path, encoding):
-    (tmp_path / "own.toml").write_text(OWN_MODEL, encoding=encoding, newline="\r\n")
-    own = parse_settings({"driver": "modbus", "model": "own.toml", "port": "tcp://host"}, tmp_path)
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_a_model_file_is_read_as_other_systems_save_it(tmp_path, encoding, newline):
+    (tmp_path / "OWN.TOML").write_text(OWN_MODEL, encoding=encoding, newline=newline)
+    own = parse_settings({"driver": "modbus", "model": "OWN.TOML", "port": "tcp://host"}, tmp_path)
     assert own.known_readings == {"o3": Reading("µg/m³")}
 
 

@@ -106,7 +106,15 @@ async def test_a_teledyne_that_ignores_v_commands_and_spells_a_name_otherwise_is
 @in_virtual_time
 async def test_a_teledyne_password_is_sent_but_never_traced(monkeypatch):
     monkeypatch.setenv("TELEDYNE_PASSWORD", "940331")
-    device, traced = {b"LOGON 940331\r\nW LIST\r\nT O3\r\n": b"LOGON 940331\r\n" + said("T O3=31.5 PPB")}, []
+    traced = []
+
+    async def device(reader, writer):
+        await reader.readuntil(b"LOGON 940331\r\nW LIST\r\nT O3\r\n")
+        for piece in (b"LOGON 940", b"331\r\n" + said("T O3=31.5 PPB")):
+            await asyncio.sleep(0.01)
+            writer.write(piece)
+        await reader.read()
+
     async with scripted(device, **T400) as plain, Links(lambda _, data: traced.append(data)) as links:
         table = settings(**T400, port=plain.settings.port, password="env:TELEDYNE_PASSWORD", ask_mode=False)
         assert numbers(await links.driver(table, name="x").read(["o3"])) == {"o3": 31.5}

@@ -148,7 +148,8 @@ class TeledyneDriver(LineDriver[TeledyneSettings]):
         password = self.settings.password.reveal()
         if not (password.isascii() and password.isprintable()):
             raise DriverError("the password is not one line of plain ASCII")
-        self.unit.line.secrets.add(password.encode())
+        if tracer := self.unit.line.tracer:
+            tracer.secrets.add(password.encode())
         # Ctrl-C turns the echo off.
         logon = b"\x03LOGON " + password.encode() + b"\r\n"
         ping = self._test(self._first)

@@ -9,11 +9,10 @@ from aqdaq_drivers.base import DriverError
 from aqdaq_drivers.wire.frames import MAX_REPLY, OVERFLOW, PAUSE, Exchange, Split, split_lines
 from aqdaq_drivers.wire.lookalikes import Lookalikes
 from aqdaq_drivers.wire.ports import Port, open_port
+from aqdaq_drivers.wire.trace import Trace, Tracer
 
 if TYPE_CHECKING:
     from aqdaq_drivers.wire.unit import Unit
-
-Trace = Callable[[str, bytes], None]
 
 
 class NoAnswerError(DriverError):
@@ -23,6 +22,10 @@ class NoAnswerError(DriverError):
         super().__init__(message)
         self.heard = heard
         self.rest = rest
+
+
+class TooLongError(NoAnswerError):
+    """What came has no end."""
 
 
 class LinkLostError(DriverError):
@@ -64,8 +67,7 @@ class Line:
         self.lock = asyncio.Lock()
         self.units: list[Unit] = []
         self.lookalikes = Lookalikes()
-        self.secrets: set[bytes] = set()
-        self._trace = trace
+        self.tracer = Tracer(trace) if trace else None
         self._split: Split = split_lines
         self._gap = 0.0
         self._pause = 0.0
@@ -127,8 +129,8 @@ class Line:
         if not self._connection:
             raise self._lost()
         loop = asyncio.get_running_loop()
-        if self._trace:
-            self._trace(">", self._masked(exchange.request))
+        if self.tracer:
+            self.tracer.sent(exchange.request)
         if self._gap:
             self._busy_until = loop.time() + len(exchange.request) * self.port.byte_time
         self._connection.transport.write(exchange.request)
@@ -149,8 +151,6 @@ class Line:
             self._waiting = None
 
     def receive(self, data: bytes) -> None:
-        if self._trace:
-            self._trace("<", self._masked(data))
         if self._gap or self._pause:
             now = asyncio.get_running_loop().time()
             if self._pause and self._rest and now - self._busy_until > self._pause:
@@ -158,6 +158,8 @@ class Line:
             self._busy_until = now
         self._heard += len(data)
         frames, self._rest = self._split(self._rest + data)
+        if self.tracer:
+            self.tracer.received(data, whole=bool(frames) and not self._rest)
         for frame in frames:
             if self._waiting and not self._waiting[1].done() and self._waiting[0](frame):
                 self._unanswered = 0
@@ -168,16 +170,11 @@ class Line:
                     unit.overhear(frame)
         if len(self._rest) > MAX_REPLY:
             self._rest = OVERFLOW
-            self._fail(NoAnswerError(f"the reply is longer than {MAX_REPLY} bytes", self._heard))
+            self._fail(TooLongError(f"the reply is longer than {MAX_REPLY} bytes", self._heard))
 
     def lose(self, connection: _Connection) -> None:
         if connection is self._connection:
             self._drop()
-
-    def _masked(self, data: bytes) -> bytes:
-        for secret in self.secrets:
-            data = data.replace(secret, b"***")
-        return data
 
     async def _keep_gap(self) -> None:
         # A line that never falls quiet must not hold a request back for ever.
@@ -195,6 +192,8 @@ class Line:
             self._drop()
 
     def _drop(self) -> None:
+        if self.tracer:
+            self.tracer.flush()
         if connection := self._connection:
             self._connection, self._closing, connection.line = None, connection, None
             if not connection.transport.is_closing():

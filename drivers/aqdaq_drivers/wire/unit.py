@@ -20,7 +20,7 @@ from dataclasses import dataclass, field
 from aqdaq_drivers.base import DriverError
 from aqdaq_drivers.settings import LineSettings
 from aqdaq_drivers.wire.frames import Exchange, Split
-from aqdaq_drivers.wire.line import Line, LinkLostError, NoAnswerError
+from aqdaq_drivers.wire.line import Line, LinkLostError, NoAnswerError, TooLongError
 
 LONGEST_REST = 10.0
 LONGEST_PROBE = 0.5
@@ -135,10 +135,9 @@ class Unit:
             self._rest_until = 0
         self.on_frame(frame)
 
-    def rest(self) -> None:
-        """Notes a miss. From the third in a row, a unit that shares its line is left alone for longer each time."""
-        self._answering = False
-        self._misses += 1
+    def rest(self, misses: int) -> None:
+        """From the third miss in a row, a unit on a shared line is asked ever less often."""
+        self._answering, self._misses = False, misses
         if self.shares_line and self._misses > 2:
             pause = min(self._probe_time() * 2 ** min(self._misses - 2, 16), LONGEST_REST)
             self._rest_until = asyncio.get_running_loop().time() + pause
@@ -225,8 +224,8 @@ class Unit:
                         return await self._awaited[1]
             finally:
                 self._awaited = None
-        self.rest()
-        raise NoAnswerError(self._silence(missed.heard) if missed.args == ("no answer",) else str(missed), missed.heard)
+        self.rest(self._misses + 1)
+        raise missed if isinstance(missed, TooLongError) else NoAnswerError(self._silence(missed.heard), missed.heard)
 
     def _owe(self, exchange: Exchange, *, lost: bool) -> None:
         if not self.ping or (lost and not self.line.lookalikes.has_lookalike(exchange)):

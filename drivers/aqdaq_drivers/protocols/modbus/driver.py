@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import get_args
 
-from aqdaq_drivers.base import DriverError, Problem, Sample, Value
+from aqdaq_drivers.base import DriverError, Mode, Problem, Sample, Value
 from aqdaq_drivers.protocols.modbus import codec, plan
 from aqdaq_drivers.protocols.modbus.settings import ModbusAction, ModbusFlag, ModbusSettings, Order
 from aqdaq_drivers.values import UNREADABLE, concentration_unit, invalid, status_of
@@ -34,6 +34,7 @@ class ModbusDriver(LineDriver[ModbusSettings]):
     def __init__(self, settings: ModbusSettings, line: Line) -> None:
         self.settings = settings
         self._rtu = settings.rtu
+        self._gateway_misses = 0
         self._plans: dict[tuple[str, ...], list[plan.Block]] = {}
         self._exchanges: dict[bytes, Callable[[int], Exchange]] = {}
         self._coils = sorted({coil for action in settings.control.values() for coil in action.coil})
@@ -72,7 +73,9 @@ class ModbusDriver(LineDriver[ModbusSettings]):
         if not words and not unreadable:
             return Sample(values)
         mode, faults, warnings = status_of(words)
-        return Sample(values, mode, faults, warnings + (UNREADABLE,) * unreadable)
+        if unreadable:
+            return Sample(values, None if mode == Mode.SAMPLE else mode, faults, (*warnings, UNREADABLE))
+        return Sample(values, mode, faults, warnings)
 
     async def _poll(
         self, names: Sequence[str], values: dict[str, Value]
@@ -199,9 +202,12 @@ class ModbusDriver(LineDriver[ModbusSettings]):
         frame = await self.unit.ask(numbered(next(_transactions) & 0xFFFF), urgent=urgent)
         pdu = frame[1:-2] if self._rtu else frame[7:]
         if pdu[0] < codec.FAILED:
+            self._gateway_misses = 0
             return pdu
         if pdu[1] in _GATEWAY_FAILED:
-            self.unit.rest()
+            # The gateway answers, but its own wait for the unit holds up the others.
+            self._gateway_misses += 1
+            self.unit.rest(self._gateway_misses)
             raise NoAnswerError(f"no answer from address {self.settings.address}: {codec.EXCEPTIONS[pdu[1]]}")
         raise RefusedError(pdu[1])
 

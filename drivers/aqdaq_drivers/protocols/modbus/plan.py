@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 from aqdaq_drivers.base import Problem, Value
@@ -122,7 +123,8 @@ def decoder(point: Point, start: int) -> Callable[[bytes], float]:
     unpack = struct.Struct(f">{FORMATS[point.spec.type]}").unpack
     if order == "ABCD":
         return lambda pdu: unpack(pdu[span])[0]
-    return lambda pdu: unpack(codec.reorder(pdu[span], order))[0]
+    pick = itemgetter(*(span.start + n for n in codec.reorder(bytes(range(2 * point.size)), order)))
+    return lambda pdu: unpack(bytes(pick(pdu)))[0]
 
 
 def _value(reading: ModbusReading, number_in: Callable[[bytes], float]) -> Callable[[bytes], Value]:

@@ -13,7 +13,8 @@ from aqdaq_drivers.protocols.mqtt import payload
 from aqdaq_drivers.protocols.mqtt.session import Message, Session
 from aqdaq_drivers.protocols.mqtt.settings import MqttReading, MqttSettings
 from aqdaq_drivers.wire.driver import check_gas, check_names
-from aqdaq_drivers.wire.line import NoAnswerError, Trace
+from aqdaq_drivers.wire.line import NoAnswerError
+from aqdaq_drivers.wire.trace import Trace
 
 BURST_SECONDS = 10
 DROPPED = "messages dropped"
@@ -29,6 +30,7 @@ class MqttDriver(Driver):
         self.streams = bool(self.readings)
         self._client_id = settings.client_id or f"aqdaq/{name}"
         self._trace = trace
+        self._closed = False
         self._session: Session | None = None
 
     async def read(self, names: Sequence[str]) -> Sample:
@@ -52,8 +54,8 @@ class MqttDriver(Driver):
     async def stream(self, names: Sequence[str]) -> AsyncIterator[Sample]:
         """The connection outlives the iterator, so that the last samples can still be acknowledged before `close`."""
         topics = self._topics(names or list(self.readings))
-        await self.close()
-        session = self._session = Session(self.settings)
+        await self._hang_up()
+        session = self._session = self._new_session()
         receipts, allowance = _Receipts(session), _Allowance(self.settings.max_rate)
         try:
             await session.open(self._client_id, persistent=True)
@@ -85,13 +87,22 @@ class MqttDriver(Driver):
             await session.publish(action.topic, action.payload, retain=action.retain)
 
     async def close(self) -> None:
+        self._closed = True
+        await self._hang_up()
+
+    def _new_session(self) -> Session:
+        if self._closed:
+            raise DriverError("the driver is closed")
+        return Session(self.settings)
+
+    async def _hang_up(self) -> None:
         session, self._session = self._session, None
         if session:
             await session.close()
 
     @asynccontextmanager
     async def _visit(self) -> AsyncIterator[Session]:
-        session = Session(self.settings)
+        session = self._new_session()
         try:
             await session.open(f"{self._client_id}/{secrets.token_hex(4)}", persistent=False)
             yield session

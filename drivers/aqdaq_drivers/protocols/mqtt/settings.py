@@ -82,6 +82,7 @@ class MqttSettings(DriverSettings):
         key = "ca_file"
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
+            context.sslsocket_class = _TidySocket
             if self.cert_file:
                 key = "cert_file"
                 context.load_cert_chain(self.cert_file, self.key_file, password=_no_passphrase)
@@ -122,6 +123,17 @@ class MqttSettings(DriverSettings):
                 message = "a message has one time. Give every reading of this topic the same `time_field`."
                 raise SettingsError(("readings", name, "time_field"), message)
         return self
+
+
+class _TidySocket(ssl.SSLSocket):
+    """paho leaves the socket open after a failed handshake."""
+
+    def do_handshake(self, block: bool = False) -> None:
+        try:
+            super().do_handshake(block)
+        except OSError:
+            self.close()
+            raise
 
 
 def _no_passphrase() -> bytes:

@@ -1,0 +1,36 @@
+"""Showing the bytes on a line."""
+
+from collections.abc import Callable
+
+from aqdaq_drivers.wire.frames import MAX_REPLY
+
+#: Takes ">" or "<", and the bytes sent or received.
+Trace = Callable[[str, bytes], None]
+
+
+class Tracer:
+    """Joins the pieces in which a reply arrives, so that it reads as one and an echoed secret is found in it."""
+
+    def __init__(self, trace: Trace) -> None:
+        self.secrets: set[bytes] = set()
+        self._trace = trace
+        self._pieces = b""
+
+    def sent(self, data: bytes) -> None:
+        self.flush()
+        self._show(">", data)
+
+    def received(self, data: bytes, *, whole: bool) -> None:
+        self._pieces += data
+        if whole or len(self._pieces) > MAX_REPLY:
+            self.flush()
+
+    def flush(self) -> None:
+        pieces, self._pieces = self._pieces, b""
+        if pieces:
+            self._show("<", pieces)
+
+    def _show(self, direction: str, data: bytes) -> None:
+        for secret in self.secrets:
+            data = data.replace(secret, b"***")
+        self._trace(direction, data)
