@@ -3,6 +3,7 @@
 import asyncio
 import zlib
 from collections.abc import Iterable, Sequence
+from copy import deepcopy
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -51,7 +52,7 @@ class Outbox:
     """
 
     def __init__(self, saved: Iterable[dict[str, Any]] = ()) -> None:
-        self._notices = [Notice(**each | {"reached": list(each["reached"])}) for each in saved]
+        self._notices = [Notice(**deepcopy(each)) for each in saved]
         self._failures: dict[str, _Failure] = {}
 
     def saved(self) -> list[dict[str, Any]]:

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import warnings
 from pathlib import Path
 from typing import Literal, NamedTuple
 from urllib.parse import unquote
@@ -35,7 +36,9 @@ def send(url: str, folder: Path, message: Message) -> None:
     logger.addHandler(complaints)
     try:
         sender = apprise.Apprise(asset=apprise.AppriseAsset(app_id="aqdaq", app_desc="aqdaq", async_mode=False))
-        known = sender.add(url)
+        # Its mail plugin imports a module that Python has deprecated.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            known = sender.add(url)
         if known and sender.notify(
             _inert(message.body),
             _inert(message.title),

@@ -27,6 +27,7 @@ _IN_CHECK = int(Flag.ZERO | Flag.SPAN | Flag.RECOVERY)
 _MAINTENANCE = int(Flag.MAINTENANCE)
 _VERDICTS = ("check-warned", "check-failed")
 _DISKS_EVERY = MINUTE
+_SECONDS_TO_SETTLE = 600
 
 
 class Watch:
@@ -42,6 +43,7 @@ class Watch:
         self._disks: list[Finding] = []
         self._disks_due = self._dropped = 0
         self._looked = daemon.clock.now()
+        self._settled = asyncio.get_running_loop().time() + _SECONDS_TO_SETTLE
 
     async def look(self) -> bool:
         """Returns whether there is news for the recipients."""
@@ -102,7 +104,7 @@ class Watch:
             )
         away = daemon.writer.failure
         if away or not daemon.writer.is_open:
-            yield Finding("database-away", "database", away and f"Readings wait in the spool, as {away}")
+            yield Finding("database-away", "database", f"Readings wait in the spool, as {away}" if away else None)
         for name, why in daemon.jobs.failures.items():
             # Most jobs fail for want of the database, and that has its own alarm.
             yield Finding("job-failing", name, None if away else f"It keeps failing: {why}")
@@ -135,9 +137,9 @@ class Watch:
                 if all(check.time > each.time for each in stored.get(check.channel, ())):
                     self._fresh.setdefault(check.channel, {})[check.time] = check
         return {
-            name: check
+            name: last
             for name in (stored.keys() | self._fresh.keys()) & station.channels.keys()
-            if (check := history.last_telling(self._fresh.get(name, {}).values(), stored.get(name, ())))
+            if (last := history.last_telling(self._fresh.get(name, {}).values(), stored.get(name, ())))
         }
 
     def _overdue(self, station: Station, last: dict[str, Check], now: int) -> Iterator[Finding]:
@@ -151,7 +153,7 @@ class Watch:
             ended = max((last[each].time for each in station.channels_of(name) if each in last), default=None)
             if finding := history.overdue_finding(name, period, ended, watched[name][1], now, station.utc_offset):
                 # After a power cut, the check that was missed is about to be made up.
-                soon = instrument.checks.period and self._daemon.live.instruments[name].online is None
+                soon = instrument.checks.period and asyncio.get_running_loop().time() < self._settled
                 yield finding._replace(text=None) if soon or (name in runs and runs[name].is_measuring) else finding
         if watched != before:
             memory.put("alarms", "watched", watched or None)

@@ -13,6 +13,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 
 from sqlalchemy import BigInteger, Column, Connection, MetaData, Table, Text, create_engine, exc, func, inspect, select
@@ -23,7 +24,7 @@ from aqdaq.errors import AqdaqError, InputError
 from aqdaq.files import whole_file
 from aqdaq.store import migrations, schema
 from aqdaq.store.database import Database, DatabaseAwayError, DatabaseDamagedError, Location
-from aqdaq.store.table_copy import MANIFEST_TABLE, copy_rows, of_station, tables_of
+from aqdaq.store.table_copy import MANIFEST_TABLE, copy_rows, tables_of
 from aqdaq.timebase import to_datetime
 
 _SQLITE, _MARK = b"SQLite format 3\0", b"AQbk"
@@ -84,6 +85,9 @@ def backup_before_migration(location: Location, folder: Path, version: str, now:
 
 
 def _made(location: Location, path: Path, now: int) -> Path:
+    # The daemon tries again every few seconds, and should not fill the disk each time to find this out.
+    if isinstance(location, Path):
+        _require_room(path, location.stat().st_size)
     make_backup(location, None, path, now)
     return path
 
@@ -112,7 +116,7 @@ def verify(path: Path) -> Manifest | None:
     if not header.startswith(_SQLITE):
         raise InputError(f"{path}: is no backup. Name a file that `aqdaq backup` made; unpack it if it is packed.")
     damaged = InputError(f"{path}: is damaged, cut short or altered. Nothing is changed. Use another backup.")
-    if (marked := header[_MARK_AT] == _MARK) and header[_CHECKSUM_AT] != _checksum(path):
+    if (marked := is_marked(path)) and header[_CHECKSUM_AT] != _checksum(path):
         raise damaged
     try:
         with closing(Database(path, writing=False)) as database, database.begin() as connection:
@@ -125,6 +129,12 @@ def verify(path: Path) -> Manifest | None:
         raise damaged from None
 
 
+def is_marked(path: Path) -> bool:
+    """Whether it was made as a backup, sound or not."""
+    with path.open("rb") as file:
+        return file.read(_HEADER)[_MARK_AT] == _MARK
+
+
 def read_manifest(path: Path) -> Manifest | None:
     """With no check of the rest of the file. None if it has none that can be read."""
     try:
@@ -135,11 +145,14 @@ def read_manifest(path: Path) -> Manifest | None:
 
 
 def is_sound(sqlite: Connection) -> bool:
-    return bool(sqlite.exec_driver_sql("PRAGMA integrity_check(1)").scalar() == "ok")
+    # SQLite 3.40 sees nulls that are not there in a WITHOUT ROWID table whose key columns do not come first.
+    with sqlite.exec_driver_sql("PRAGMA integrity_check(2000000000)") as lines:
+        return all(line == "ok" or line.startswith("NULL value in") for line in lines.scalars())
 
 
 def station_key(connection: Connection, station: str) -> int | None:
-    return connection.scalar(select(schema.station.c.id).where(schema.station.c.name == station))
+    key: int | None = connection.scalar(select(schema.station.c.id).where(schema.station.c.name == station))
+    return key
 
 
 def damaged_databases(location: Location) -> list[Path]:
@@ -175,20 +188,19 @@ def _writing(scratch: Path, path: Path) -> Iterator[Connection]:
 
 
 def _fill(source: Connection, target: Connection, version: str, key: int | None, path: Path, now: int) -> Manifest:
-    def require_room() -> None:
-        if shutil.disk_usage(path.parent).free < RESERVE_BYTES:
-            raise AqdaqError(f"{path}: its disk has no room for it. Free some, or choose another disk.")
-
     migrations.migrate(target, version)
-    tables = {table.name: table for table in tables_of(target)}
-    for table in tables.values():
+    for table in tables_of(target):
         target.execute(table.delete())
-        copy_rows(source, target, table, key, after_batch=require_room)
-    hour = tables["hour"]
-    manifest = Manifest(now, __version__, target.scalar(select(func.min(hour.c.start)).where(of_station(hour, key))))
+        copy_rows(source, target, table, key, after_batch=partial(_require_room, path))
+    manifest = Manifest(now, __version__, target.scalar(select(func.min(schema.hour.c.start))))
     MANIFEST.create(target)
     target.execute(MANIFEST.insert(), asdict(manifest))
     return manifest
+
+
+def _require_room(path: Path, size: int = 0) -> None:
+    if shutil.disk_usage(path.parent).free < size + RESERVE_BYTES:
+        raise AqdaqError(f"{path}: its disk has no room for it. Free some, or choose another disk.")
 
 
 def _seal(path: Path) -> None:

@@ -1,0 +1,85 @@
+"""`backup` and `restore`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from aqdaq.cli.options import ConfigOption, user_name
+from aqdaq.cli.output import note, printable
+from aqdaq.clock import Clock
+from aqdaq.config import load_station
+from aqdaq.errors import AqdaqError, InputError
+from aqdaq.timebase import SECOND, format_time
+
+if TYPE_CHECKING:
+    from aqdaq.config.station import Station
+
+app = typer.Typer()
+
+
+@app.command()
+def backup(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The file to write, or a folder for a dated one.")],
+    config: ConfigOption = None,
+    replace: Annotated[bool, typer.Option("--replace", help="Write over an earlier backup of that name.")] = False,
+) -> None:
+    """Save the station's data to one verified file, from SQLite or Postgres. The daemon may be running."""
+    from aqdaq.store.backup import make_backup, stamp
+
+    station = load_station(config)
+    path = file / f"{station.id}-manual-{stamp(Clock().now())}.db" if file.is_dir() else file
+    _require_free(path, replace)
+    _gather_spool(station)
+    make_backup(station.database(), station.id, path, Clock().now())
+    print(printable(f"Saved {station.id} to {path} ({path.stat().st_size / 1e6:.1f} MB), and verified it."))
+
+
+def _require_free(path: Path, replace: bool) -> None:
+    from aqdaq.store.backup import is_marked
+
+    if not path.parent.is_dir():
+        raise InputError(f"{path.parent}: is no folder. Make it, or mount its disk.")
+    if not path.exists() or (path.is_file() and not path.stat().st_size):
+        return
+    if not path.is_file() or not is_marked(path):
+        raise InputError(f"{path}: is there already, and is no backup. Choose another name.")
+    if not replace:
+        raise InputError(f"{path}: is an earlier backup. Choose another name, or add --replace.")
+
+
+def _gather_spool(station: "Station") -> None:
+    from aqdaq.cli.client import DaemonDownError, call
+    from aqdaq.store.spool import spool_files
+
+    try:
+        call(station.state, "POST", "commit", timeout=120)
+    except DaemonDownError:
+        if spool_files(station.state.spool):
+            note("The newest readings are still in the spool, and not in this backup. `aqdaq run` stores them.")
+    except AqdaqError as error:
+        note(f"The newest readings may not be in this backup: {error}")
+
+
+@app.command()
+def restore(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A backup, or a station's SQLite file.")],
+    config: ConfigOption = None,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Replace the station's data. They are saved to a file first.")
+    ] = False,
+    keep_newer: Annotated[
+        bool, typer.Option("--keep-newer", help="As --replace, but keep the readings and checks made since the backup.")
+    ] = False,
+) -> None:
+    """Put a backup into the station's database, SQLite or Postgres. Stop the daemon first."""
+    from aqdaq.processing import restore as restoring
+
+    station = load_station(config)
+    done = restoring.restore(station, file, Clock().now(), user_name(), replace=replace, keep_newer=keep_newer)
+    as_of = f" as it was at {format_time(done.made // SECOND * SECOND, station.utc_offset)}" if done.made else ""
+    print(printable(f"Restored {station.id}{as_of} from {file}."))
+    if keep_newer:
+        print(f"Kept {done.carried} newer readings.")
+    if done.replaced:
+        print(printable(f"What it replaced is kept as {done.replaced}."))
