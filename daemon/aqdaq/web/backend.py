@@ -5,6 +5,7 @@ from typing import Annotated, Any, Protocol
 from fastapi import Depends, Request
 
 from aqdaq.acquisition.live import LiveStation
+from aqdaq.alarms.panel import Panel
 from aqdaq.child import Isolate
 from aqdaq.config.station import Station
 from aqdaq.processing.edit import Edit, Outcome
@@ -15,6 +16,7 @@ class Backend(Protocol):
     station: Station
     live: LiveStation
     writer: Writer
+    alarms: Panel
     isolate: Isolate
 
     def status(self) -> dict[str, Any]: ...
@@ -30,6 +32,9 @@ async def _backend(request: Request) -> Backend:
 
 
 async def _who(request: Request) -> str:
+    """Whom the gate let in; or, on the Unix socket, the account at its other end."""
+    if visitor := getattr(request.state, "visitor", None):
+        return str(visitor.who)
     return request.client.host if request.client else "unknown"
 
 

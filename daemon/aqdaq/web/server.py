@@ -1,25 +1,34 @@
-"""Serving the API on the station's Unix socket."""
+"""Listening: on the station's Unix socket, and on the address in `[web]`."""
 
 import asyncio
+import logging
 import pwd
 import socket
+import ssl
 import struct
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from pathlib import Path
+from typing import Any
 
 import uvicorn
-from fastapi import FastAPI, Request
-from fastapi.exceptions import RequestValidationError
-from fastapi.responses import JSONResponse
+from fastapi import FastAPI
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from aqdaq.errors import AqdaqError, InputError, UnknownNameError
+from aqdaq.config.web import Web
+from aqdaq.errors import AqdaqError, InputError
 from aqdaq.files import short_path
-from aqdaq.store.database import DatabaseAwayError
-from aqdaq.web import control
 from aqdaq.web.backend import Backend
+from aqdaq.web.directory import Directory
+from aqdaq.web.state import StationState
+from aqdaq.web.station_api import socket_app
 
+log = logging.getLogger(__name__)
+
+#: Well under the usual 1,024 open files, which the instruments' lines and the spool need too.
+MOST_CONNECTIONS = 300
+#: Seconds within which a new connection must have sent a request.
+FIRST_REQUEST = 20
 _CREDENTIALS = struct.Struct("iII")
 
 
@@ -36,53 +45,147 @@ class _PeerProtocol(H11Protocol):
             self.client = (f"uid {uid}", 0)
 
 
+class _BoundedProtocol(H11Protocol):
+    """uvicorn would keep any number of connections open, and for ever one that never finishes its headers."""
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self._watch = self.loop.call_later(FIRST_REQUEST, self._drop_if_idle, None)
+        if len(self.connections) > MOST_CONNECTIONS:
+            transport.abort()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._watch.cancel()
+        super().connection_lost(exc)
+
+    def _drop_if_idle(self, done_before: object) -> None:
+        idle = self.cycle is None or self.cycle.response_complete
+        if idle and self.cycle is done_before:
+            self.transport.close()
+        else:
+            self._watch = self.loop.call_later(FIRST_REQUEST, self._drop_if_idle, self.cycle if idle else None)
+
+
 class _Server(uvicorn.Server):
+    def __init__(self, config: uvicorn.Config) -> None:
+        super().__init__(config)
+        self.up, self.stop = asyncio.Event(), asyncio.Event()
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         """The signals are the daemon's."""
         yield
 
-
-def make_app(backend: Backend) -> FastAPI:
-    app = FastAPI(title="aqdaq", docs_url=None, redoc_url=None)
-    app.state.backend = backend
-    app.include_router(control.router)
-
-    @app.exception_handler(AqdaqError)
-    async def refuse(request: Request, error: AqdaqError) -> JSONResponse:
-        statuses = {UnknownNameError: 404, InputError: 400, DatabaseAwayError: 503, AqdaqError: 409}
-        return JSONResponse(
-            {"detail": str(error)}, next(code for kind, code in statuses.items() if isinstance(error, kind))
-        )
-
-    @app.exception_handler(RequestValidationError)
-    async def explain(request: Request, error: RequestValidationError) -> JSONResponse:
-        first = error.errors()[0]
-        return JSONResponse({"detail": f"{'.'.join(map(str, first['loc'][1:]))}: {first['msg']}"}, 422)
-
-    return app
+    async def main_loop(self) -> None:
+        """uvicorn's own wakes ten times a second, to look for a signal and to write the date."""
+        self.up.set()
+        await self.stop.wait()
 
 
 @asynccontextmanager
 async def listening(backend: Backend) -> AsyncIterator[None]:
-    config = uvicorn.Config(
-        make_app(backend),
-        http=_PeerProtocol,
-        ws="none",
-        lifespan="off",
-        log_config=None,
-        access_log=False,
-        proxy_headers=False,
-        timeout_graceful_shutdown=2,
-    )
-    server = _Server(config)
-    with _unix_socket(backend.station.state.socket) as listener:
-        task = asyncio.create_task(server.serve([listener]))
-        try:
+    station = backend.station
+    async with AsyncExitStack() as stack:
+        state = await stack.enter_async_context(StationState(backend))
+        # In a thread, because the instruments are being polled already.
+        if station.file.web:
+            console = await asyncio.to_thread(_console_app, state, station.file.web)
+            await stack.enter_async_context(listening_on(console, station.file.web, station.folder, state.directory))
+        app = await asyncio.to_thread(socket_app, state)
+        listener = stack.enter_context(_unix_socket(station.state.socket))
+        await stack.enter_async_context(_serving(app, listener, http=_PeerProtocol, proxy_headers=False))
+        yield
+
+
+def _console_app(state: StationState, web: Web) -> FastAPI:
+    # Late, so that a station with no console never loads Jinja.
+    from aqdaq.web.console import console_app
+
+    return console_app(state, web)
+
+
+@asynccontextmanager
+async def listening_on(app: FastAPI, web: Web, folder: Path, directory: Directory) -> AsyncIterator[int]:
+    """Serves a site, and yields its port. The certificate's path starts from `folder`."""
+    await _require_accounts(web, directory)
+    tls = _tls(web, folder) if web.has_tls else None
+    options: dict[str, Any] = {"proxy_headers": bool(web.proxies), "forwarded_allow_ips": web.proxies}
+    if tls:
+        options["ssl_context_factory"] = lambda *_: tls
+    with _tcp_socket(web) as listener:
+        port: int = listener.getsockname()[1]
+        async with _serving(app, listener, http=_BoundedProtocol, **options):
+            log.info("listening at http%s://%s:%d/", "s" if tls else "", web.listen.rpartition(":")[0], port)
+            if not (tls or web.is_loopback or web.proxies):
+                log.warning("passwords cross the network unencrypted: set web.certificate, or use a VPN or a proxy")
+            yield port
+
+
+@asynccontextmanager
+async def _serving(app: FastAPI, listener: socket.socket, **options: Any) -> AsyncIterator[None]:
+    quiet: dict[str, Any] = {"log_config": None, "access_log": False, "date_header": False, "server_header": False}
+    server = _Server(uvicorn.Config(app, ws="none", lifespan="off", timeout_graceful_shutdown=2, **quiet, **options))
+    task = asyncio.create_task(server.serve([listener]))
+    task.add_done_callback(lambda _: server.up.set())
+    try:
+        await server.up.wait()
+        if not task.done():
             yield
-        finally:
-            server.should_exit = True
-            await task
+    finally:
+        server.stop.set()
+        await task
+
+
+async def _require_accounts(web: Web, directory: Directory) -> None:
+    try:
+        roster = await directory.roster(fresh=True) if web.is_exposed else None
+    except AqdaqError:
+        # Logging must not wait for a database. The gate lets nobody in until the accounts can be read.
+        return
+    if roster and not roster.accounts:
+        cause = f"web.listen: {web.listen} can be reached from other machines"
+        raise InputError(
+            f"{'web: `hosts` or `proxies` opens it to other machines' if web.is_loopback else cause}, and there is no"
+            " account to keep strangers out. Make one with `aqdaq user add NAME --role operator`, or set"
+            ' listen = "127.0.0.1:8080" and no other key.'
+        )
+
+
+def _tls(web: Web, folder: Path) -> ssl.SSLContext:
+    files = {key: folder / name for key, name in (("certificate", web.certificate), ("key", web.key)) if name}
+    for key, path in files.items():
+        try:
+            path.open("rb").close()
+        except OSError as error:
+            raise InputError(
+                f"web.{key}: {path} cannot be read: {error.strerror}. Check the path and its permissions."
+            ) from None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        # With no password given, OpenSSL would ask for one on the terminal.
+        context.load_cert_chain(files["certificate"], files.get("key"), password="")
+    except ssl.SSLError as error:
+        raise InputError(
+            f"web.certificate: {files['certificate']} cannot be used ({error.reason or 'it is not PEM'}). Name a PEM"
+            " certificate, and as web.key its own PEM key with no passphrase."
+        ) from None
+    return context
+
+
+def _tcp_socket(web: Web) -> socket.socket:
+    host, _ = web.address
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server(web.address, family=family, dualstack_ipv6=host == "::")
+    except (OSError, ValueError) as error:
+        why = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
+        raise InputError(
+            f"web.listen: {web.listen} cannot be listened on: {why}. Give a free port from 1024 up on an address of"
+            " this machine, or stop the program that holds this one."
+        ) from None
+    # Connections inherit this. Without it, a body waits 40 ms behind its headers.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
 
 
 @contextmanager

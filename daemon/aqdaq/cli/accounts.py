@@ -1,0 +1,62 @@
+"""The way to the accounts: through a station's daemon, in its database, or in a hub's."""
+
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from aqdaq.cli.client import call
+from aqdaq.cli.options import user_name, write
+from aqdaq.clock import Clock
+from aqdaq.config.hub import read_hub
+from aqdaq.config.locate import find_station_file, read_toml
+from aqdaq.config.station import Station, read_station
+from aqdaq.store.access import Store, read_archive
+from aqdaq.store.accounts import Roster, change_roster, copy_path, read_copy, read_roster
+from aqdaq.store.database import Location
+from aqdaq.store.network import Network
+from aqdaq.web.account_changes import AccountChange
+
+
+@dataclass(frozen=True)
+class StationAccounts:
+    station: Station
+
+    def read(self) -> Roster:
+        with read_archive(self.station) as archive:
+            stored = read_roster(archive.connection)
+        return stored if stored.accounts else read_copy(copy_path(self.station.state.path)) or stored
+
+    def change(self, change: AccountChange) -> None:
+        state = self.station.state
+
+        def here(store: Store) -> None:
+            with store.transaction(Clock().now(), f"account {change.name} {change.summary}", user_name()) as tx:
+                tx.log("account", change.name, change.summary)
+                change_roster(tx.connection, partial(change.apply, now=tx.now), copy_path(state.path))
+
+        write(self.station, lambda: call(state, "POST", "accounts", change.model_dump(), timeout=None), here)
+
+
+@dataclass(frozen=True)
+class HubAccounts:
+    location: Location
+
+    def read(self) -> Roster:
+        if isinstance(self.location, Path) and not self.location.exists():
+            return Roster()
+        with closing(Network(self.location)) as network, network.reading() as connection:
+            return read_roster(connection)
+
+    def change(self, change: AccountChange) -> None:
+        with closing(Network(self.location)) as network, network.writing() as connection:
+            change_roster(connection, partial(change.apply, now=Clock().now()))
+
+
+def open_accounts(config: Path | None) -> StationAccounts | HubAccounts:
+    """A hub's file is told from a station's by having none of a station's tables."""
+    path = find_station_file(config)
+    tables = read_toml(path)
+    if tables and not tables.keys() & {"station", "instruments", "channels"}:
+        return HubAccounts(read_hub(path).database())
+    return StationAccounts(read_station(path))

@@ -1,0 +1,122 @@
+"""A station's console: its site, and the pages that need the running station."""
+
+import asyncio
+from dataclasses import replace
+from typing import Any
+
+from fastapi import APIRouter, FastAPI, Request, Response
+
+from aqdaq.acquisition.status import describe_run
+from aqdaq.config.consistency import require_checkable
+from aqdaq.config.section import SettingError
+from aqdaq.config.station import Station
+from aqdaq.config.web import Web
+from aqdaq.store.archive import Archive
+from aqdaq.timebase import EARLIEST, LATEST, MINUTE, Month, parse_time
+from aqdaq.web import archive_pages, overview
+from aqdaq.web.archive_pages import Chosen, station_time
+from aqdaq.web.backend import TheBackend
+from aqdaq.web.pages import page
+from aqdaq.web.paging import Paging, ThePaging
+from aqdaq.web.site import Site, make_site
+from aqdaq.web.source import TheSource
+from aqdaq.web.state import StationState
+from aqdaq.web.station_api import add_station_api
+from aqdaq.web.views import lists
+from aqdaq.web.views.months import month_mean
+
+MENU = [
+    ("Overview", "/"),
+    ("Channels", "/channels"),
+    ("Checks", "/checks"),
+    ("Review", "/review"),
+    ("Reports", "/reports"),
+    ("Alarms", "/alarms"),
+    ("Logbook", "/logbook"),
+]
+#: A check's trace and verdict stay on its instrument's card for this long after it has ended.
+VERDICT_STAYS = 60 * MINUTE
+EDITS_A_PAGE = 10
+
+_router = APIRouter(include_in_schema=False)
+
+
+def console_app(state: StationState, web: Web) -> FastAPI:
+    app = make_site(Site(state.backend.station.id, web, state.directory, MENU))
+    app.state.stored = overview.StoredFigures(state)
+    add_station_api(app, state)
+    app.include_router(_router)
+    app.include_router(archive_pages.router)
+    return app
+
+
+@_router.get("/")
+@_router.get("/live/overview")
+async def overview_page(request: Request, backend: TheBackend, source: TheSource) -> Response:
+    stored = await request.app.state.stored.get()
+    station, status = backend.live.station, backend.status()
+    recent = [list(each.recent) for each in backend.live.instruments.values()]
+    context = {
+        "station": station,
+        "status": status,
+        "stored": stored,
+        "stale": overview.stale_channels(station, status),
+        "concerns": list(overview.concerns(status)),
+        "trends": await asyncio.to_thread(overview.trends, station, recent),
+    }
+    return await page(
+        request, "overview.html" if request.url.path == "/" else "live/overview.html", source=source, **context
+    )
+
+
+@_router.get("/live/instruments")
+async def instruments_part(request: Request, backend: TheBackend) -> Response:
+    station, status = backend.live.station, backend.status()
+    now = parse_time(status["time"])
+    runs = {
+        name: describe_run(run, station)
+        | {"gases": run.gases, "left": _left(run.ends, now), "phase_left": _left(run.phase_ends, now)}
+        | {"done": (now - run.started) / max(1, (run.ends or now) - run.started)}
+        for name, run in backend.live.sequencer.runs.items()
+        if run.phase != "done" or now - (run.ends or now) < VERDICT_STAYS
+    }
+    checkable = {name for name in station.instruments if _is_checkable(station, name)}
+    return await page(request, "live/instruments.html", station=station, status=status, runs=runs, checkable=checkable)
+
+
+@_router.get("/live/alarms")
+async def alarms_part(request: Request, backend: TheBackend) -> Response:
+    return await page(request, "live/alarms.html", alarms=backend.status()["alarms"])
+
+
+@_router.get("/review")
+async def review_page(request: Request, source: TheSource, paging: ThePaging, channel: Chosen = None) -> Response:
+    def gather(archive: Archive) -> dict[str, Any]:
+        if (name := channel or next(iter(archive.names()), None)) is None:
+            return {"series": None}
+        now = source.now()
+        months = [each for each in archive.months() if each <= Month.of(now, archive.utc_offset)][-3:]
+        return station_time(archive, source) | {
+            "series": archive.find(name),
+            "names": archive.names(),
+            "means": [month_mean(archive, name, month, now) for month in reversed(months)],
+            "marks": lists.annotations(archive, name, (EARLIEST, LATEST), Paging(EDITS_A_PAGE)),
+            "revisions": lists.revisions(archive, replace(paging, limit=EDITS_A_PAGE)),
+        }
+
+    return await page(request, "review.html", source=source, paged=paging.time is not None, **await source.ask(gather))
+
+
+def _left(until: int | None, now: int) -> str | None:
+    if until is None:
+        return None
+    minutes, seconds = divmod(max(0, until - now + 999) // 1000, 60)
+    return f"{minutes}:{seconds:02}"
+
+
+def _is_checkable(station: Station, name: str) -> bool:
+    try:
+        require_checkable(name, station.instruments, station.channels)
+    except SettingError:
+        return False
+    return True

@@ -1,0 +1,60 @@
+"""What requests leave to a child process. It opens the database by itself, and loads no web framework."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any, TypeVar
+
+from aqdaq.config.channels import ChannelSettings
+from aqdaq.config.exports import Exports, Format, Kind
+from aqdaq.store.archive import Archive
+from aqdaq.store.database import Database, Location
+from aqdaq.timebase import Month
+
+Result = TypeVar("Result")
+
+
+def with_archive(
+    location: Location, station: str, planned: Mapping[str, ChannelSettings], work: Callable[[Archive], Result]
+) -> Result:
+    with closing(Database(location, writing=False)) as database, database.begin() as connection:
+        return work(Archive(connection, station, planned))
+
+
+def reports(
+    archive: Archive, months: Sequence[Month], now: int, channels: Sequence[str] = (), unit: str | None = None
+) -> list[dict[str, Any]]:
+    from aqdaq.reports.monthly import monthly_reports, stamped
+
+    return [
+        report
+        for month in months
+        for report in stamped(archive, month, monthly_reports(archive, month, now, channels, unit))
+    ]
+
+
+def report_file(
+    archive: Archive, months: Sequence[Month], now: int, channels: Sequence[str], unit: str | None, form: str
+) -> bytes:
+    from aqdaq.reports.documents import MEDIA_TYPES, document
+    from aqdaq.reports.render import render
+
+    made = reports(archive, months, now, channels, unit)
+    return document(archive, made, form) if form in MEDIA_TYPES else render(made, form)
+
+
+def export_file(
+    archive: Archive,
+    kind: Kind,
+    channels: Sequence[str],
+    period: tuple[int, int],
+    unit: str | None,
+    codes: Exports,
+    form: Format,
+    path: Path,
+) -> None:
+    from aqdaq.exchange.exporting.selection import Selection
+    from aqdaq.exchange.exporting.write import write_stream
+
+    with path.open("wb") as stream:
+        write_stream(Selection(archive, kind, channels, *period, unit, codes), form, stream)

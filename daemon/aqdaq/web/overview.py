@@ -1,0 +1,154 @@
+"""Is all well? The overview's contents, made of what the daemon has at hand and little else."""
+
+import asyncio
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from aqdaq.acquisition.recorder import Frame
+from aqdaq.acquisition.status import describe_check
+from aqdaq.config.station import Station
+from aqdaq.errors import AqdaqError
+from aqdaq.flags import NOT_COUNTED
+from aqdaq.store.archive import Archive
+from aqdaq.timebase import LATEST, MINUTE, Month, parse_time
+from aqdaq.web.refusals import RefusalError
+from aqdaq.web.state import StationState
+from aqdaq.web.views.months import MonthMean, month_mean
+
+#: A trend is drawn in a box of this many units.
+WIDTH, HEIGHT = 120, 32
+#: Seconds for which the stored figures are reused, and for which the page waits on them.
+STORED_FRESH, STORED_PATIENCE = 60, 1
+
+Tone = Literal["good", "busy", "warn", "bad"]
+
+
+@dataclass(frozen=True)
+class Stored:
+    """Each channel's month so far, and its last check."""
+
+    months: dict[str, MonthMean] = field(default_factory=dict)
+    checks: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def last_check(self, channels: Iterable[str]) -> dict[str, Any] | None:
+        """An instrument's last check, by the channel that came out worst."""
+        checks = [self.checks[name] for name in channels if name in self.checks]
+        order = ("pass", "aborted", "warn", "fail")
+        return max(checks, key=lambda check: (check["time"], order.index(check["verdict"])), default=None)
+
+
+class StoredFigures:
+    """A database that is slow or away leaves the page with the figures that it last had, or with none."""
+
+    def __init__(self, state: StationState) -> None:
+        self._state, self._figures = state, Stored()
+        self._reading: asyncio.Task[None] | None = None
+        self._read: tuple[object, float] = (None, 0.0)
+
+    async def get(self) -> Stored:
+        now, news = asyncio.get_running_loop().time(), self._state.news
+        due = news != self._read[0] or now >= self._read[1] + STORED_FRESH
+        if due and (self._reading is None or self._reading.done()):
+            self._reading = asyncio.create_task(self._refresh(newest=news != self._read[0]))
+            self._read = news, now
+        if self._reading and not self._reading.done():
+            await asyncio.wait([self._reading], timeout=max(0, self._read[1] + STORED_PATIENCE - now))
+        return self._figures
+
+    async def _refresh(self, *, newest: bool) -> None:
+        source, station = await self._state.source(), self._state.backend.station
+
+        def read(archive: Archive) -> Stored:
+            # Until the commit that follows it, the hour that has just ended would count as missing.
+            now = source.now() - min(station.file.storage.commit_every + MINUTE, 60 * MINUTE)
+            month, offset = Month.of(source.now(), archive.utc_offset), archive.utc_offset
+            last = [check for name in station.channels for check in archive.last_checks(name, LATEST, 1)]
+            return Stored(
+                {name: month_mean(archive, name, month, now) for name in station.channels},
+                {check.channel: describe_check(check, offset) for check in last},
+            )
+
+        try:
+            self._figures = await source.ask(read, newest=newest)
+        except (AqdaqError, RefusalError):
+            self._figures = Stored()
+
+
+@dataclass(frozen=True)
+class Trend:
+    """An SVG path through the readings of the last `minutes` that count, and the range that it fills."""
+
+    path: str
+    low: float
+    high: float
+    minutes: int
+
+
+def trends(station: Station, recent: Sequence[Sequence[Frame]]) -> dict[str, Trend]:
+    """`recent` has each instrument's newest frames."""
+    points: dict[str, dict[int, float]] = {}
+    for frames in recent:
+        for frame in frames[:: -math.ceil((len(frames) + 1) / WIDTH)]:
+            for name, value, flags in frame.each():
+                points.setdefault(name, {})[frame.time] = math.nan if flags & NOT_COUNTED else value
+    for name, settings in station.settings.items():
+        if (derive := settings.derive) and derive.no in points and derive.nox in points:
+            no, nox = (station.settings[each].factor_to("ppb") for each in (derive.no, derive.nox))
+            scale = derive.converter_efficiency * settings.factor_to("ppb")
+            points[name] = {
+                time: (value * nox - points[derive.no].get(time, math.nan) * no) / scale
+                for time, value in points[derive.nox].items()
+            }
+    return {name: trend for name, each in points.items() if (trend := _trend(each))}
+
+
+def _trend(points: Mapping[int, float]) -> Trend | None:
+    times, values = np.array(sorted(points.items())).T
+    if np.isfinite(values).sum() < 2:
+        return None
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    xs = (times - times[0]) / (times[-1] - times[0]) * WIDTH
+    ys = np.full(len(values), HEIGHT / 2) if low == high else 2 + (high - values) / (high - low) * (HEIGHT - 4)
+    # The line breaks at readings that do not count, and where none came.
+    joined = np.append(False, np.isfinite(values[:-1]) & (np.diff(times) <= 3 * np.median(np.diff(times))))
+    steps = zip(xs.tolist(), ys.tolist(), joined.tolist(), values.tolist(), strict=True)
+    path = "".join(f"{'L' if on else 'M'}{x:.1f} {y:.1f}" for x, y, on, value in steps if math.isfinite(value))
+    return Trend(path, low, high, math.ceil((times[-1] - times[0]) / MINUTE))
+
+
+def stale_channels(station: Station, status: Mapping[str, Any]) -> set[str]:
+    """Those whose newest reading is too old to pass for the present one."""
+    now, stale = parse_time(status["time"]), set()
+    for name, reading in status["channels"].items():
+        channel = station.channels[name]
+        instrument = (station.channels[channel.derive.nox] if channel.derive else channel).instrument
+        if instrument and reading["time"]:
+            old = now - parse_time(reading["time"]) > max(MINUTE, 5 * station.instruments[instrument].poll)
+            if old or not status["instruments"][instrument]["online"]:
+                stale.add(name)
+    return stale
+
+
+def concerns(status: Mapping[str, Any]) -> Iterator[tuple[Tone, str]]:
+    """What keeps the station from being simply well, apart from its alarms. An alarm comes only after a delay."""
+    alarmed = {(alarm["kind"], alarm["subject"]) for alarm in status["alarms"]}
+    if status["database_error"] and not any(kind == "database-away" for kind, _ in alarmed):
+        yield "bad", "The database is away. Readings are safe in the spool, and are stored when it is back."
+    for name, each in status["instruments"].items():
+        check = each["check"]
+        if not each["online"] and ("instrument-silent", name) not in alarmed:
+            yield ("bad", f"{name} does not answer.") if each["error"] else ("busy", f"{name} has not answered yet.")
+        if each["faults"] and ("instrument-fault", name) not in alarmed:
+            yield "bad", f"{name} reports a fault: {', '.join(each['faults'])}."
+        if each["warnings"] and ("instrument-warning", name) not in alarmed:
+            yield "warn", f"{name} warns: {', '.join(each['warnings'])}."
+        if check and (check["stuck"] or check["prompt"]):
+            yield ("bad", check["stuck"]) if check["stuck"] else ("warn", f"A check is waiting. {check['prompt']}")
+        elif check:
+            yield "busy", f"{name} is being checked."
+        if each["maintenance"]:
+            yield "warn", f"{name} is in maintenance, so its readings do not count."

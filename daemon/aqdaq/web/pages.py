@@ -1,0 +1,100 @@
+"""Drawing pages. Everything that a template is given is escaped."""
+
+import asyncio
+import calendar
+import math
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from fastapi import Request
+from fastapi.responses import HTMLResponse
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from aqdaq import __version__
+from aqdaq.metrology.rounding import decimals_for, rounded, significant, with_uncertainty
+from aqdaq.text import printable
+
+
+def environment(further: Path | None = None) -> Environment:
+    made = Environment(
+        loader=FileSystemLoader([*([further] if further else []), Path(__file__).parent / "templates"]),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+        finalize=_spelt_out,
+    )
+    made.filters |= {each.__name__: each for each in (number, reading, percent, when, unit, month_name, sentence)}
+    made.filters |= {"segment": lambda name: quote(name, safe=""), "with_uncertainty": with_uncertainty}
+    made.globals["version"] = __version__
+    return made
+
+
+async def page(request: Request, template: str, status: int = 200, /, **context: Any) -> HTMLResponse:
+    """In a thread: a page of a thousand channels takes too long for the loop that polls them."""
+    site, visitor = request.app.state.site, request.state.visitor
+    common = {
+        "site": site,
+        "path": request.url.path,
+        "visitor": visitor,
+        "csrf": request.state.csrf,
+        "operator": bool(visitor and visitor.role == "operator"),
+        "source": None,
+    }
+    templates: Environment = request.app.state.templates
+    return HTMLResponse(
+        await asyncio.to_thread(lambda: templates.get_template(template).render(common | context)), status
+    )
+
+
+def _spelt_out(value: Any) -> Any:
+    """An instrument's reply may hold control characters, and a name may hold one that turns the text around."""
+    if type(value) is not str or value.isprintable():
+        return value
+    return "\xa0".join(map(printable, value.split("\xa0")))
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    return "–" if value is None else significant(value, digits).replace("-", "−")
+
+
+def reading(value: float | None) -> str:
+    """Three digits, and no more than three decimals: a value near zero is no more precise than one far from it."""
+    if value is None or not math.isfinite(value):
+        return "–"
+    return f"{rounded(value, min(3, max(0, decimals_for(value or 1e-3, 3)))):f}".replace("-", "−")
+
+
+def percent(share: float | None) -> str:
+    """Cut, not rounded: 89.96 % is not yet 90 %."""
+    return "–" if share is None else f"{math.floor(share * 1000 + 1e-9) / 10:.1f}".removesuffix(".0") + "\xa0%"
+
+
+def when(time: str | None, form: str = "full") -> str:
+    """An ISO time in station time, as `21 Dec 2026, 07:41`; as `short` with no year; or as its `day`."""
+    if time is None:
+        return "–"
+    moment = datetime.fromisoformat(time)
+    day = f"{moment.day}\xa0{calendar.month_abbr[moment.month]}"
+    forms = {
+        "full": f"{day}\xa0{moment:%Y, %H:%M}",
+        "short": f"{day}, {moment:%H:%M}",
+        "day": f"{day}\xa0{moment.year}",
+    }
+    return forms[form]
+
+
+def unit(text: str) -> str:
+    return {"ug/m3": "µg/m³", "mg/m3": "mg/m³"}.get(text, text)
+
+
+def month_name(month: object) -> str:
+    year, place = str(month).split("-")
+    return f"{calendar.month_name[int(place)]} {year}"
+
+
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]

@@ -1,0 +1,24 @@
+// The review page: a drag on the chart fills in the range to mark, and the range in the form shows on the chart.
+
+import { fromField, toField } from "./chart.js";
+import { SeriesView } from "./series.js";
+
+const form = document.getElementById("mark");
+const view = new SeriesView(form ? { onDrag: select, above: showSelection } : {});
+
+/** Out to whole hours or minutes, as the chart has them. */
+function select(start, end) {
+  const { offset, step } = view;
+  const snap = (time, round) => toField(round((time + offset) / step) * step - offset, offset);
+  form.elements.from.value = snap(start, Math.floor);
+  form.elements.to.value = snap(end, Math.ceil);
+  form.dispatchEvent(new Event("input"));
+}
+
+function showSelection({ band }) {
+  const [start, end] = ["from", "to"].map((name) => fromField(form.elements[name].value, view.offset));
+  if (start < end) band(start, end, "accent", 0.25);
+}
+
+form?.addEventListener("input", () => view.plot?.redraw(false));
+view.showAddressed();

@@ -1,0 +1,60 @@
+"""Chromium, and pages that keep a note of all that should not happen on them."""
+
+import shutil
+from contextlib import contextmanager
+
+from playwright.sync_api import sync_playwright
+
+DESKTOP = {"viewport": {"width": 1280, "height": 800}}
+PHONE = {"viewport": {"width": 375, "height": 740}, "has_touch": True, "is_mobile": True}
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+
+
+@contextmanager
+def chromium():
+    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=CHROMIUM) as browser:
+        yield browser
+
+
+@contextmanager
+def watched_page(browser, address, **device):
+    """Yields a page, and the list of its console errors, exceptions, alerts and requests to other hosts."""
+    troubles = []
+
+    def keep_at_home(route):
+        troubles.append(f"a request to {route.request.url}")
+        route.abort()
+
+    with browser.new_context(base_url=address, **(DESKTOP | device)) as context:
+        context.route(lambda url: not url.startswith(f"{address}/"), keep_at_home)
+        context.set_default_timeout(60_000)
+        page = context.new_page()
+        page.on("console", lambda message: message.type in ("error", "warning") and troubles.append(message.text))
+        page.on("pageerror", lambda error: troubles.append(str(error)))
+        page.on("dialog", lambda dialog: (troubles.append(f"an alert: {dialog.message}"), dialog.dismiss()))
+        yield page, troubles
+
+
+def log_in(page, name, password):
+    page.get_by_label("Name").fill(name)
+    page.get_by_label("Password").fill(password)
+    page.get_by_label("Password").press("Enter")
+    page.get_by_role("button", name="Log out").wait_for()
+
+
+def settle(page):
+    """Until every chart and live part has been drawn."""
+    for waiting in (".chart:empty", "[data-live]:empty", "[aria-busy=true]"):
+        page.locator(waiting).first.wait_for(state="detached")
+
+
+def drag_across(page, chart, start, end):
+    """From one share of the plot's width to another."""
+    plot = page.locator(f"{chart} .u-over")
+    plot.scroll_into_view_if_needed()
+    box = plot.bounding_box()
+    middle = box["y"] + box["height"] / 2
+    page.mouse.move(box["x"] + start * box["width"], middle)
+    page.mouse.down()
+    page.mouse.move(box["x"] + end * box["width"], middle, steps=3)
+    page.mouse.up()
