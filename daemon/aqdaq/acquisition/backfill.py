@@ -72,7 +72,9 @@ async def _fill(instrument: LiveInstrument, start: int, end: int) -> None:
         if sample.time is not None and start <= sample.time <= end - log.interval:
             marked = context.marks.during(instrument.name, sample.time, sample.time + log.interval)
             count += recorder.record(sample.values, sample.time, int(Flag.BACKFILL) | marked | status_flags(sample))
-    text = f"{count} records of {period} read from its log; its clock is {log.clock_error / SECOND:+.0f} s off"
+    # The driver reads the analyzer's clock as UTC, and it is usually set to station time.
+    ahead = (log.clock_error - station.utc_offset) / SECOND
+    text = f"{count} records of {period} read from its log; its clock is {ahead:+.0f} s from station time"
     context.logbook.change("backfill", instrument.name, text)
 
 

@@ -1,6 +1,7 @@
 """The `aqdaq` command: gathers the commands, and turns errors into messages and exit statuses."""
 
 import importlib
+import io
 import os
 import pkgutil
 import sys
@@ -36,6 +37,9 @@ def _root(
 def main(args: list[str] | None = None) -> None:
     # Our matrices are tiny. OpenBLAS's own threads would only spin, and take memory and a core from the pollers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # CSV and JSON are UTF-8 whatever the locale, which under cron or ssh is often plain ASCII.
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
         try:
             app(args, prog_name="aqdaq")

@@ -74,6 +74,8 @@ class Limit(Section):
     @model_validator(mode="before")
     @classmethod
     def _a_number_is_an_upper_limit(cls, limit: Any) -> Any:
+        if isinstance(limit, str):
+            raise InputError("must be a number in the channel's unit, without quotes, or a table.")
         return {"upper": limit} if type(limit) in (int, float) else limit
 
     @model_validator(mode="after")
