@@ -234,7 +234,7 @@ def test_an_imported_null_code_goes_out_as_it_came(aqdaq, export, tmp_path):
         ('sampling_point = "SP_1"', "hour --format eea", "Set exports.eea.channels.no2.sampling_point"),
         ("", "events --format eea", "holds only hour or day"),
         ("", "hour --format aqs --unit ppm", "its own units"),
-        ("", "hour --channel no3", "no channel 'no3'. Choose from: cabin, no2"),
+        ("", "hour --channel no3", "there is no channel 'no3'"),
         ("", "hour --channel cabin --unit ppb", "'°C' cannot be converted"),
         ("", "hour -o station.db", "the station's own file"),
         ("", "hour -o absent/out.csv", "a folder that exists"),

@@ -63,6 +63,7 @@ def test_a_map_takes_only_what_it_names_and_must_fit_the_file(tmp_path):
         (two_rows("NO2 in ug m-3"), {}),
         (two_rows("NO2 (Âµg/mÂ³)"), {}),
         (two_rows("NO2\n,µg/m3"), {}),
+        ("All values in µg/m³\n" + two_rows("NO2,temperature", "10,20"), {}),
         (two_rows("NO2,unit", "10,ug.m-3"), {}),
         (two_rows("CO,CO unit,NO2,NO2 unit", "1,ppm,0.01,mg/m3"), {}),
         (two_rows("parameter,value,units", "no2,10,Micrograms/cubic meter"), {}),
@@ -88,6 +89,15 @@ def test_units_that_do_not_convert_must_be_the_same(tmp_path):
 def test_each_status_column_belongs_to_the_value_before_it(tmp_path):
     parsed = parse(save(tmp_path, two_rows("NO2,Status,CO,Status", "1,OK,2,Invalid")))
     assert (words(parsed, "no2"), words(parsed, "co")) == (["", ""], ["invalid", "invalid"])
+
+
+def test_a_parameter_code_is_no_day_number_and_a_site_number_needs_its_county(tmp_path):
+    header = "State Code,County Code,Site Num,Parameter Code,Date Local,Time Local,Sample Measurement\n"
+    rows = (f"01,{county},0023,42602,2024-01-20,0{hour}:00,{hour}\n" for county in ("073", "074") for hour in (1, 2))
+    path = save(tmp_path, header + "".join(rows))
+    with pytest.raises(InputError, match="several sites: '01-073-0023', '01-074-0023'"):
+        parse(path)
+    assert parse(path, site="01-073-0023").valid() == {"2024-01-20T00:00": 1, "2024-01-20T01:00": 2}
 
 
 def test_toa5_stamps_the_end_and_gives_units_in_its_third_row(tmp_path):

@@ -8,6 +8,7 @@ from functools import partial
 
 from aqdaq.errors import InputError
 from aqdaq.exchange.layout import Coded, Layout, Stamp, Values
+from aqdaq.exchange.substances import substance_named
 from aqdaq.exchange.tables.grid import Grid, HeaderScore, listed, shown
 from aqdaq.exchange.tables.names import CLOCK_NAMES, DATE_NAMES, STAMP_NAMES, keys, plain, read_unit, split_unit
 from aqdaq.exchange.tables.table import Table, is_data
@@ -29,8 +30,19 @@ _SUBSTANCE: tuple[str, ...] = (
     "component",
     "gas",
 )
-_SUBSTANCE += ("variable", "parametercode", "compound", "komponente", "polluant", "name")
-_VALUE = ("value", "concentration", "samplemeasurement", "measurement", "reading", "result", "conc", "wert", "valeur")
+_SUBSTANCE += ("variable", "parametercode", "compound", "komponente", "polluant", "schadstoff", "name")
+_VALUE: tuple[str, ...] = (
+    "value",
+    "concentration",
+    "samplemeasurement",
+    "measurement",
+    "reading",
+    "result",
+    "conc",
+    "wert",
+    "valeur",
+)
+_VALUE += ("messwert", "valor", "valore")
 _UNIT = ("unit", "units", "unitsofmeasure", "unitofmeasurement", "uom", "einheit", "unite")
 _STATUS = ("status", "flag", "flags", "validity", "valid", "qc", "quality", "qcflag", "qualitycode")
 _SITE: tuple[str, ...] = (
@@ -44,8 +56,11 @@ _SITE: tuple[str, ...] = (
     "stationid",
     "sitecode",
 )
-_SITE += ("stationcode", "locationid", "sitenum", "sitenumber")
-_KNOWN = frozenset((*DATE_NAMES, *CLOCK_NAMES, *STAMP_NAMES, *_SUBSTANCE, *_VALUE, *_UNIT, *_SITE, "year", "month"))
+_SITE += ("stationcode", "locationid", "sitenum", "sitenumber", "stationscode", "stationsname")
+_TIMES = DATE_NAMES | CLOCK_NAMES | STAMP_NAMES
+_KNOWN = frozenset((*_TIMES, *_SUBSTANCE, *_VALUE, *_UNIT, *_SITE, "year", "month"))
+_ZONE_TITLE = re.compile(r"\b(?:time ?zone|all (?:times|data)(?: are)?(?: in)?)\W+(.*)")
+_UNIT_TITLE = re.compile(r"(?:^|\n)\W*(?:units?|(?:all )?(?:values|concentrations|data)(?: are)? in)[\s:=]+(\S+)")
 
 _GOOD = ("", "valid", "ok", "good", "verified", "ratified", "provisional", "v", "true", "yes", "na")
 _BAD = ("invalid", "bad", "error", "fail", "failed", "missing", "nodata", "false", "no", "cal", "calib", "calibration")
@@ -79,12 +94,15 @@ def recognise(table: Table, valid: Iterable[str], invalid: Iterable[str], time: 
     layout = _with_times(table, [_named(table, name) for name in time])
     codes = dict.fromkeys(map(_code, valid), 0) | dict.fromkeys(map(_code, invalid), int(Flag.INVALID))
     sites = [n for name in _SITE for n in table.find(name)]
-    layout = replace(layout, site=sites[:1], site_aliases=sites[1:] + table.find("code"), monitor=table.one("poc"))
+    district = [*table.find("statecode"), *table.find("countycode")]  # a site's number is its own only within these
+    layout = replace(
+        layout, site=district + sites[:1], site_aliases=sites[1:] + table.find("code"), monitor=table.one("poc")
+    )
     substance, value = table.one(*_SUBSTANCE), table.one(*_VALUE)
     taken = {*layout.time, *layout.end, *sites}
     if substance is None or value is None:
         return replace(layout, values=_wide(table, taken, codes))
-    values = Values(value, "", table.unit(value), table.one(*_UNIT), _coded(table, table.find(*_STATUS), codes))
+    values = Values(value, "", _unit(table, value), table.one(*_UNIT), _coded(table, table.find(*_STATUS), codes))
     return replace(layout, format="long table", substance=substance, values=[values])
 
 
@@ -108,12 +126,13 @@ def _with_times(table: Table, chosen: list[int]) -> Layout:
             f"{table.grid.path} has no column of times among {listed(table.names)}. "
             "Name it with --time, and write times as 2026-01-31 14:30."
         )
-    said = " ".join([*(cell for _, cells in table.titles for cell in cells), *(table.names[n] for n in time)]).lower()
+    said = " ".join([_titles(table), *(table.names[n].lower() for n in time)])
     stamp: Stamp | None = "start" if time == start else None
     if time == end or re.search(r"(hour|time|period|interval)[ -]ending|end of (the )?(hour|period|interval)", said):
         stamp = "end"
+    zone = _zone(table, time) or _zone_in(_ZONE_TITLE.findall(_titles(table)))
     both = time != end and len(end) == len(time) and not chosen and not set(end) & set(time)
-    return Layout("wide table", table, time, [], "start" if both else stamp, _zone(table, time), end=end * both)
+    return Layout("wide table", table, time, [], "start" if both else stamp, zone, end=end * both)
 
 
 def _time_among(table: Table, columns: list[int], shared: list[int]) -> list[int]:
@@ -142,9 +161,8 @@ def _holds_dates(table: Table, column: int) -> bool:
 
 def _is_time_name(table: Table, column: int) -> bool:
     name = keys(table.names[column])[1]
-    return bool(re.search("date|time|epoch|unix|zeit|datum", name)) or (
-        is_known_name(name) and name not in _SITE + _VALUE
-    )
+    marks_an_end = _START.fullmatch(name) or _END.fullmatch(name)
+    return bool(re.search("date|time|epoch|unix|zeit|datum", name) or marks_an_end) or name in _TIMES
 
 
 def _holds_clocks(table: Table, column: int) -> bool:
@@ -173,12 +191,28 @@ def _calendar(table: Table) -> list[int]:
 
 def _zone(table: Table, time: list[int]) -> tzinfo | None:
     """As the header gives it: `Time (UTC+1)`, `date_gmt`, or in the row of units."""
-    for text in (text for n in time for text in (table.names[n], table.unit(n))):
-        if match := re.search(r"(?<![a-z])(utc|gmt)( ?[-+]\d\d?(:?\d\d)?)?(?![a-z])|(?<=[a-z])utc$", text.lower()):
+    return _zone_in(text.lower() for n in time for text in (table.names[n], table.unit(n)))
+
+
+def _zone_in(texts: Iterable[str]) -> tzinfo | None:
+    for text in texts:
+        if match := re.search(r"(?<![a-z])(utc|gmt)( ?[-+]\d\d?(:?\d\d)?)?(?![a-z/])|(?<=[a-z])utc$", text):
             return offset_zone(match[0])
-        if re.search(r"\b(CET|MEZ)\b(?!/)", text):
+        if re.search(r"\b(cet|mez)\b(?!/)", text):
             return offset_zone("+01:00")
     return None
+
+
+def _titles(table: Table) -> str:
+    return "\n".join(" ".join(cells)[:300] for _, cells in table.titles).lower()
+
+
+def _unit(table: Table, column: int) -> str:
+    """From the header or, for a gas or the values of a long table, from a title such as `All values in ppb`."""
+    name = table.names[column]
+    titled = {read_unit(word.rstrip(".")) for word in _UNIT_TITLE.findall(_titles(table))}
+    applies = len(titled) == 1 and (substance_named(name) or plain(name) in _VALUE)
+    return table.unit(column) or (applies and titled.pop()) or ""
 
 
 def _wide(table: Table, taken: set[int], codes: dict[str, int]) -> list[Values]:
@@ -195,7 +229,7 @@ def _wide(table: Table, taken: set[int], codes: dict[str, int]) -> list[Values]:
             own[kind] = named or (bare if len(bare) == 1 else [n for n in bare if column < n < following])
         unit_column = own[_UNIT][0] if own[_UNIT] else None
         values.append(
-            Values(column, table.names[column], table.unit(column), unit_column, _coded(table, own[_STATUS], codes))
+            Values(column, table.names[column], _unit(table, column), unit_column, _coded(table, own[_STATUS], codes))
         )
     return values
 

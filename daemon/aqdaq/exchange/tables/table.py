@@ -23,6 +23,7 @@ _SUMMARY = re.compile(
     r"|(min|max)(date|time)|data(capture|percent)?|итого"
 )
 _JSON = re.compile(rb'[\x80-\xff]{0,3}\s*(\[\s*[\]{]|\{\s*")')
+_PERIOD = re.compile(r"\d\d?:\d\d ?[-–] ?(\d\d?:\d\d)")
 _PACKED = {b"\x1f\x8b": "gzip", b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"7z\xbc\xaf": "7z"}
 
 
@@ -170,9 +171,14 @@ class TimeColumns:
         self._table, self.columns = table, list(columns)
         self.reader = TimeReader(table.grid, order, self._all_dates)
         self.name = " + ".join(table.names[n] or f"column {n + 1}" for n in columns)
+        # 01:00-02:00 is an hour and not a time with an offset, if what follows the dash moves on from row to row.
+        ends = [_PERIOD.fullmatch(cell) for cell in table.sample(columns[1])] if len(columns) == 2 else []
+        self._gives_periods = len({end[1] for end in ends if end}) > min(len(ends) - 1, 2) > 0
 
     def read(self, block: Block) -> Stamps:
         cells = [block.columns[n] for n in self.columns]
+        if self._gives_periods:
+            cells[1] = [re.split("[-–]", cell)[0] for cell in cells[1]]
         if len(cells) < 3:
             return self.reader.read(cells[0], block.lines, *cells[1:])
         rows = ([trim(cell).removesuffix(".0") for cell in row] for row in zip(*cells, strict=True))
