@@ -1,6 +1,7 @@
 """Typed tables in a workbook. Each cell is written by its type, so text never turns into a formula or a link."""
 
 import math
+import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -11,6 +12,8 @@ from aqdaq.reports.documents.words import legible
 
 TIME, MONTH, SHARE, DECIMAL, TENTHS = "yyyy-mm-dd hh:mm", "yyyy-mm", "0.0%", "0.000", "0.0"
 _A4 = 9
+# A row is at most 409 points high.
+_LINE, _MOST_LINES = 15, 26
 # A column wider than this holds sentences, and wraps them.
 _PROSE = 45
 
@@ -64,7 +67,7 @@ class Book:
                 # xlsxwriter passes text of this shape on as markup.
                 sheet.write_string(row, column, f"{text} " if text.startswith("<r>") else text, style)
         elif isinstance(value, bool):
-            sheet.write_boolean(row, column, value, style)
+            sheet.write_string(row, column, "yes" if value else "no", self.style(align="center", valign="top"))
         elif isinstance(value, datetime):
             sheet.write_datetime(row, column, value, style)
         elif value is not None and math.isfinite(value):
@@ -72,16 +75,32 @@ class Book:
 
     def table(self, sheet: Any, columns: Sequence[Column], rows: Iterable[Sequence[Value]], top: int = 0) -> int:
         """Gives the number of its last row, counted from 0."""
-        header = self.style(bold=True, font_color="white", bg_color=ACCENT, text_wrap=True, valign="top")
-        styles = [self.style(num_format=each.shown, text_wrap=each.width > _PROSE, valign="top") for each in columns]
+        header = self.style(
+            bold=True, font_color="white", bg_color=ACCENT, text_wrap=True, align="center", valign="top"
+        )
+        styles = [self._styles(column) for column in columns]
         for place, column in enumerate(columns):
             sheet.set_column(place, place, column.width)
             self.put(sheet, top, place, column.name, header)
+        # The last line of the header is left to the filter's buttons.
+        sheet.set_row(top, _LINE * (1 + max(_lines(column.name, column) for column in columns)))
+        prose = [(place, column) for place, column in enumerate(columns) if column.width > _PROSE]
         last = top
         for last, row in enumerate(rows, top + 1):
-            for place, (value, style) in enumerate(zip(row, styles, strict=True)):
-                self.put(sheet, last, place, value, style)
+            for place, (value, (for_text, for_others)) in enumerate(zip(row, styles, strict=True)):
+                self.put(sheet, last, place, value, for_text if isinstance(value, str) else for_others)
+            if (lines := max((_lines(str(row[place]), column) for place, column in prose), default=1)) > 1:
+                sheet.set_row(last, _LINE * lines)
         sheet.autofilter(top, 0, last, len(columns) - 1)
         sheet.repeat_rows(top)
         sheet.freeze_panes(0 if top else 1, 1)
         return last
+
+    def _styles(self, column: Column) -> tuple[Any, Any]:
+        for_text = self.style(align="left", indent=1, text_wrap=column.width > _PROSE, valign="top")
+        return for_text, self.style(num_format=column.shown, valign="top")
+
+
+def _lines(text: str, column: Column) -> int:
+    """Not every spreadsheet fits a row to its wrapped text by itself."""
+    return min(_MOST_LINES, len(textwrap.wrap(text, column.width - 2)))

@@ -9,11 +9,12 @@ import xlsxwriter
 
 from aqdaq.metrology.rounding import decimals_for
 from aqdaq.reports.documents import standing
-from aqdaq.reports.documents.content import ACCENT, RULE, TONES
-from aqdaq.reports.documents.hours import hours_of, period_of
+from aqdaq.reports.documents.content import ACCENT, BAR, RULE, TONES
+from aqdaq.reports.documents.hours import Hours, hours_of, period_of
 from aqdaq.reports.documents.outline import NO_CHANNEL
 from aqdaq.reports.documents.parts import by_channel
 from aqdaq.reports.documents.plots import checks_of
+from aqdaq.reports.documents.record import CHANGED_SINCE
 from aqdaq.reports.documents.sheets import DECIMAL, MONTH, SHARE, TIME, Book, Column, Shown, Value
 from aqdaq.reports.documents.words import in_unit, unit_sign
 from aqdaq.reports.documents.workbook_tables import CHECKS, TABLES, check_rows, wall_time
@@ -31,9 +32,10 @@ _SUMMARY = (
     *(Column("U, correlated"), Column("U, ISO 11222"), Column("Confidence", 13, SHARE), Column("Valid hours", 9)),
     *(Column("Hours", 9), Column("Capture", 10, SHARE), Column("s"), Column("Lowest"), Column("Highest")),
     *(Column("Zero drift per day", 12, "0.0000"), Column("Span drift per day", 12, "0.0000")),
-    *(Column("Decision", 17), Column("Provisional", 13), Column("Revision", 11)),
+    *(Column("Decision", 17), Column("Provisional", 14), Column("Revision", 11)),
 )
 _CHART_ROWS, _CHART_HEIGHT = 14, 270
+_EachChannel = list[list[tuple[Json, Hours]]]
 
 
 def workbook(archive: Archive, reports: Sequence[Json]) -> bytes:
@@ -42,29 +44,27 @@ def workbook(archive: Archive, reports: Sequence[Json]) -> bytes:
         book = Book(file)
         file.set_properties({"title": f"{standing.title(reports)}: Station {archive.station}"})
         ordered = [report for own in channels for report in own]
-        with_hours = sum(report["n_max"] for report in reports if report["n"]) <= MOST_HOURS
-        top = _summary(book, archive, ordered, with_hours)
+        hours = _hours_of_each(archive, channels)
+        top = _summary(book, archive, ordered, list(_notes_on_hours(hours)))
         charts = book.sheet("Charts")
         for name, (columns, rows_of) in TABLES.items():
             book.table(book.sheet(name), columns, (row for report in ordered for row in rows_of(archive, report)))
         checks = [list(check_rows(archive, own[0], checks_of(own), period_of(own[-1])[1])) for own in channels]
         book.table(book.sheet("Checks"), CHECKS, (row for own in checks for row in own))
-        hours = _hours(book, archive, channels) if with_hours else 0
-        _charts(book, charts, channels, top, [len(own) for own in checks], hours)
+        count = 0 if hours is None else _hours(book, channels, hours, archive.utc_offset)
+        _charts(book, charts, channels, top, [len(own) for own in checks], count)
+        _bars(file.get_worksheet_by_name("Budget"))
     return stream.getvalue()
 
 
-def _summary(book: Book, archive: Archive, reports: Sequence[Json], with_hours: bool) -> int:
+def _summary(book: Book, archive: Archive, reports: Sequence[Json], notes: Sequence[str]) -> int:
     """Gives the row of the table's header."""
     sheet, bold = book.sheet("Summary"), book.style(bold=True)
     sheet.hide_gridlines(2)
     book.put(sheet, 0, 0, standing.title(reports), book.style(bold=True, font_size=16, font_color=ACCENT))
     facts = [("Station", archive.station), *(_standing(reports) if reports else [("Note", NO_CHANNEL)])]
     facts += [("Software", standing.software(reports)), ("Times", f"UTC{format_offset(archive.utc_offset)}")]
-    if not with_hours:
-        facts.append(
-            ("Note", f"Over {MOST_HOURS} hourly values are too many for this workbook. Use `aqdaq export hour`.")
-        )
+    facts += [("Note", note) for note in notes]
     for row, (label, text) in enumerate(facts, 1):
         book.put(sheet, row, 0, label, bold)
         book.put(sheet, row, 1, text)
@@ -111,23 +111,37 @@ def _to_match(value: float | None, expanded: float | None) -> Shown:
     return Shown(value, f"{0:.{min(max(decimals, 0), 15)}f}")
 
 
-def _hours(book: Book, archive: Archive, channels: Sequence[Sequence[Json]]) -> int:
-    """A row for each hour of the months that have data. Gives their number."""
+def _hours_of_each(archive: Archive, channels: Sequence[Sequence[Json]]) -> _EachChannel | None:
+    """In the months in which any channel has data. None if that is too many."""
     months = {report["month"] for own in channels for report in own if report["n"]}
+    wanted = [[report for report in own if report["month"] in months] for own in channels]
+    if sum(report["n_max"] for own in wanted for report in own) > MOST_HOURS:
+        return None
+    return [[(report, hours_of(archive, report)) for report in own] for own in wanted]
+
+
+def _notes_on_hours(hours: _EachChannel | None) -> Iterator[str]:
+    if hours is None:
+        yield f"More than {MOST_HOURS:,} hourly values are too many for this workbook. Use `aqdaq export hour`."
+    elif not all(each.made(report) for own in hours for report, each in own):
+        yield CHANGED_SINCE
+
+
+def _hours(book: Book, channels: Sequence[Sequence[Json]], hours: _EachChannel, offset: int) -> int:
+    """Gives the number of rows. An hour that is valid with no reservation has no remark."""
     rows: dict[int, list[Value]] = defaultdict(lambda: [None] * (2 * len(channels)))
-    for place, own in enumerate(channels):
-        for hours in (hours_of(archive, report) for report in own if report["month"] in months):
+    for place, own in enumerate(hours):
+        for _, each in own:
             for start, value, state in zip(
-                hours.starts.tolist(), hours.values.tolist(), hours.states.tolist(), strict=True
+                each.starts.tolist(), each.values.tolist(), each.states.tolist(), strict=True
             ):
-                row = rows[start]
-                row[place], row[len(channels) + place] = value, None if state == "valid" else state
+                rows[start][place], rows[start][len(channels) + place] = value, None if state == "valid" else state
     columns = [
         Column("Start of hour", 17, TIME),
         *(Column(in_unit(own[0]["channel"], own[0]["unit"]), 13, DECIMAL) for own in channels),
         *(Column(f"{own[0]['channel']}, remark", 17) for own in channels),
     ]
-    lines = ([wall_time(start, archive.utc_offset), *rows[start]] for start in sorted(rows))
+    lines = ([wall_time(start, offset), *rows[start]] for start in sorted(rows))
     return book.table(book.sheet("Hours"), columns, lines)
 
 
@@ -153,6 +167,14 @@ def _charts(
     if not row:
         book.put(sheet, 0, 0, "There is no valid data to draw.")
     sheet.hide_gridlines(2)
+
+
+def _bars(budget: Any) -> None:
+    """Each term's share of the variance, in the sheet's last column. Solid bars would make pandas warn."""
+    bar = {"type": "data_bar", "bar_color": BAR}
+    ends = {"min_type": "num", "min_value": 0, "max_type": "num", "max_value": 1}
+    column = len(TABLES["Budget"][0]) - 1
+    budget.conditional_format(1, column, max(1, budget.dim_rowmax), column, bar | ends)
 
 
 def _cells(sheet: str, first: int, count: int, x: int, y: int) -> Json:

@@ -143,7 +143,7 @@ TABLES: dict[str, tuple[Sequence[Column], Callable[[Archive, Json], _Rows]]] = {
     "Budget": (
         [
             *(*_KEY, _UNIT, Column("Figure"), Column("Term", 50), Column("Kind"), Column("u of the mean", 12, _FINE)),
-            *(Column("% of mean", 10, "0.00"), Column("dof", 9, TENTHS), Column("Share of u²", 10, SHARE)),
+            *(Column("% of mean", 10, "0.00"), Column("dof", 9, TENTHS), Column("Share of u²", 20, SHARE)),
         ],
         _budget,
     ),
@@ -157,9 +157,9 @@ TABLES: dict[str, tuple[Sequence[Column], Callable[[Archive, Json], _Rows]]] = {
                 Column("Checked on", 18),
                 Column("Gas", 8),
                 Column("Cylinder", 24),
-                Column("Value"),
+                Column("Value", 12, DECIMAL),
             ),
-            *(Column("u"), Column("dof", 8), *_FROM_UNTIL, Column("Valid hours", 9)),
+            *(Column("u", 12, DECIMAL), Column("dof", 8), *_FROM_UNTIL, Column("Valid hours", 9)),
         ],
         _cylinders,
     ),
