@@ -16,7 +16,7 @@ MOST_ACCOUNTS, MOST_TOKENS = 1000, 50
 class AccountChange(BaseModel):
     """`hashed` is the hash of the password or of the token: the secret itself never leaves the command."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    model_config = ConfigDict(frozen=True, extra="forbid")
 
     action: Literal["add", "password", "role", "remove", "token", "revoke"]
     name: Name

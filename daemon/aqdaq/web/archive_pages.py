@@ -34,7 +34,10 @@ async def channels_page(request: Request, source: TheSource) -> Response:
     def gather(archive: Archive) -> dict[str, Any]:
         month = Month.of(source.now(), archive.utc_offset)
         means = {name: month_mean(archive, name, month, source.now()) for name in archive.names()}
-        return {"entries": lists.channels(archive), "month": month, "means": means}
+        diagnostics: dict[str, list[str]] = {}
+        for name in archive.names("diagnostic"):
+            diagnostics.setdefault(name.rpartition(".")[0], []).append(name)
+        return {"entries": lists.channels(archive), "month": month, "means": means, "diagnostics": diagnostics}
 
     return await page(request, "channels.html", source=source, **await source.ask(gather))
 

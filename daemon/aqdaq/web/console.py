@@ -1,6 +1,5 @@
 """A station's console: its site, and the pages that need the running station."""
 
-import asyncio
 from dataclasses import replace
 from typing import Any
 
@@ -24,6 +23,7 @@ from aqdaq.web.state import StationState
 from aqdaq.web.station_api import add_station_api
 from aqdaq.web.views import lists
 from aqdaq.web.views.months import month_mean
+from aqdaq.web.workshop import aside
 
 MENU = [
     ("Overview", "/"),
@@ -62,7 +62,7 @@ async def overview_page(request: Request, backend: TheBackend, source: TheSource
         "stored": stored,
         "stale": overview.stale_channels(station, status),
         "concerns": list(overview.concerns(status)),
-        "trends": await asyncio.to_thread(overview.trends, station, recent),
+        "trends": await aside(overview.trends, station, recent),
     }
     return await page(
         request, "overview.html" if request.url.path == "/" else "live/overview.html", source=source, **context

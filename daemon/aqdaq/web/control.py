@@ -1,6 +1,5 @@
 """The API's routes that watch and steer the running station."""
 
-import asyncio
 from typing import Annotated, Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from aqdaq.errors import AqdaqError
 from aqdaq.processing.edit import MAX_REASON
 from aqdaq.web.backend import Backend, TheBackend, Who
 from aqdaq.web.views.series import Trace, thinned_trace
+from aqdaq.web.workshop import aside
 
 TRACE_POINTS = 600
 
@@ -59,7 +59,7 @@ async def check_trace(name: str, backend: TheBackend) -> dict[str, Trace]:
         arrays = {channel: np.array(points, [("time", "i8"), ("value", "f8")]) for channel, points in traces.items()}
         return {channel: thinned_trace(each["time"], each["value"], TRACE_POINTS) for channel, each in arrays.items()}
 
-    return await asyncio.to_thread(thin)
+    return await aside(thin)
 
 
 @router.delete("/instruments/{name}/checks/current")

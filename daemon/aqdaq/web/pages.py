@@ -1,6 +1,5 @@
 """Drawing pages. Everything that a template is given is escaped."""
 
-import asyncio
 import calendar
 import math
 from datetime import datetime
@@ -15,6 +14,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from aqdaq import __version__
 from aqdaq.metrology.rounding import decimals_for, rounded, significant, with_uncertainty
 from aqdaq.text import printable
+from aqdaq.web.workshop import aside
 
 
 def environment(further: Path | None = None) -> Environment:
@@ -45,9 +45,7 @@ async def page(request: Request, template: str, status: int = 200, /, **context:
         "source": None,
     }
     templates: Environment = request.app.state.templates
-    return HTMLResponse(
-        await asyncio.to_thread(lambda: templates.get_template(template).render(common | context)), status
-    )
+    return HTMLResponse(await aside(lambda: templates.get_template(template).render(common | context)), status)
 
 
 def _spelt_out(value: Any) -> Any:
@@ -69,8 +67,7 @@ def reading(value: float | None) -> str:
 
 
 def percent(share: float | None) -> str:
-    """Cut, not rounded: 89.96 % is not yet 90 %."""
-    return "–" if share is None else f"{math.floor(share * 1000 + 1e-9) / 10:.1f}".removesuffix(".0") + "\xa0%"
+    return "–" if share is None else f"{100 * share:.1f}".removesuffix(".0") + "\xa0%"
 
 
 def when(time: str | None, form: str = "full") -> str:

@@ -83,18 +83,19 @@ class _Server(uvicorn.Server):
 
 
 @asynccontextmanager
-async def listening(backend: Backend) -> AsyncIterator[None]:
-    station = backend.station
+async def listening(backend: Backend) -> AsyncIterator[int | None]:
+    """Yields the console's port, if there is a console."""
+    station, port = backend.station, None
     async with AsyncExitStack() as stack:
         state = await stack.enter_async_context(StationState(backend))
         # In a thread, because the instruments are being polled already.
-        if station.file.web:
-            console = await asyncio.to_thread(_console_app, state, station.file.web)
-            await stack.enter_async_context(listening_on(console, station.file.web, station.folder, state.directory))
+        if web := station.file.web:
+            console = await asyncio.to_thread(_console_app, state, web)
+            port = await stack.enter_async_context(listening_on(console, web, station.folder, state.directory))
         app = await asyncio.to_thread(socket_app, state)
         listener = stack.enter_context(_unix_socket(station.state.socket))
         await stack.enter_async_context(_serving(app, listener, http=_PeerProtocol, proxy_headers=False))
-        yield
+        yield port
 
 
 def _console_app(state: StationState, web: Web) -> FastAPI:

@@ -30,11 +30,18 @@ class StationState:
         self._committed: tuple[object, float] = (None, 0.0)
 
     async def __aenter__(self) -> Self:
+        self._copying = asyncio.create_task(self._make_copy())
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        if self._commit:
-            self._commit.cancel()
+        for task in filter(None, (self._copying, self._commit)):
+            task.cancel()
+
+    async def _make_copy(self) -> None:
+        """Now, so that a later start can open the console though the database is away."""
+        if self.backend.station.file.web:
+            with suppress(AqdaqError):
+                await self.directory.roster()
 
     def note_change(self) -> None:
         self._changes += 1

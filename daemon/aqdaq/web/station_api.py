@@ -1,6 +1,5 @@
 """A station's API: what both its listeners serve, and what its Unix socket alone does."""
 
-import asyncio
 from collections.abc import AsyncIterator
 from functools import partial
 from typing import Annotated
@@ -15,6 +14,7 @@ from aqdaq.web.account_changes import AccountChange
 from aqdaq.web.backend import TheBackend, Who
 from aqdaq.web.openapi import make_api
 from aqdaq.web.state import StationState, TheState
+from aqdaq.web.workshop import aside
 
 _monitoring = APIRouter(tags=["monitoring"])
 # The commands' own routes. They name files on this machine and make accounts, so no TCP listener has them.
@@ -42,6 +42,7 @@ async def _noting_changes(request: Request, state: TheState) -> AsyncIterator[No
         state.note_change()
 
 
+@_monitoring.head("/healthz", include_in_schema=False)
 @_monitoring.get("/healthz", openapi_extra={"security": []})
 async def health(backend: TheBackend) -> Response:
     """503 if the daemon itself has stopped making progress. It needs no account, and so names nothing."""
@@ -59,7 +60,7 @@ async def metrics(backend: TheBackend) -> Response:
 
         return Response(exposition(status, stalled), media_type=MEDIA_TYPE)
 
-    return await asyncio.to_thread(expose, backend.status(), backend.hindrance() is not None)
+    return await aside(expose, backend.status(), backend.hindrance() is not None)
 
 
 @_local.post("/commit", status_code=204)

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
@@ -11,6 +12,13 @@ from aqdaq.web.refusals import RefusalError
 Result = TypeVar("Result")
 
 CHILD_SECONDS = 600
+
+_drawing = ThreadPoolExecutor(1, "pages")
+
+
+async def aside(function: Callable[..., Result], /, *arguments: Any) -> Result:
+    """Off the event loop, and out of the loop's own threads, for which the spool and the sequencer must never queue."""
+    return await asyncio.get_running_loop().run_in_executor(_drawing, function, *arguments)
 
 
 class _Queue:

@@ -27,7 +27,9 @@ async function showDiagnostic({ checked, value: name }) {
   }
   const [title, box] = alongside.get(name).children;
   const chart = await view.load(box, name, title);
-  if (chart) title.replaceChildren(make("strong", "", name), ` ${chart.unit}`);
+  if (!chart) return;
+  box.hidden = chart.value.every((value) => value === null);
+  title.replaceChildren(make("strong", "", name), box.hidden ? " has no data in this range." : ` ${chart.unit}`);
 }
 
 choices.forEach((choice) => choice.addEventListener("change", () => showDiagnostic(choice)));

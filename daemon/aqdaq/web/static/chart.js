@@ -70,12 +70,14 @@ function tickLabels(times, offset) {
   });
 }
 
-const sizeOf = (box) => ({ width: box.clientWidth, height: parseFloat(getComputedStyle(box).minHeight) });
+const sizeOf = (box) => ({ width: box.clientWidth || box.parentElement.clientWidth, height: parseFloat(getComputedStyle(box).minHeight) });
 const resizing = new ResizeObserver((entries) => {
   for (const { target } of entries) {
     const plot = plots.get(target);
     if (!target.isConnected) erase(target);
-    else if (plot && plot.width !== target.clientWidth) requestAnimationFrame(() => plot.setSize(sizeOf(target)));
+    else if (plot && target.clientWidth && plot.width !== target.clientWidth) {
+      requestAnimationFrame(() => plots.get(target)?.setSize(sizeOf(target)));
+    }
   }
 });
 
@@ -98,7 +100,7 @@ export function line(label, tone, more = {}) {
 }
 
 /** Draws into `box`, in place of what it held. `behind` and `above` paint on the canvas; `reach` widens the scale. */
-export function draw(box, { offset, start, end, series, data, reach = [], behind, above, onDrag, timeLabel, legend = true }) {
+export function draw(box, { offset, start, end, series, data, reach = [], behind, above, onDrag, timeLabel }) {
   const [grid, stroke] = [{ stroke: () => colour("line"), width: 1 }, () => colour("soft")];
   const axis = { stroke, grid, ticks: { show: false }, font: FONT };
   const range = (_, low, high) => {
@@ -122,7 +124,6 @@ export function draw(box, { offset, start, end, series, data, reach = [], behind
       { ...axis, size: 48, gap: 4, values: (_, values) => values.map((value) => figure(value, 6)) },
     ],
     series: [time, ...series],
-    legend: { show: legend },
     cursor: { y: false, drag: { x: false, y: false }, bind: { dblclick: () => null }, sync: { key: `${start}-${end}` } },
     hooks: { drawClear: behind ? [behind] : [], draw: above ? [above] : [] },
   };
@@ -182,11 +183,6 @@ export function paint(plot, strokes) {
       ctx.beginPath();
       points.forEach(([time, value]) => ctx.lineTo(x(time), y(value)));
       ctx.stroke();
-    },
-    text(words, time, value, tone) {
-      const font = FONT.replace("12", 12 * devicePixelRatio);
-      Object.assign(ctx, { fillStyle: colour(tone), font, textAlign: "left", textBaseline: "bottom", globalAlpha: 1 });
-      ctx.fillText(words, x(time) + 4 * devicePixelRatio, y(value) - 2 * devicePixelRatio);
     },
   });
   ctx.restore();

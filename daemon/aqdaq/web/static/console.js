@@ -12,12 +12,18 @@ document.getElementById("theme").addEventListener("click", () => {
   dispatchEvent(new Event("themed"));
 });
 
+// The second of two taps would hit the button that has taken the first one's place: Abort after Start.
+const DOUBLE_TAP = 400;
+let lastTap = -Infinity;
+
 // <button data-send="POST /url" data-kind="x"> sends its other data as the body.
-document.addEventListener("click", ({ target }) => {
+document.addEventListener("click", ({ target, timeStamp }) => {
   target.closest("[data-close]")?.closest("dialog").close();
   const button = target.closest("button[data-send]");
   if (!button) return;
   const { send, ...body } = button.dataset;
+  if (timeStamp - lastTap < DOUBLE_TAP) return;
+  lastTap = timeStamp;
   const card = button.closest("article");
   whileBusy(button, async () => {
     await call(...send.split(" "), Object.keys(body).length ? body : undefined);
@@ -47,7 +53,7 @@ function bodyOf(form) {
 function describe({ hours, notes, months }) {
   const counts = Object.entries(hours).map(([name, { count }]) => `${count} hour${count > 1 ? "s" : ""} of ${name}`);
   const lines = [make("p", "", make("strong", "", counts.length ? `This changes ${counts.join(", ")}.` : "This changes no hour."))];
-  const percent = (share) => (share == null ? "–" : `${(Math.floor(share * 1000 + 1e-9) / 10).toFixed(1)}\u00a0%`);
+  const percent = (share) => (share == null ? "–" : `${(100 * share).toFixed(1)}\u00a0%`);
   const rows = months.map(({ before, after }) =>
     make(
       "tr",

@@ -72,15 +72,18 @@ export class SeriesView {
     const means = `${chart.step === HOUR ? "hourly" : "minute"} means`;
     const what = chart.value.some((value) => value !== null) ? `${chart.thinned ? "lows and highs of " : ""}${means}` : "no valid data";
     title.textContent = `${inWords(chart.start, this.offset)} to ${inWords(chart.end, this.offset)}: ${what} in ${this.box.dataset.unit}`;
-    for (const entry of document.getElementById("key").children) {
+    for (const entry of document.querySelectorAll("#key [data-kind]")) {
       entry.hidden = !chart.periods.some((period) => period.kind === entry.dataset.kind);
     }
+    const limits = Object.values(chart.limits).map((limit) => figure(limit));
+    const textContent = `Limit of the monthly mean: ${limits.join(" to ")}`;
+    Object.assign(document.querySelector("#key .limit"), { textContent, hidden: !limits.length });
   }
 
   /** Draws a channel's present range into `box`. What goes wrong is written into `title`. */
   async load(box, channel, title) {
     const { signal } = this.loading;
-    const points = Math.max(200, Math.min(4000, Math.round(box.clientWidth * 1.5)));
+    const points = Math.max(200, Math.min(4000, Math.round(this.box.clientWidth * 1.5)));
     const url = `${this.box.dataset.api}/channels/${encodeURIComponent(channel)}/series?${new URLSearchParams({ ...this.query, points })}`;
     box.ariaBusy = "true";
     try {
@@ -114,19 +117,16 @@ export class SeriesView {
     const means = [plain.data[0], chart.raw, chart.value];
     const series = [line("Raw", "raw", { width: 1 }), line("Corrected", "accent")];
     const highest = Math.max(...chart.value.map(Math.abs));
-    const limits = Object.entries(chart.limits);
+    const limits = Object.values(chart.limits);
     return {
       ...plain,
       series: chart.readings ? [line("Readings", "edge", { width: 1 }), ...series] : series,
       data: chart.readings ? uPlot.join([withBreaks(chart.readings), means]) : means,
-      reach: Object.values(chart.limits).filter((limit) => Math.abs(limit) <= FAR * highest),
+      reach: limits.filter((limit) => Math.abs(limit) <= FAR * highest),
       behind: (plot) => paint(plot, ({ band }) => chart.periods.forEach((each) => band(each.start, each.end, each.kind))),
       above: (plot) =>
         paint(plot, (pen) => {
-          for (const [side, limit] of limits) {
-            pen.path([chart.start, chart.end].map((time) => [time, limit]), "bad", true);
-            pen.text(`${side} limit of the monthly mean, ${figure(limit)}`, chart.start, limit, "bad");
-          }
+          for (const limit of limits) pen.path([chart.start, chart.end].map((time) => [time, limit]), "bad", true);
           this.above?.(pen);
         }),
     };
