@@ -132,3 +132,11 @@ def test_the_write_ahead_log_shrinks_again_once_a_long_reader_has_gone(sqlite_be
     for hour in range(3):
         bench.measure("o3", bench.now - DAY + hour * HOUR, [1])
     assert log.stat().st_size <= WAL_LIMIT_BYTES
+
+
+def test_sqlites_own_check_finds_a_database_with_revised_hours_sound(sqlite_bench):
+    sqlite_bench.configure(OZONE).measure("o3", "2026-01-05T10:00", [52] * 60)
+    sqlite_bench.check("o3", "2026-01-05T09:00", 2, 402)
+    with sqlite_bench.archive() as archive:
+        assert len(archive.hour_history("o3", EARLIEST, LATEST)) == 1
+        assert archive.connection.scalars(text("PRAGMA integrity_check")).all() == ["ok"]

@@ -103,8 +103,6 @@ minute = _table(
 )
 
 _HOUR: dict[str, Any] = {
-    "series": Integer,
-    "start": BigInteger,
     "value": [Double],
     "raw": [Double],
     "covered": Integer,
@@ -112,8 +110,17 @@ _HOUR: dict[str, Any] = {
     "made": BigInteger,
     "revision": BigInteger,
 }
-hour = _table("hour", "series start", rowid=False, **_HOUR)
-hour_history = _table("hour_history", "series start replaced_by", rowid=False, **_HOUR, replaced_by=BigInteger)
+hour = _table("hour", "series start", rowid=False, series=Integer, start=BigInteger, **_HOUR)
+# The key's columns come first: otherwise the integrity check of SQLite 3.40 reports nulls that are not there.
+hour_history = _table(
+    "hour_history",
+    "series start replaced_by",
+    rowid=False,
+    series=Integer,
+    start=BigInteger,
+    replaced_by=BigInteger,
+    **_HOUR,
+)
 Index("hour_by_revision", hour.c.station, hour.c.revision)
 
 _CHECK: dict[str, Any] = {
