@@ -1,6 +1,5 @@
 """Sending the station's data to a hub."""
 
-import ipaddress
 import re
 from pathlib import Path
 from typing import Annotated, Self
@@ -9,6 +8,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, model_validator
 
 from aqdaq.config.section import Section, SettingError, duration_between, reveal
+from aqdaq.config.web import is_loopback
 from aqdaq.errors import InputError
 from aqdaq.timebase import MINUTE
 
@@ -27,13 +27,6 @@ def _check_url(url: str) -> str:
     return url.rstrip("/")
 
 
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
 class Uplink(Section):
     """The `[uplink]` table. `every` is milliseconds."""
 
@@ -46,7 +39,7 @@ class Uplink(Section):
     @model_validator(mode="after")
     def _keeps_the_token_private(self) -> Self:
         parts = urlsplit(self.url)
-        if parts.scheme == "http" and not (self.allow_http or _is_loopback(parts.hostname or "")):
+        if parts.scheme == "http" and not (self.allow_http or is_loopback(parts.hostname or "")):
             raise SettingError(
                 ["url"],
                 "plain HTTP would show the token and the data to the network. Use https://, or, inside a VPN, add"

@@ -31,7 +31,7 @@ member = _table(
     added=BigInteger,
     heard=[BigInteger],
     patience=BigInteger,
-    announced=[BigInteger],
+    silent_since=[BigInteger],
     progress=Text,
     status=[Text],
 )
@@ -40,11 +40,11 @@ member = _table(
 summary = _table("summary", "month series", month=Text, series=Integer, body=Text)
 Index("summary_by_month", summary.c.month)
 
-#: When each of a hub's jobs is next due, and since when it has run without a break.
+#: When each of a hub's jobs is next due, and the JSON that it leaves for its next run.
 hub_job = Table(
     "hub_job",
     metadata,
     Column("name", Text, primary_key=True),
     Column("due", BigInteger, nullable=False),
-    Column("steady_since", BigInteger, nullable=False),
+    Column("memory", Text, nullable=False),
 )

@@ -19,10 +19,16 @@ def demo(
         int | None, typer.Option(min=0, max=65535, help="The console's port. Default: 8080 if free.")
     ] = None,
     duration: Annotated[float | None, typer.Option(metavar="SECONDS", help="Default: until Ctrl-C.")] = None,
+    network: Annotated[bool, typer.Option("--network", help="A hub with five stations instead.")] = False,
 ) -> None:
     """Run a simulated station with three months of history, a live daemon and its console."""
     if duration is not None and not 0 <= duration <= LONGEST_SECONDS:
         raise InputError(f"--duration: {duration:g} is out of range. Give from 0 to {LONGEST_SECONDS} seconds.")
-    from aqdaq.cli.demo.tour import run_demo
+    if network:
+        from aqdaq.cli.demo.network import run_network
 
-    run_demo(folder, port, duration)
+        run_network(folder, port, duration)
+    else:
+        from aqdaq.cli.demo.tour import run_demo
+
+        run_demo(folder, port, duration)

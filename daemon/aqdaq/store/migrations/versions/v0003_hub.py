@@ -47,7 +47,7 @@ def _create_hub() -> None:
         sa.Column("added", sa.BigInteger, nullable=False),
         sa.Column("heard", sa.BigInteger),
         sa.Column("patience", sa.BigInteger, nullable=False),
-        sa.Column("announced", sa.BigInteger),
+        sa.Column("silent_since", sa.BigInteger),
         sa.Column("progress", sa.Text, nullable=False),
         sa.Column("status", sa.Text),
         sa.PrimaryKeyConstraint("station"),
@@ -65,5 +65,5 @@ def _create_hub() -> None:
         "hub_job",
         sa.Column("name", sa.Text, primary_key=True),
         sa.Column("due", sa.BigInteger, nullable=False),
-        sa.Column("steady_since", sa.BigInteger, nullable=False),
+        sa.Column("memory", sa.Text, nullable=False),
     )

@@ -1,0 +1,165 @@
+"""`hub`: the network's server, its stations and its reports."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from aqdaq.cli.commands.report import ChannelsOption, _format
+from aqdaq.cli.options import JsonOption
+from aqdaq.cli.output import note, print_json, print_table
+from aqdaq.clock import Clock
+from aqdaq.errors import InputError
+from aqdaq.files import whole_file
+
+if TYPE_CHECKING:
+    from sqlalchemy import Connection
+
+    from aqdaq.config.hub import Hub
+
+app = typer.Typer()
+hub = typer.Typer(no_args_is_help=True, help="Gather a network's stations on one server.")
+app.add_typer(hub, name="hub")
+
+HubOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--config",
+        "-c",
+        metavar="FILE",
+        help="The hub's file. Default: $AQDAQ_HUB_CONFIG, ./hub.toml, /etc/aqdaq/hub.toml.",
+    ),
+]
+StationId = Annotated[str, typer.Argument(metavar="ID", help="The station's station.id.")]
+
+
+def _read(config: Path | None) -> "Hub":
+    from aqdaq.config.hub import read_hub
+
+    return read_hub(config)
+
+
+@contextmanager
+def _writing(config: Path | None) -> Iterator["Connection"]:
+    from aqdaq.store.network import Network
+
+    with closing(Network(_read(config).database())) as network, network.writing() as connection:
+        yield connection
+
+
+@hub.command()
+def run(config: HubOption = None) -> None:
+    """Take in the stations' data and serve the pages, until SIGTERM."""
+    import asyncio
+
+    settings = _read(config)
+    from aqdaq.service import hub_process, systemd
+
+    systemd.log_to_stderr()
+    asyncio.run(hub_process.run(settings))
+
+
+@hub.command("add-station")
+def add_station(station: StationId, config: HubOption = None) -> None:
+    """Let a station in, and print its token. It is shown this once."""
+    from pydantic import TypeAdapter, ValidationError
+
+    from aqdaq.config.section import Name, explain
+    from aqdaq.hub import tokens
+
+    try:
+        TypeAdapter(Name).validate_python(station)
+    except ValidationError as error:
+        raise InputError(f"{station[:80]!r}: {explain(error.errors()[0])[1]}") from None
+    with _writing(config) as connection:
+        token = tokens.add_station(connection, station, Clock().now())
+    note(f"{station} is added. Give it this token as uplink.token:")
+    print(token)
+
+
+@hub.command("rotate-token")
+def rotate_token(station: StationId, config: HubOption = None) -> None:
+    """Print a new token for a station. Its old one holds until it first uses the new."""
+    from aqdaq.hub import tokens
+
+    with _writing(config) as connection:
+        token = tokens.rotate(connection, station)
+    note(f"Give {station} this token. If the old one has leaked, run `aqdaq hub revoke` first, and then this again.")
+    print(token)
+
+
+@hub.command()
+def revoke(station: StationId, config: HubOption = None) -> None:
+    """End a station's tokens at once. Its data stay, and `rotate-token` lets it in again."""
+    from aqdaq.hub import tokens
+
+    with _writing(config) as connection:
+        tokens.revoke(connection, station)
+    note(f"{station} has no token now.")
+
+
+@hub.command()
+def stations(config: HubOption = None, as_json: JsonOption = False) -> None:
+    """List the stations, worst first: last heard, alarms, capture and last check."""
+    from aqdaq.hub.overview import arranged, glance
+    from aqdaq.store.members import all_members
+    from aqdaq.store.network import read_network
+
+    settings, now = _read(config), Clock().now()
+    with read_network(settings.database()) as connection:
+        found = [glance(member, now, settings.file.alarms.silent_after) for member in all_members(connection)]
+    found = arranged(found, "", "state")
+    if as_json:
+        print_json(found)
+        return
+    print_table(
+        ["station", "state", "last heard", "alarms", "capture %", "last check"],
+        (
+            [
+                *(each[key] for key in ("station", "state", "heard", "alarm_count")),
+                None if each["capture"] is None else int(100 * each["capture"]),
+                (check := each["last_check"]) and f"{check['verdict']}, {check['channel']}, {check['time']}",
+            ]
+            for each in found
+        ),
+    )
+
+
+@hub.command()
+def report(
+    config: HubOption = None,
+    station: Annotated[
+        str | None,
+        typer.Option("--station", metavar="ID", help="That station's reports, as `aqdaq report` gives them."),
+    ] = None,
+    month: Annotated[str | None, typer.Option("--month", metavar="MONTH", help="As for `report`.")] = None,
+    channels: ChannelsOption = None,
+    unit: Annotated[str | None, typer.Option("--unit", metavar="UNIT", help="As for `report`.")] = None,
+    form: Annotated[
+        str | None,
+        typer.Option("--format", metavar="FORMAT", help="text, json, csv or xlsx; with --station also html or pdf."),
+    ] = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")] = None,
+) -> None:
+    """The network's monthly table of mean, U, capture, drift and decision, worst first."""
+    from aqdaq.hub.reporting import Wish, hub_report
+    from aqdaq.reports.monthly import months_of
+    from aqdaq.store.network import read_network
+
+    settings, form = _read(config), _format(form, output)
+    if output and output.resolve() in (settings.path.resolve(), Path(settings.database()).resolve()):
+        raise InputError(f"{output} is the hub's own file. Give -o another name.")
+    try:
+        wish = Wish(form, () if month is None else months_of(month), station, channels or (), unit)
+    except InputError as error:
+        raise InputError(f"--month: {error}") from None
+    with read_network(settings.database()) as connection:
+        written = hub_report(connection, wish, Clock().now(), settings.file.alarms.capture)
+    if output is None:
+        sys.stdout.buffer.write(written)
+    else:
+        with whole_file(output) as scratch:
+            scratch.write_bytes(written)

@@ -1,0 +1,63 @@
+"""What `hub report` writes: the network's table, or one station's reports."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import cast
+
+from sqlalchemy import Connection
+
+from aqdaq.errors import InputError
+from aqdaq.hub import table
+from aqdaq.reports.render import render
+from aqdaq.store.archive import Archive, station_names
+from aqdaq.store.members import member_named
+from aqdaq.timebase import Month
+from aqdaq.web.heavy import report_file
+from aqdaq.web.views.months import standing_reports
+
+
+@dataclass(frozen=True)
+class Wish:
+    """With no `months`, the last full one."""
+
+    form: str
+    months: Sequence[Month] = ()
+    station: str | None = None
+    channels: Sequence[str] = ()
+    unit: str | None = None
+
+
+def hub_report(connection: Connection, wish: Wish, now: int, least_capture: float) -> bytes:
+    station = wish.station
+    if station is None and wish.form in ("html", "pdf"):
+        if len(names := station_names(connection)) != 1:
+            raise InputError(f"{wish.form} is one station's report. Add --station, or ask for text, csv, xlsx or json.")
+        station = names[0]
+    if station is not None:
+        archive = Archive(connection, member_named(connection, station).name)
+        months = wish.months or [Month.of(now, archive.utc_offset).plus(-1)]
+        return report_file(archive, months, now, wish.channels, wish.unit, wish.form)
+    rows = [
+        row
+        for month in wish.months or [Month.of(now, 0).plus(-1)]
+        for row in table.present_rows(connection, month, now, wish.channels, wish.unit)
+    ]
+    table.require_channels(rows, wish.channels, connection)
+    rows = table.worst_first(rows, least_capture)
+    if wish.form == "json":
+        return render(_with_reports(connection, rows, wish, now), "json")
+    return table.render_table(rows, cast(table.Form, wish.form))
+
+
+def _with_reports(connection: Connection, rows: list[table.Row], wish: Wish, now: int) -> list[table.Row]:
+    """Each row with its whole report, so that a script reads a hub's JSON as it reads a station's."""
+    reports = {}
+    for station, own in groupby(sorted({(row["station"], row["month"]) for row in rows}), key=lambda each: each[0]):
+        archive = Archive(connection, station)
+        for _, text in own:
+            month = Month.parse(text)
+            standing = [] if wish.unit or now < month.end(archive.utc_offset) else standing_reports(archive, month, now)
+            for report in standing or table.station_reports(archive, month, now, wish.channels, wish.unit):
+                reports[station, text, report["channel"]] = report
+    return [row | reports.get((row["station"], row["month"], row["channel"]), {}) for row in rows]

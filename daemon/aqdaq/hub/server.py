@@ -1,0 +1,78 @@
+"""A running hub: its site, its intake and its jobs. A process keeps nothing that another would need."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, closing
+from pathlib import Path
+
+from fastapi import Depends, FastAPI, Response
+from fastapi.responses import JSONResponse
+
+from aqdaq.clock import Clock
+from aqdaq.config.hub import Hub
+from aqdaq.errors import AqdaqError
+from aqdaq.hub import pages
+from aqdaq.hub.intake import Intake
+from aqdaq.hub.routine import Routine
+from aqdaq.store.accounts import Change, Roster, change_roster, read_roster
+from aqdaq.store.network import Network
+from aqdaq.web import archive_api, archive_pages
+from aqdaq.web.directory import Directory
+from aqdaq.web.server import listening_on
+from aqdaq.web.site import Site, make_site
+from aqdaq.web.workshop import Workshop
+
+MENU = [("Stations", "/"), ("Monthly table", "/network")]
+
+
+def hub_app(hub: Hub, network: Network, intake: Intake, now: Callable[[], int]) -> FastAPI:
+    desk = pages.Desk(hub, network, now, Workshop(threads=4, children=2))
+
+    async def change(how: Change) -> Roster:
+        def run() -> Roster:
+            with network.writing() as connection:
+                return change_roster(connection, how)
+
+        return await asyncio.to_thread(run)
+
+    async def healthz() -> Response:
+        """200 while this process reaches the database, for a proxy to choose by."""
+        try:
+            await desk.read(lambda connection: None)
+        except AqdaqError:
+            return JSONResponse({"detail": "the database is away. Look at the hub's log."}, 503)
+        return JSONResponse({"healthy": True})
+
+    directory = Directory(lambda: desk.read(read_roster), change, now)
+    templates = Path(__file__).parent / "templates"
+    app = make_site(Site(hub.file.hub.name, hub.file.web, directory, MENU, exempt=("/uplink/",), templates=templates))
+    app.state.desk, app.state.source = desk, desk.source
+    app.add_route("/uplink/v{version}/batches", intake.take, ["POST"], include_in_schema=False)
+    app.add_api_route("/healthz", healthz)
+    app.include_router(pages.router)
+    for prefix, router in (("", archive_pages.router), ("/api/v1", archive_api.router)):
+        app.include_router(router, prefix=f"{prefix}/stations/{{station}}", dependencies=[Depends(_declare_station)])
+    return app
+
+
+async def _declare_station(station: str) -> None:
+    """Puts the path's parameter into the API's description."""
+
+
+@asynccontextmanager
+async def serving(hub: Hub) -> AsyncIterator[int]:
+    """Yields its port."""
+    now = Clock().now
+    with (
+        closing(await asyncio.to_thread(Network, hub.database())) as network,
+        closing(Intake(network, now, hub.file.hub.batches_at_once)) as intake,
+    ):
+        app, routine = hub_app(hub, network, intake, now), Routine(hub, network, now)
+        async with listening_on(app, hub.file.web, hub.folder, app.state.site.directory) as port:
+            tasks = [asyncio.create_task(routine.keep_up(chore), name=chore.name) for chore in routine.chores]
+            try:
+                yield port
+            finally:
+                for task in tasks:
+                    task.cancel()
+                await asyncio.gather(*tasks, return_exceptions=True)

@@ -1,0 +1,137 @@
+"""The network's monthly table: a row for each channel and month, worst first."""
+
+import io
+import json
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+from sqlalchemy import Connection
+
+from aqdaq.errors import UnknownNameError
+from aqdaq.exchange.exporting.sheet import CellType, Sheet, csv_text, write_xlsx
+from aqdaq.metrology.rounding import with_uncertainty
+from aqdaq.reports import layout
+from aqdaq.reports.monthly import monthly_reports, stamped
+from aqdaq.store import summaries
+from aqdaq.store.archive import Archive
+from aqdaq.timebase import Month
+
+Row = dict[str, Any]
+Form = Literal["text", "csv", "xlsx", "json"]
+
+#: What a row is ranked by, worst first.
+CONCERNS = ("does not conform", "no report", "low capture", "undecided", "needs attention", None)
+
+_COLUMNS: dict[str, CellType] = {
+    **dict.fromkeys(("station", "channel", "month", "unit"), "text"),
+    **dict.fromkeys(("mean", "expanded", "iso11222_expanded", "capture", "zero_slope", "span_slope"), "number"),
+    **dict.fromkeys(("zero_significant", "span_significant", "decision", "concern", "provisional"), "text"),
+    "revision": "number",
+    **dict.fromkeys(("made_by", "attention"), "text"),
+}
+_EMPTY = dict.fromkeys(_COLUMNS)
+
+
+def stored_rows(connection: Connection, month: Month) -> list[Row]:
+    """From the reports as they stand, with no arithmetic, so that it is quick for any number of stations."""
+    text = str(month)
+    return [
+        {**_EMPTY, "station": station, "channel": channel, "month": text, "unit": unit, **(line or {})}
+        for station, channel, unit, line in summaries.stored_lines(connection, month)
+    ]
+
+
+def present_rows(
+    connection: Connection, month: Month, now: int, channels: Sequence[str], unit: str | None
+) -> list[Row]:
+    """Like `stored_rows`, but worked out afresh where the data have changed since, or another unit is wanted."""
+    rows = stored_rows(connection, month)
+    stale = {due.station for due in summaries.months_due(connection, month, month)}
+    stale |= {row["station"] for row in rows if unit}
+    rows = [row for row in rows if row["station"] not in stale and (not channels or row["channel"] in channels)]
+    for station in sorted(stale):
+        for report in station_reports(Archive(connection, station), month, now, channels, unit):
+            line = summaries.Excerpt.model_validate(report).line(
+                report["revision"], "station" if report["revision"] else "hub"
+            )
+            rows.append({**_EMPTY, "station": station, "channel": report["channel"], "month": str(month), **line})
+    return rows
+
+
+def station_reports(archive: Archive, month: Month, now: int, channels: Sequence[str], unit: str | None) -> list[Row]:
+    """Of those channels that this station has."""
+    own = [name for name in channels if name in archive.names()]
+    return stamped(archive, month, monthly_reports(archive, month, now, own, unit)) if own or not channels else []
+
+
+def require_channels(rows: Iterable[Row], channels: Sequence[str], connection: Connection) -> None:
+    for name in set(channels) - {row["channel"] for row in rows}:
+        if name not in (known := summaries.channel_names(connection)):
+            raise UnknownNameError("channel", name[:100], known)
+
+
+def worst_first(rows: Iterable[Row], least_capture: float) -> list[Row]:
+    """By concern, which this adds to each row; then by capture, and then by U as a share of the mean."""
+    judged = [row | {"concern": _concern(row, least_capture)} for row in rows]
+    return sorted(judged, key=_rank)
+
+
+def _concern(row: Row, least_capture: float) -> str | None:
+    found = (
+        row["decision"] == "does-not-conform",
+        row["made_by"] is None,
+        (row["capture"] or 0) < least_capture,
+        row["decision"] == "undecided",
+        bool(row["attention"]),
+        True,
+    )
+    return CONCERNS[found.index(True)]
+
+
+def _rank(row: Row) -> tuple[Any, ...]:
+    share = row["expanded"] / abs(row["mean"]) if row["expanded"] and row["mean"] else 0
+    return CONCERNS.index(row["concern"]), row["capture"] or 0, -share, row["station"], row["channel"], row["month"]
+
+
+def render_table(rows: Sequence[Row], form: Form) -> bytes:
+    if form == "json":
+        return json.dumps(rows, allow_nan=False, ensure_ascii=False).encode() + b"\n"
+    if form == "text":
+        return _text(rows).encode()
+    columns = [[_cell(row[name], kind) for row in rows] for name, kind in _COLUMNS.items()]
+    sheet = Sheet("network", _COLUMNS, [columns], 0)
+    if form == "csv":
+        return "".join(csv_text(sheet)).encode()
+    book = io.BytesIO()
+    write_xlsx(sheet, book)
+    return book.getvalue()
+
+
+def _cell(value: Any, kind: CellType) -> Any:
+    if value is None:
+        return math.nan if kind == "number" else ""
+    return str(value).lower() if isinstance(value, bool) else value
+
+
+def _text(rows: Sequence[Row]) -> str:
+    if not rows:
+        return "No station has sent anything of that time.\n"
+    months, stations = sorted({row["month"] for row in rows}), len({row["station"] for row in rows})
+    keys = ["station", "channel", *["month"] * (len(months) > 1), "unit"]
+    header = [*keys, "mean ± U", "capture", "zero/day", "span/day", "decision", "concern"]
+    lines = [
+        f"{stations} station{'s' * (stations > 1)}, {' to '.join(dict.fromkeys([months[0], months[-1]]))}, worst first",
+        "",
+        *layout.table(header, [[*(row[key] for key in keys), *_figures(row)] for row in rows], len(keys)),
+        "",
+        "U is the correlated figure, which allows for outages and lasting drift. * marks a trend at 95 %.",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _figures(row: Row) -> list[str]:
+    slopes = (layout.number(row[f"{gas}_slope"], 2) + " *"[bool(row[f"{gas}_significant"])] for gas in ("zero", "span"))
+    mean = "-" if row["mean"] is None else with_uncertainty(row["mean"], row["expanded"])
+    capture = "-" if row["capture"] is None else f"{math.floor(row['capture'] * 1000 + 1e-9) / 10:.1f} %"
+    return [mean, capture, *slopes, row["decision"] or "-", row["concern"] or ""]

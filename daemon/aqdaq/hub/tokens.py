@@ -1,0 +1,40 @@
+"""Stations' tokens. One is shown once, and stored as a hash."""
+
+import re
+import secrets
+
+from sqlalchemy import Connection
+
+from aqdaq.store.members import Member, add_member, change_member, member_at, member_named, take_turn
+from aqdaq.web.credentials import digest
+
+
+def add_station(connection: Connection, name: str, now: int) -> str:
+    key = add_member(connection, name, now)
+    token = _new_token(key)
+    change_member(connection, key, token=digest(token))
+    return token
+
+
+def rotate(connection: Connection, name: str) -> str:
+    """The token that the station last used holds until it first uses the new one, so that nothing is interrupted."""
+    member, _ = take_turn(connection, member_named(connection, name).key)
+    token = _new_token(member.key)
+    change_member(connection, member.key, token=digest(token), former_token=member.former_token or member.token)
+    return token
+
+
+def revoke(connection: Connection, name: str) -> None:
+    change_member(connection, member_named(connection, name).key, token=None, former_token=None)
+
+
+def holder(connection: Connection, token: str) -> Member | None:
+    if not (match := re.fullmatch(r"aqdaq-station-([0-9]{1,9})-[0-9a-f]{48}", token)):
+        return None
+    member = member_at(connection, int(match[1]))
+    return member if member and member.holds(digest(token)) else None
+
+
+def _new_token(key: int) -> str:
+    # The station's key tells Citus which worker to ask.
+    return f"aqdaq-station-{key}-{secrets.token_hex(24)}"

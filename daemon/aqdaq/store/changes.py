@@ -1,0 +1,254 @@
+"""A station's changes as they travel to a hub, with all that the hub demands of them.
+
+Rows keep the names of their tables' columns. `series` is the station's own number, which `Changes.series` explains.
+"""
+
+import json
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, TypeAdapter, model_validator
+
+from aqdaq.config.channels import ChannelSettings
+from aqdaq.flags import ALL_FLAGS
+from aqdaq.metrology.verdict import Verdict
+from aqdaq.store.records import AnnotationKind, Check, SeriesKind
+from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, MINUTE
+
+# Also keeps a statement that names each row under the 32,766 parameters that SQLite takes.
+MOST_ROWS = 30_000
+
+Time = Annotated[int, Field(ge=EARLIEST - 2 * DAY, le=LATEST + 2 * DAY)]
+Count = Annotated[int, Field(ge=0, lt=1 << 31)]
+RevisionNumber = Annotated[int, Field(ge=0, le=1 << 40)]
+Flags = Annotated[int, Field(ge=0, le=ALL_FLAGS)]
+WithinHour = Annotated[int, Field(ge=0, le=HOUR)]
+# Postgres stores no NUL, and indexes no key of more than 2,700 bytes.
+Text = Annotated[str, Field(pattern=r"^[^\x00]*$")]
+Word = Annotated[Text, Field(max_length=300)]
+MarkName = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+
+Row = TypeVar("Row")
+Rows = Annotated[list[Row], Field(max_length=MOST_ROWS, fail_fast=True)]
+
+_CHECK = TypeAdapter(Check)
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+def _settings(body: str) -> str:
+    ChannelSettings.model_validate_json(body)
+    return body
+
+
+def _check(detail: str) -> str:
+    _CHECK.validate_json(detail, strict=True)
+    try:
+        json.dumps(Check.from_json(json.loads(detail)).to_json(), allow_nan=False)
+    except (TypeError, KeyError) as error:
+        raise ValueError(f"is no check of this release ({error})") from None
+    return detail
+
+
+class Cursor(Part):
+    """How far a pass has come. A pass sends the rows that the revisions in `(after, revision]` wrote.
+
+    It is done when it has no `section`. One that `mends` follows a station's loss of history.
+    """
+
+    after: RevisionNumber
+    revision: RevisionNumber
+    mark: MarkName
+    mends: bool = False
+    section: Word | None = None
+    key: Annotated[list[Annotated[int, Field(gt=-(1 << 62), lt=1 << 62)] | Word], Field(max_length=4)] = []
+
+
+class Fork(Part):
+    """The station no longer has all that it sent. `shared` is the newest mark that both sides still know."""
+
+    shared: MarkName | None
+
+
+class SeriesRow(Part):
+    series: Count
+    name: Annotated[Word, Field(min_length=1)]
+    kind: SeriesKind
+    gas: Word | None
+    unit: Word
+    position: Count | None
+    coarse_until: Time
+    retired_before: Time
+
+
+class Written(Part):
+    revision: RevisionNumber
+
+
+class OfSeries(Written):
+    series: Count
+
+
+class SettingRow(OfSeries):
+    start: Time
+    stop: Time
+    body: Annotated[Text, AfterValidator(_settings)]
+    #: The first hour that the station holds of this series.
+    data_from: Time | None
+
+
+class AlarmRow(Written):
+    since: Time
+    kind: Word
+    subject: Word
+    text: Text
+    acknowledged: Time | None
+    acknowledged_by: Text | None
+    cleared: Time | None
+
+
+class CheckRow(OfSeries):
+    time: Time
+    zero: float | None
+    span: float | None
+    zero_reference: float
+    span_reference: float
+    verdict: Verdict
+    used: bool
+    detail: Annotated[Text, AfterValidator(_check)]
+
+
+class PastCheckRow(CheckRow):
+    replaced_by: RevisionNumber
+    #: Whether no check has taken its place.
+    gone: bool
+
+
+class AnnotationRow(OfSeries):
+    start: Time
+    stop: Time
+    kind: AnnotationKind
+    reason: Text
+    who: Text
+    made: Time
+
+
+class RevisionRow(Written):
+    time: Time
+    who: Text
+    why: Text
+
+
+class EventRow(Written):
+    time: Time
+    id: Word
+    kind: Text
+    subject: Text
+    text: Text
+    who: Text
+
+
+class RemovalRow(OfSeries):
+    start: Time
+
+
+class _Hour(RemovalRow):
+    value: float | None
+    raw: float | None
+    covered: Count
+    flags: Flags
+    made: Time
+
+
+class PastHourRow(_Hour):
+    replaced_by: RevisionNumber
+
+
+#: Its start within the hour, and its length, raw mean, milliseconds covered and flags.
+MinuteRow = tuple[WithinHour, WithinHour, float | None, Count, Flags]
+
+
+class HourRow(_Hour):
+    """`minutes` are all that the hour has from `minutes_from` on. The hub already holds the earlier ones."""
+
+    minutes_from: WithinHour
+    minutes: Annotated[list[MinuteRow], Field(max_length=HOUR // MINUTE, fail_fast=True)]
+
+    @model_validator(mode="after")
+    def _minutes_rise(self) -> Self:
+        starts = [self.minutes_from - 1, *(minute[0] for minute in self.minutes), HOUR]
+        if any(earlier >= later for earlier, later in pairwise(starts)):
+            raise ValueError("its minutes must rise, from `minutes_from` to before the hour's end")
+        return self
+
+
+class ReportRow(OfSeries):
+    month: Annotated[str, Field(pattern=r"^(19\d\d|2[01]\d\d)-(0[1-9]|1[0-2])$")]
+    number: Annotated[int, Field(ge=1, le=1 << 30)]
+    made: Time
+    why: Text
+    software: Word
+    body: Text
+    #: Whether the station had no later report of the month still to make.
+    current: bool
+
+
+SectionName = Literal[
+    "settings", "alarms", "past_checks", "checks", "annotations", "revisions", "removals", "hours", "reports", "events",
+    "past_hours",
+]  # fmt: skip
+
+_KEYS: dict[str, tuple[str, ...]] = {
+    "settings": ("series", "revision", "start"),
+    "alarms": ("since", "kind", "subject"),
+    "checks": ("series", "time"),
+    "hours": ("series", "start"),
+    "reports": ("month", "series", "number"),
+}
+
+
+class Changes(Part):
+    """A stretch of one pass, and the `cursor` at its end."""
+
+    cursor: Cursor
+    fork: Fork | None = None
+    utc_offset: Annotated[int, Field(ge=-15 * HOUR, le=15 * HOUR, multiple_of=MINUTE)]
+    series: Rows[SeriesRow]
+    settings: Rows[SettingRow] = []
+    alarms: Rows[AlarmRow] = []
+    past_checks: Rows[PastCheckRow] = []
+    checks: Rows[CheckRow] = []
+    annotations: Rows[AnnotationRow] = []
+    revisions: Rows[RevisionRow] = []
+    removals: Rows[RemovalRow] = []
+    hours: Rows[HourRow] = []
+    reports: Rows[ReportRow] = []
+    events: Rows[EventRow] = []
+    past_hours: Rows[PastHourRow] = []
+
+    @model_validator(mode="after")
+    def _is_coherent(self) -> Self:
+        _require_distinct("series", (row.series for row in self.series))
+        _require_distinct("series", (row.name for row in self.series))
+        numbers = {row.series for row in self.series}
+        for name, rows in self:
+            if name == "series" or not isinstance(rows, list):
+                continue
+            if name in _KEYS:
+                _require_distinct(name, (tuple(getattr(row, key) for key in _KEYS[name]) for row in rows))
+            if any(isinstance(row, OfSeries) and row.series not in numbers for row in rows):
+                raise ValueError(f"{name}: a row names a series that is not listed")
+            if any(getattr(row, "replaced_by", row.revision) > self.cursor.revision for row in rows):
+                raise ValueError(f"{name}: a row is newer than the cursor")
+        if any((row.start + self.utc_offset) % HOUR for row in self.hours):
+            raise ValueError("hours: one does not start on the station's hour")
+        return self
+
+
+def _require_distinct(section: str, keys: Iterable[Any]) -> None:
+    listed = list(keys)
+    if len(set(listed)) < len(listed):
+        raise ValueError(f"{section}: a row is given twice")

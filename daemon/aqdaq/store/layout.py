@@ -1,0 +1,100 @@
+"""How a hub's tables lie in Postgres: the large ones partitioned by time and, with Citus, all spread by station."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from sqlalchemy import Connection, Table, text
+
+from aqdaq.store import hub_schema, schema
+from aqdaq.timebase import Month
+
+#: Every table that holds stations' rows. With Citus, all the rows of one station lie on one worker.
+DISTRIBUTED = [table for table in schema.metadata.sorted_tables if "station" in table.c]
+#: The months that one partition holds.
+PARTITIONED = {schema.minute: 1, schema.hour: 12, schema.hour_history: 12}
+# What lies outside goes into one partition on each side, so that a clock gone wild cannot make thousands.
+_FIRST, _END = Month(2000, 1), Month(2080, 1)
+
+_VIEWS = text(
+    "SELECT DISTINCT r.ev_class::regclass::text, pg_get_viewdef(r.ev_class) FROM pg_depend d"
+    " JOIN pg_rewrite r ON r.oid = d.objid AND d.classid = 'pg_rewrite'::regclass WHERE d.refobjid = to_regclass(:name)"
+)
+
+
+class Partition(NamedTuple):
+    table: str
+    name: str
+    start: int | str
+    end: int | str
+
+
+def arrange(connection: Connection) -> None:
+    """Does what is still to do: Citus may be added to a hub that already holds data."""
+    for table in PARTITIONED:
+        kind = connection.scalar(
+            text("SELECT relkind FROM pg_class WHERE oid = to_regclass(:name)"), {"name": table.name}
+        )
+        if kind != "p":
+            _partition(connection, table)
+    if has_citus(connection):
+        _distribute(connection)
+
+
+def has_citus(connection: Connection) -> bool:
+    return bool(connection.scalar(text("SELECT count(*) FROM pg_extension WHERE extname = 'citus'")))
+
+
+def partitions_of(table: Table, times: Iterable[int]) -> set[Partition]:
+    """Those that hold these times. Their edges are in UTC."""
+    return {_partition_of(table, month) for month in {Month.of(time, 0) for time in times}}
+
+
+def add_partition(connection: Connection, partition: Partition) -> None:
+    """Attaching a table, unlike creating it in place, lets the other partitions be read and written meanwhile."""
+    if connection.scalar(text("SELECT to_regclass(:name)"), {"name": partition.name}) is None:
+        table, name, start, end = partition
+        connection.exec_driver_sql(f"CREATE TABLE {name} (LIKE {table})")
+        connection.exec_driver_sql(f"ALTER TABLE {table} ATTACH PARTITION {name} FOR VALUES FROM ({start}) TO ({end})")
+
+
+def _partition_of(table: Table, month: Month) -> Partition:
+    if month < _FIRST:
+        return Partition(table.name, f"{table.name}_early", "MINVALUE", _FIRST.start(0))
+    if month >= _END:
+        return Partition(table.name, f"{table.name}_late", _END.start(0), "MAXVALUE")
+    months = PARTITIONED[table]
+    first = month.plus(-((month.month - 1) % months))
+    name = f"{table.name}_{first.year}" + (f"_{first.month:02}" if months < 12 else "")
+    return Partition(table.name, name, first.start(0), first.plus(months).start(0))
+
+
+def _partition(connection: Connection, table: Table) -> None:
+    """The table is empty. Its index by revision serves a station's uplink alone, and is left out."""
+    name, key = table.name, ", ".join(table.primary_key.columns.keys())
+    views = connection.execute(_VIEWS, {"name": name}).all()
+    for statement in (
+        *(f"DROP VIEW {view}" for view, _ in views),
+        f"CREATE TABLE {name}_new (LIKE {name}) PARTITION BY RANGE (start)",
+        f"DROP TABLE {name}",
+        f"ALTER TABLE {name}_new RENAME TO {name}",
+        f"ALTER TABLE {name} ADD PRIMARY KEY ({key})",
+        *(f"CREATE VIEW {view} AS {definition}" for view, definition in views),
+    ):
+        connection.exec_driver_sql(statement)
+
+
+def _distribute(connection: Connection) -> None:
+    """`station` is copied to every worker, for the joins. The accounts and the jobs stay on the coordinator."""
+    spread = text(
+        "SELECT count(*) FROM pg_dist_partition WHERE logicalrelid = to_regclass(:name) AND partmethod = :how"
+    )
+    if not connection.scalar(spread, {"name": "station", "how": "n"}):
+        connection.execute(text("SET LOCAL citus.multi_shard_modify_mode = 'sequential'"))
+        connection.execute(text("SELECT create_reference_table('station')"))
+    first = hub_schema.member.name
+    for name in sorted((table.name for table in DISTRIBUTED), key=lambda name: name != first):
+        if not connection.scalar(spread, {"name": name, "how": "h"}):
+            connection.execute(
+                text("SELECT create_distributed_table(CAST(:name AS regclass), 'station', colocate_with => :beside)"),
+                {"name": name, "beside": "none" if name == first else first},
+            )

@@ -1,0 +1,159 @@
+"""The station's side of the line, against a real hub and against servers that are none."""
+
+import asyncio
+import threading
+from contextlib import closing, contextmanager
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import pytest
+import trustme
+
+from aqdaq.config.uplink import Uplink
+from aqdaq.errors import AqdaqError
+from aqdaq.hub import uplink as sending
+from aqdaq.hub.link import HubBusyError, Link, SendLessError
+from aqdaq.hub.protocol import LARGEST_PACKED, pack
+from aqdaq.timebase import HOUR
+from tests.support.bench import write_station
+from tests.support.hub import BenchHub, Uplinked, served
+from tests.support.wires import in_virtual_time
+
+HELLO = pack({"station": "a", "status": {"time": 0, "software": "0", "every": 0}})
+
+
+def post(folder, packed=HELLO, token="secret-token", **settings):
+    with closing(Link(Uplink(token=token, **settings), folder)) as link:
+        return asyncio.run(link.post(packed))
+
+
+@contextmanager
+def answering(status, body=b"", **headers):
+    """Yields its address, and the paths that it is asked for."""
+    asked = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            asked.append(self.path)
+            self.rfile.read(int(self.headers["Content-Length"]))
+            self.send_response_only(status)
+            for name, value in headers.items():
+                self.send_header(name.replace("_", "-"), value)
+            self.end_headers()
+            self.wfile.write(body)
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}", asked
+        finally:
+            server.shutdown()
+
+
+def test_over_tls_the_hub_must_be_trusted_and_its_refusals_are_heard(tmp_path):
+    authority = trustme.CA()
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "hub.pem")
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    with (
+        closing(BenchHub(tmp_path, "sqlite:///hub.db", 'certificate = "hub.pem"')) as hub,
+        served(hub.settings) as port,
+    ):
+        (tmp_path / "token").write_text(hub.add("a") + "\n")
+        url = f"https://127.0.0.1:{port}"
+        assert post(tmp_path, token="file:token", url=url, ca_file="ca.pem").cursor is None
+        with pytest.raises(AqdaqError, match=r"certificate .* is not trusted"):
+            post(tmp_path, token="file:token", url=url)
+        with pytest.raises(AqdaqError, match="401: the token is unknown or revoked"):
+            post(tmp_path, bytes(LARGEST_PACKED), url=url, ca_file="ca.pem")
+        with pytest.raises(AqdaqError, match=r"uplink\.ca_file"):
+            post(tmp_path, url=url, ca_file="token")
+
+
+def test_the_token_follows_no_redirect(tmp_path):
+    with answering(307, Location="/elsewhere") as (url, asked), pytest.raises(AqdaqError, match="redirects"):
+        post(tmp_path, url=f"{url}/air/")
+    assert asked == ["/air/uplink/v1/batches"]
+
+
+@pytest.mark.parametrize(
+    ("status", "body", "kind", "words"),
+    [
+        (200, b"<html>Top up your SIM</html>", AqdaqError, "is no hub"),
+        (200, b"{}", AqdaqError, "is no hub"),
+        (502, b"<html>Bad gateway</html>", AqdaqError, "answered 502"),
+        (400, b'{"detail": "bad header Bearer secret-token\\n\\u001b[2J"}', AqdaqError, r"Bearer … \\x1b"),
+        (413, b"", SendLessError, "answered 413"),
+    ],
+)
+def test_what_is_no_reply_is_not_taken_for_one_and_never_shows_the_token(tmp_path, status, body, kind, words):
+    with answering(status, body) as (url, _), pytest.raises(kind, match=words):
+        post(tmp_path, url=url)
+
+
+def test_a_wait_that_is_asked_for_is_bounded(tmp_path):
+    with answering(503, Retry_After="9" * 30) as (url, _), pytest.raises(HubBusyError) as busy:
+        post(tmp_path, url=url)
+    assert busy.value.seconds == 3600
+
+
+def test_a_station_waits_as_long_as_a_busy_hub_asks_and_keeps_to_its_own_moment(station, sqlite_hub):
+    uplink, times = Uplinked(station, sqlite_hub), []
+
+    def fault():
+        times.append(asyncio.get_running_loop().time())
+        if len(times) == 1:
+            raise HubBusyError("busy", 42)
+
+    async def two_rounds():
+        await uplink.sender.run()
+        began = asyncio.get_running_loop().time()
+        await uplink.sender.run()
+        return began
+
+    uplink.line.fault = fault
+    began = in_virtual_time(two_rounds)()
+    assert times[1] - times[0] == pytest.approx(42, abs=1)
+    assert 15 <= times[-1] - began <= 270
+
+
+def test_the_status_tells_of_the_worst_channel(sqlite_bench):
+    body = """
+    [instruments.nox]
+    driver = "clink"
+    model = "thermo-42i"
+    port = "/dev/nox"
+    [channels]
+    no = { instrument = "nox", gas = "NO", unit = "ppb", span = { value = 400 } }
+    nox = { instrument = "nox", gas = "NOx", unit = "ppb", span = { value = 400 } }
+    by_hand = { unit = "m/s" }
+    """
+    station = sqlite_bench.configure(body)
+    station.measure("no", "2026-06-14", [1] * 37 * 60)
+    station.measure("nox", "2026-06-14", [1] * 30 * 60)
+    station.measure("by_hand", "2026-06-14", [1] * 120)
+    station.check("no", station.now - HOUR, 0, 400)
+    station.check("nox", station.now - 9 * HOUR, 0, 300)
+    with station.archive() as archive:
+        assert sending.stored_status(station.station, station.now + HOUR // 2, archive) == {
+            "capture": 17 / 24,
+            "capture_channel": "nox",
+            "last_check": {"time": station.now - 9 * HOUR, "channel": "nox", "verdict": "fail"},
+        }
+
+
+@pytest.mark.parametrize(
+    ("lines", "words"),
+    [
+        ('url = "http://hub.example.org"', "uplink.url: plain HTTP"),
+        ('url = "http://hub.example.org"\nallow_http = true', None),
+        ('url = "http://[::1]:8080"', None),
+        ('url = "hub.example.org"', "is no address of a hub"),
+        ('url = "https://hub.example.org:99999"', "is no address of a hub"),
+        ('url = "https://hub..org"', "is no address of a hub"),
+        ('url = "https://ada:hunter2@hub.example.org"', "a host, a port and a path"),
+    ],
+)
+def test_the_address_of_the_hub_is_checked(tmp_path, aqdaq, lines, words):
+    done = aqdaq("validate", "-c", write_station(tmp_path, f'[uplink]\ntoken = "t"\n{lines}\n'))
+    assert done.status == (2 if words else 0)
+    assert (words or "") in done.err
+    assert "hunter2" not in done.err
