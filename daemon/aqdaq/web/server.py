@@ -13,6 +13,7 @@ from typing import Any
 
 import uvicorn
 from fastapi import FastAPI
+from fastapi.routing import iter_route_contexts
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from aqdaq.config.web import Web
@@ -126,6 +127,8 @@ async def listening_on(app: FastAPI, web: Web, folder: Path, directory: Director
 async def _serving(app: FastAPI, listener: socket.socket, **options: Any) -> AsyncIterator[None]:
     quiet: dict[str, Any] = {"log_config": None, "access_log": False, "date_header": False, "server_header": False}
     server = _Server(uvicorn.Config(app, ws="none", lifespan="off", timeout_graceful_shutdown=2, **quiet, **options))
+    # FastAPI would prepare its routes at the first request, and hold up the loop meanwhile.
+    await asyncio.to_thread(lambda: list(iter_route_contexts(app.routes)))
     task = asyncio.create_task(server.serve([listener]))
     task.add_done_callback(lambda _: server.up.set())
     try:

@@ -8,10 +8,13 @@ function patch(old, fresh) {
   const wanted = [...fresh.childNodes];
   wanted.forEach((node, place) => {
     const kept = node.id ? [...old.children].find((child) => child.id === node.id) : old.childNodes[place];
-    const alike = kept?.nodeName === node.nodeName && kept.id === node.id;
-    const chosen = alike ? kept : node;
-    if (old.childNodes[place] !== chosen) old.insertBefore(chosen, old.childNodes[place] ?? null);
-    if (alike) update(kept, node);
+    if (kept?.nodeName !== node.nodeName || kept.id !== node.id) {
+      old.insertBefore(node, old.childNodes[place] ?? null);
+      return;
+    }
+    // Moving it here would take its focus away.
+    while (old.childNodes[place] !== kept) old.childNodes[place].remove();
+    update(kept, node);
   });
   while (old.childNodes.length > wanted.length) old.lastChild.remove();
 }

@@ -1,0 +1,197 @@
+"""The console in Chromium. Every test also fails on a console error, and on a request to another host."""
+
+import re
+from contextlib import contextmanager
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.support.browser import CHROMIUM, PHONE, chromium, drag_across, log_in, settle, watched_page
+from tests.support.console import MARKUP, OZONE, PASSWORD, WEB, Console, fill_january
+
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="chromium is not on PATH")
+
+MANUAL = """
+[instruments.spare]
+driver = "modbus"
+model = "teledyne-t100"
+port = "tcp://127.0.0.1:0"
+poll = "500ms"
+checks = { source = "manual", settle = "1h", recover = "0s" }
+
+[channels.so2]
+instrument = "spare"
+gas = "SO2"
+unit = "ppb"
+span = { value = 400 }
+
+[channels.dust]
+unit = "<b>µg</b>"
+"""
+JANUARY = "from=2025-01-01T00:00&to=2025-02-01T00:00"
+PAGES = [
+    "/",
+    "/channels",
+    f"/channels/o3?{JANUARY}",
+    "/channels/dust",
+    "/checks",
+    "/review",
+    "/reports?month=2025-01",
+    "/alarms",
+    "/logbook",
+]
+
+
+@pytest.fixture(scope="module")
+def console(tmp_path_factory):
+    with Console(tmp_path_factory.mktemp("browser"), WEB + OZONE + MANUAL, fill=fill_january) as console:
+        yield console.serve().with_accounts()
+
+
+# Playwright holds this thread's event loop, so it must be gone before any other file's async test runs.
+@pytest.fixture(scope="module")
+def visit(console):
+    expect.set_options(timeout=60_000)
+
+    @contextmanager
+    def visit(path, **device):
+        with watched_page(browser, console.address, **device) as (page, troubles):
+            page.goto(path)
+            log_in(page, "ada", PASSWORD)
+            settle(page)
+            yield page
+            assert troubles == []
+
+    with chromium() as browser:
+        yield visit
+
+
+def test_an_operator_logs_in_runs_a_check_to_its_verdict_and_voids_it(visit, console):
+    with visit("/checks") as page:
+        card = page.locator("#instrument-ozone")
+        card.get_by_role("button", name="Start zero/span check").press("Enter")
+        expect(card.locator(".result")).to_contain_text(re.compile(r"span [34]\d\d\.\d of 400"))
+        expect(card.locator(".chart canvas")).to_be_visible()
+        (result,) = console.call("GET", "instruments/ozone/checks/current")["results"]
+        word = {"pass": "Passed", "warn": "Warning", "fail": "Failed"}[result["verdict"]]
+        expect(card.locator(".result .badge")).to_have_text(word)
+
+        newest = page.locator("#past tbody tr").first
+        expect(newest).to_contain_text("ada")
+        newest.get_by_role("button", name="Void or amend").click()
+        page.get_by_label("Reason").fill("only a trial")
+        page.get_by_role("button", name="See what changes").click()
+        page.get_by_role("button", name="Save the change").click()
+        expect(newest).to_contain_text("Voided")
+
+
+def test_an_operator_invalidates_a_range_sees_the_mean_change_and_downloads_the_report(visit, console):
+    with visit(f"/review?channel=o3&{JANUARY}", timezone_id="America/Chicago") as page:
+        january = page.locator("#means tr", has_text="January 2025")
+        expect(january).to_contain_text("22.00")
+        drag_across(page, "#chart", 8.5 / 31, 10.5 / 31)
+        expect(page.get_by_label("From")).to_have_value(re.compile("2025-01-09T1"))
+        expect(page.get_by_label("To", exact=True)).to_have_value(re.compile("2025-01-11T1"))
+        page.get_by_label("Reason").fill(MARKUP)
+        page.get_by_role("button", name="See what changes").click()
+        expect(page.locator(".effect")).to_contain_text("22 → 20")
+        assert console.call("GET", "months/2025-01")[0]["mean"] == 22
+
+        page.get_by_role("button", name="Save the mark").click()
+        expect(january).to_contain_text("20.00")
+        expect(page.locator("#marks")).to_contain_text(MARKUP)
+        expect(page.locator("#edits li").first).to_contain_text(f"o3 annotated as invalid: {MARKUP}")
+        expect(page.locator("#key .invalid")).to_be_visible()
+
+        page.goto("/reports?month=2025-01")
+        expect(page.locator("#summary tbody tr").first).to_contain_text(re.compile(r"o3\s+20"))
+        with page.expect_download() as download:
+            page.get_by_role("link", name="PDF report").click()
+        assert download.value.suggested_filename == "test-1-2025-01.pdf"
+        assert download.value.path().read_bytes().startswith(b"%PDF")
+
+
+def test_a_chart_zooms_by_drag_and_by_key_and_downloads_what_it_shows(visit):
+    with visit(f"/channels/o3?{JANUARY}", timezone_id="Asia/Tokyo") as page:
+        shown = page.locator("#shown")
+        expect(shown).to_contain_text("1 Jan 2025, 00:00 to 1 Feb 2025, 00:00")
+        drag_across(page, "#chart", 20.5 / 31, 24.5 / 31)
+        expect(shown).to_contain_text(re.compile("21 Jan 2025, .* to 25 Jan 2025"))
+        page.go_back()
+        expect(shown).to_contain_text("1 Jan 2025, 00:00 to 1 Feb")
+        page.get_by_role("button", name="Zoom in").press("Enter")
+        expect(shown).to_contain_text("8 Jan 2025, 18:00 to 24 Jan 2025, 06:00")
+        with page.expect_download() as download:
+            page.get_by_role("button", name="Download").click()
+        assert len(download.value.path().read_text().splitlines()) == 1 + 372
+
+        page.get_by_role("button", name="3 h").click()
+        expect(page.locator("#chart .u-legend")).to_contain_text("Readings")
+
+
+def test_on_a_phone_a_manual_check_is_confirmed_and_aborted_and_maintenance_is_switched(visit, console):
+    with visit("/checks", **PHONE) as page:
+        card = page.locator("#instrument-spare")
+        steps = [
+            ("Start zero/span check", "Connect the zero gas to spare."),
+            ("It is connected", re.compile(r"Settling for (60:00|59:\d\d)")),
+            ("Abort the check", "Connect the sample line to spare again."),
+            ("It is connected", "Start zero/span check"),
+        ]
+        for button, then in steps:
+            # Slower than a double tap, whose second half is ignored.
+            card.get_by_role("button", name=button).click(delay=450)
+            expect(card).to_contain_text(then)
+        expect(card.locator(".result")).to_contain_text("Aborted by ada")
+
+        switch = card.get_by_role("switch")
+        switch.tap()
+        page.get_by_label("What are you doing?").fill(MARKUP)
+        page.get_by_role("button", name="Start maintenance").tap()
+        expect(switch).to_be_checked()
+        assert console.instrument("spare")["maintenance"]
+        switch.tap()
+        expect(switch).not_to_be_checked()
+
+
+def test_on_a_phone_every_page_fits_its_targets_are_big_and_others_text_stays_text(visit, console):
+    console.call("POST", "logbook", {"text": MARKUP + "x" * 200})
+    instrument = console.daemon.live.instruments["ozone"]
+    instrument.warnings = (MARKUP + "\x1b",)
+    small = """[...document.querySelectorAll("button, .button, nav a, select")]
+        .filter((each) => each.checkVisibility() && Math.min(each.offsetWidth, each.offsetHeight) < 44)
+        .map((each) => each.outerHTML)"""
+    with visit("/", color_scheme="dark", **PHONE) as page:
+        texts = {}
+        for path in PAGES:
+            page.goto(path)
+            settle(page)
+            assert (path, page.evaluate("document.documentElement.scrollWidth"), page.evaluate(small)) == (
+                path,
+                375,
+                [],
+            )
+            assert page.locator("main img, main b").count() == 0
+            texts[path] = page.locator("main").inner_text()
+        assert all(MARKUP in texts[path] for path in ("/", "/checks", "/logbook"))
+        assert all("<b>µg</b>" in texts[path] for path in ("/", "/channels", "/channels/dust"))
+
+        dark = page.evaluate("getComputedStyle(document.body).backgroundColor")
+        page.get_by_role("button", name="light and dark").tap()
+        page.reload()
+        assert page.evaluate("getComputedStyle(document.body).backgroundColor") != dark
+    instrument.warnings = ()
+
+
+def test_the_overview_follows_the_station_keeps_the_focus_and_says_when_it_is_cut_off(visit, console):
+    with visit("/") as page:
+        tile = page.get_by_role("link", name=re.compile("^o3"))
+        tile.focus()
+        console.call("PUT", "instruments/ozone/maintenance", {"on": True})
+        page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")
+        expect(page.locator("#banner")).to_contain_text("ozone is in maintenance")
+        expect(tile).to_be_focused()
+        console.call("PUT", "instruments/ozone/maintenance", {"on": False})
+
+        page.evaluate("window.fetch = () => Promise.reject(); document.dispatchEvent(new Event('visibilitychange'))")
+        expect(page.get_by_role("alert")).to_contain_text("out of date")

@@ -1,0 +1,164 @@
+"""Where the console listens, and what it does when things are missing."""
+
+import socket
+import ssl
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import pytest
+import trustme
+
+from aqdaq.config import load_station
+from aqdaq.errors import InputError
+from aqdaq.store.access import Store
+from aqdaq.store.accounts import Account, Roster, change_roster, copy_path
+from aqdaq.store.database import Database, DatabaseAwayError
+from tests.support.bench import write_station
+from tests.support.console import WEB, Console, hashed_password, log_in
+from tests.support.running import wait_for
+
+PROXIED = WEB + 'hosts = ["Cabin.example.org"]\nproxies = ["127.0.0.1"]\n'
+
+
+def add_ada(bench):
+    roster = Roster({"ada": Account("ada", "operator", hashed_password(), 0)})
+    with bench.store.database.begin() as connection:
+        change_roster(connection, lambda _: roster, copy_path(bench.folder))
+
+
+@contextmanager
+def database_away(monkeypatch):
+    def refuse(*_):
+        raise DatabaseAwayError("the database is away.")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Database, "begin", refuse)
+        patch.setattr(Store, "__init__", refuse)
+        yield
+
+
+def test_with_no_accounts_loopback_is_open_but_a_change_still_needs_its_csrf_token(tmp_path):
+    with Console(tmp_path, WEB) as console:
+        client = console.serve().client()
+        assert client.get("/").status_code == 200
+        refused = client.post("/api/v1/logbook", json={"text": "hello"})
+        assert (refused.status_code, "aqdaq user token" in refused.text) == (403, True)
+        assert console.browser().post("/api/v1/logbook", json={"text": "hello"}).status_code == 204
+        assert console.logbook()[0] == ("hello", "console at 127.0.0.1")
+        # A proxy that nobody has told the station of.
+        assert client.get("/", headers={"X-Forwarded-For": "192.0.2.7"}).status_code == 403
+        for path in ("/channels", "/checks", "/review", "/reports", "/alarms"):
+            assert client.get(path).status_code == 200
+
+
+@pytest.mark.parametrize("web", ['[web]\nlisten = "0.0.0.0:0"', '[web]\nlisten = "[::]:0"', PROXIED])
+def test_a_console_that_others_can_reach_does_not_start_without_an_account(tmp_path, web):
+    with Console(tmp_path, web) as console, pytest.raises(InputError, match="aqdaq user add NAME --role operator"):
+        console.serve()
+
+
+def test_a_port_that_is_taken_is_refused_with_the_mend(tmp_path, aqdaq):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        write_station(tmp_path, f'[web]\nlisten = "127.0.0.1:{taken.getsockname()[1]}"')
+        done = subprocess.run([sys.executable, "-m", "aqdaq", "run"], capture_output=True, text=True, timeout=120)
+    assert done.returncode == 2
+    assert "cannot be listened on: Address already in use. Give a free port" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "complaint"),
+    [
+        ('listen = "8080"', "web.listen: must be an address and a port"),
+        ('listen = "127.0.0.1:70000"', "web.listen: must be an address and a port"),
+        ('listen = "http://127.0.0.1:80"', "web.listen: must be an address and a port"),
+        ('hosts = ["https://a.example"]', r"web.hosts\[1\]: must be a bare name"),
+        ('hosts = ["*"]', r"web.hosts\[1\]: must be a bare name"),
+        ('proxies = ["0.0.0.0/0"]', "would trust every client"),
+        ('proxies = ["nginx"]', "must be an IP address"),
+        ('key = "key.pem"', "web.key: needs `certificate`"),
+    ],
+)
+def test_a_bad_web_table_names_its_key(tmp_path, line, complaint):
+    with pytest.raises(InputError, match=complaint):
+        load_station(write_station(tmp_path, f"[web]\n{line}\n"))
+
+
+def test_tls_is_served_directly_with_a_secure_cookie(tmp_path):
+    authority, trust = trustme.CA(), ssl.create_default_context()
+    authority.configure_trust(trust)
+    issued = authority.issue_cert("127.0.0.1")
+    issued.cert_chain_pems[0].write_to_path(tmp_path / "cert.pem")
+    issued.private_key_pem.write_to_path(tmp_path / "key.pem")
+    with Console(tmp_path, WEB + 'certificate = "cert.pem"\nkey = "key.pem"\n') as console:
+        assert console.serve().client(verify=trust).get("/").headers["set-cookie"].endswith("; Secure")
+
+
+@pytest.mark.parametrize(("name", "complaint"), [("none.pem", "cannot be read"), ("station.toml", "Name a PEM")])
+def test_a_bad_certificate_is_refused_at_start(tmp_path, name, complaint):
+    with Console(tmp_path, WEB + f'certificate = "{name}"\n') as console, pytest.raises(InputError, match=complaint):
+        console.serve()
+
+
+def test_behind_a_proxy_logins_are_limited_by_the_clients_own_address(tmp_path, monkeypatch):
+    monkeypatch.setattr("aqdaq.web.throttle.FROM_AN_ADDRESS", 2)
+    with Console(tmp_path, PROXIED, fill=add_ada) as console:
+        guesser, owner = console.serve().client(), console.client()
+        guesser.headers["X-Forwarded-For"], owner.headers["X-Forwarded-For"] = "192.0.2.1", "192.0.2.2"
+        wrong = [log_in(guesser, name, "a wrong guess") for name in ("ada", "nobody")]
+        assert [(each.status_code, "do not match" in each.text) for each in wrong] == [(401, True)] * 2
+        limited = log_in(guesser, "ada")
+        assert limited.status_code == 429
+        assert 0 < int(limited.headers["retry-after"]) <= 300
+        assert log_in(owner, "ada").status_code == 303
+        through = console.client().get("/login", headers={"Host": "cabin.example.org", "X-Forwarded-Proto": "https"})
+        assert through.headers["set-cookie"].endswith("; Secure")
+
+        console.account("remove", "ada")
+        assert [each.get("/api/v1/status").status_code for each in (owner, console.client())] == [403, 403]
+
+
+def test_with_the_database_away_from_the_start_one_can_log_in_see_the_overview_and_work(tmp_path, monkeypatch):
+    with Console(tmp_path, fill=add_ada) as console, database_away(monkeypatch):
+        assert console.serve().client().get("/api/v1/status").status_code == 401
+        operator = console.browser("ada")
+        overview = operator.get("/").text
+        assert "The database is away" in overview
+        assert "Measuring" in overview
+        assert [operator.get(path).status_code for path in ("/checks", "/alarms", "/healthz")] == [200] * 3
+        assert "aqdaq_database_up 0.0" in operator.get("/metrics").text
+        assert operator.put("/api/v1/instruments/ozone/maintenance", json={"on": True}).status_code == 200
+        stored = operator.get("/api/v1/channels/o3/series")
+        assert (stored.status_code, stored.json()) == (503, {"detail": "the database is away."})
+
+
+def test_where_the_accounts_were_never_read_nobody_is_let_in_on_a_guess(tmp_path, monkeypatch):
+    with Console(tmp_path, WEB) as console, database_away(monkeypatch):
+        assert console.serve().client().get("/api/v1/status").status_code == 503
+
+
+def test_a_new_database_in_place_of_a_lost_one_neither_opens_the_console_nor_stops_the_start(tmp_path):
+    with Console(tmp_path, PROXIED, fill=add_ada) as console:
+        (tmp_path / "station.db").unlink()
+        assert console.serve().client().get("/api/v1/status").status_code == 401
+        assert console.browser("ada").get("/").status_code == 200
+
+
+def test_a_stalled_daemon_is_unhealthy(tmp_path, monkeypatch):
+    with Console(tmp_path, WEB) as console:
+        client = console.serve().client()
+        wait_for(lambda: client.get("/healthz").status_code == 200)
+        monkeypatch.setattr(console.daemon, "hindrance", lambda: "a poll of nox hangs")
+        answer = client.get("/healthz")
+        assert (answer.status_code, answer.json()) == (503, {"status": "stalled"})
+
+
+def test_the_daemon_loads_no_pages_until_it_has_a_console_and_never_scipy():
+    script = (
+        "import sys, aqdaq.service.process\n"
+        "print(*{'jinja2', 'prometheus_client'} & sys.modules.keys())\n"
+        "import aqdaq.web.console\n"
+        "print(*{'scipy', 'matplotlib', 'reportlab', 'youplot', 'jinja2'} & sys.modules.keys())"
+    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "\njinja2\n"
