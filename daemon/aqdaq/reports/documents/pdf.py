@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+from reportlab import rl_config
 from reportlab.lib.pagesizes import A4
 from reportlab.lib.units import mm
 from reportlab.pdfgen.canvas import Canvas
@@ -72,6 +73,8 @@ class _Bookmark(Flowable):
 
 def pdf(document: Document) -> bytes:
     load_fonts()
+    # Otherwise each page is spelt out in ASCII, which is slow and a quarter longer.
+    rl_config.useA85 = 0
     stream = io.BytesIO()
     frame = Frame(MARGIN, _BOTTOM, WIDTH, _HEIGHT, leftPadding=0, bottomPadding=0, rightPadding=0, topPadding=0)
     pages = BaseDocTemplate(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from reportlab import platypus
+from reportlab.lib.colors import HexColor
 
 from aqdaq.reports.documents.content import ACCENT, BAR, RULE, TONES, Bar, Cell, Table
 from aqdaq.reports.documents.pdf_style import CELL, REGULAR, SMALL, WIDTH, markup, paragraph, printable, text_width
@@ -45,7 +46,7 @@ def table(block: Table) -> platypus.Table:
     return grid(
         [header, *rows],
         widths,
-        everywhere("TEXTCOLOR", TONES["ink"]),
+        everywhere("TEXTCOLOR", HexColor(TONES["ink"])),
         everywhere("LINEBELOW", 0.4, RULE),
         *(everywhere(f"{side}PADDING", _PADDING) for side in ("LEFT", "RIGHT")),
         *(everywhere(f"{side}PADDING", 1.6) for side in ("TOP", "BOTTOM")),
