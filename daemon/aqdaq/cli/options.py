@@ -99,7 +99,10 @@ def submit(config: "Path | Station | None", edit: "Edit") -> "Outcome":
 
     def here(store: "Store") -> Outcome:
         outcome = carry_out(edit, store, station, Clock().now(), user_name())
-        publish(store, station, Clock().now(), first_time=False)
+        try:
+            publish(store, station, Clock().now(), first_time=False)
+        except (AqdaqError, OSError) as error:
+            note(f"The change is stored, but a report that it touches is left for the daemon to write: {error}")
         return outcome
 
     body = edit.model_dump(mode="json")

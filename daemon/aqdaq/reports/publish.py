@@ -2,11 +2,13 @@
 
 import json
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from aqdaq import __version__
 from aqdaq.config.station import Station
+from aqdaq.errors import AqdaqError
 from aqdaq.files import whole_file
 from aqdaq.reports.documents import MEDIA_TYPES, document
 from aqdaq.reports.monthly import monthly_reports
@@ -29,10 +31,12 @@ class Draft:
     reports: list[dict[str, Any]]
     numbers: dict[str, int]
     why: str
+    #: Why a file could not be written. The figures are stored all the same, and the month stays due.
+    failure: str | None
 
 
 def draft(archive: Archive, station: Station, month: Month, reported: int, now: int) -> Draft:
-    """Works out a month, and writes its files if anything changed. This only reads the database.
+    """Works out a month, and writes its files if anything changed or one is missing. This only reads the database.
 
     The files come first: should the power fail before the draft is stored, the month is still due and all is redone.
     """
@@ -47,11 +51,10 @@ def draft(archive: Archive, station: Station, month: Month, reported: int, now: 
         for report in reports
         if (name := report["channel"]) not in stored or stored[name].body != report
     }
-    if numbers:
-        current = {name: each.number for name, each in stored.items()} | numbers
-        stamped = [report | {"revision": current[report["channel"]], "software": __version__} for report in reports]
-        _write_files(archive, station, month, stamped)
-    return Draft(str(month), archive.revision, reports, numbers, _why(archive, reported))
+    current = {name: each.number for name, each in stored.items()} | numbers
+    stamped = [report | {"revision": current[report["channel"]], "software": __version__} for report in reports]
+    failure = _write_files(archive, station, month, stamped, changed=bool(numbers)) if reports else None
+    return Draft(str(month), archive.revision, reports, numbers, _why(archive, reported), failure)
 
 
 def draft_month(station: Station, month: Month, reported: int, now: int) -> Draft:
@@ -70,7 +73,10 @@ def keep(store: Store, drafted: Draft, now: int) -> None:
             revisions = ", ".join(f"{name} revision {number}" for name, number in drafted.numbers.items())
             tx.log("report", str(month), revisions)
             log.info("reports of %s: %s", month, revisions)
-        tx.mark_reported(month, drafted.as_of)
+        if not drafted.failure:
+            tx.mark_reported(month, drafted.as_of)
+    if drafted.failure:
+        raise AqdaqError(drafted.failure)
 
 
 def publish(store: Store, station: Station, now: int, *, first_time: bool = True) -> None:
@@ -90,8 +96,23 @@ def _why(archive: Archive, reported: int) -> str:
     return "; ".join(reasons[-_MOST_REASONS:]) or "readings and checks came in"
 
 
-def _write_files(archive: Archive, station: Station, month: Month, reports: list[dict[str, Any]]) -> None:
-    station.reports_folder.mkdir(parents=True, exist_ok=True)
+def _write_files(
+    archive: Archive, station: Station, month: Month, reports: list[dict[str, Any]], *, changed: bool
+) -> str | None:
+    """One form that fails does not cost the others. Returns the first failure."""
+    failure = None
     for form in station.file.reports.formats:
-        with whole_file(station.reports_folder / f"{station.id}-{month}.{'txt' if form == 'text' else form}") as path:
-            path.write_bytes(document(archive, reports, form) if form in MEDIA_TYPES else render(reports, form))
+        path = station.reports_folder / f"{station.id}-{month}.{'txt' if form == 'text' else form}"
+        try:
+            if changed or not path.exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                with whole_file(path) as scratch:
+                    scratch.write_bytes(
+                        document(archive, reports, form) if form in MEDIA_TYPES else render(reports, form)
+                    )
+        except Exception as error:
+            failure = failure or f"{path} cannot be written: {error if isinstance(error, OSError) else repr(error)}"
+            # An older revision must not pass for this one. If it cannot be removed either, nothing is stored.
+            with suppress(FileNotFoundError, NotADirectoryError):
+                path.unlink()
+    return failure

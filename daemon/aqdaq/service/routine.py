@@ -69,10 +69,9 @@ async def _reports(daemon: "Daemon") -> None:
         try:
             async with asyncio.timeout(SECONDS_A_REPORT):
                 drafted = await daemon.isolate(draft_month, daemon.station, month, reported, now)
-        except (AqdaqError, RuntimeError, TimeoutError) as error:
-            failures.append(f"{month}: {str(error) or 'it took too long'}")
-        else:
             await writer.write(partial(keep, drafted=drafted, now=daemon.clock.now()))
+        except (AqdaqError, OSError, RuntimeError) as error:
+            failures.append(f"{month}: {str(error) or 'it took too long'}")
     if failures:
         raise AqdaqError("; ".join(failures[:3]))
 
