@@ -24,6 +24,7 @@ class Signals:
         self._of_instrument: dict[str, list[Signal]] = {}
         self._derived: dict[str, list[str]] = {}
         self._newest: dict[tuple[str, bool], Frame] = {}
+        self._at_work_since: dict[str, int] = {}
         self._settings: dict[str, ChannelSettings] = {}
 
     def configure(self, station: Station) -> None:
@@ -66,15 +67,17 @@ class Signals:
 
     def findings(self, instrument: LiveInstrument, standing: Collection[Key], ticks: int) -> Iterator[Finding]:
         """An instrument that is silent or being worked on has its own alarm, and its channels add none."""
-        at_work = instrument.online and not instrument.flags & _MAINTENANCE
+        if at_work := instrument.online and not instrument.flags & _MAINTENANCE:
+            worked = ticks - self._at_work_since.setdefault(instrument.name, ticks)
+        else:
+            self._at_work_since.pop(instrument.name, None)
         for signal in self._of_instrument.get(instrument.name, ()):
-            fresh = signal.heard is not None and ticks - signal.heard <= FAILURES_TO_OFFLINE * signal.interval
-            if not at_work or not fresh:
+            patience = FAILURES_TO_OFFLINE * signal.interval
+            if not at_work or signal.heard is None or ticks - signal.heard > patience:
                 signal.level = None
-            if not at_work:
-                yield Finding("no-data", signal.name)
-            elif not fresh and not self._settings[signal.name].derive:
-                yield Finding("no-data", signal.name, f"{instrument.name} answers, but gives no number for it.")
+                lacking = at_work and worked > patience and not self._settings[signal.name].derive
+                text = f"{instrument.name} answers, but gives no number for it."
+                yield Finding("no-data", signal.name, text if lacking else None)
             yield from signal.findings(standing, ticks)
 
     def _new(self, key: tuple[str, bool], recent: Sequence[Frame]) -> list[Frame]:

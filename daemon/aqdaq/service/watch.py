@@ -117,12 +117,14 @@ class Watch:
         for check in last.values():
             if finding := history.verdict_finding(check, station.utc_offset):
                 yield finding
-        if review is None:
+        # The database that takes a damaged one's place knows no earlier check.
+        blind = review is None or any(each.kind == "database-damaged" for each in self._disks)
+        if blind:
             yield from (Finding(*key) for key in standing if key[0] in _VERDICTS and key[1] not in last)
         if review is None or self._daemon.clock.is_wrong:
             yield from (Finding(*key) for key in standing if key[0] in ("check-overdue", "capture-at-risk"))
         else:
-            yield from self._overdue(station, last, now)
+            yield from self._overdue(station, last, now, blind)
             capture = {name: each for name, each in review.capture.items() if name in station.channels}
             yield from history.capture_findings(capture, settings.capture, standing)
         if self._daemon.clock.is_wrong:
@@ -142,7 +144,7 @@ class Watch:
             if (last := history.last_telling(self._fresh.get(name, {}).values(), stored.get(name, ())))
         }
 
-    def _overdue(self, station: Station, last: dict[str, Check], now: int) -> Iterator[Finding]:
+    def _overdue(self, station: Station, last: dict[str, Check], now: int, blind: bool) -> Iterator[Finding]:
         memory, own, runs = self._daemon.memory, station.file.alarms.instruments, self._daemon.live.sequencer.runs
         before, watched = memory.get("alarms", "watched") or {}, {}
         for name, instrument in station.instruments.items():
@@ -154,7 +156,8 @@ class Watch:
             if finding := history.overdue_finding(name, period, ended, watched[name][1], now, station.utc_offset):
                 # After a power cut, the check that was missed is about to be made up.
                 soon = instrument.checks.period and asyncio.get_running_loop().time() < self._settled
-                yield finding._replace(text=None) if soon or (name in runs and runs[name].is_measuring) else finding
+                undecided = soon or (blind and ended is None) or (name in runs and runs[name].is_measuring)
+                yield finding._replace(text=None) if undecided else finding
         if watched != before:
             memory.put("alarms", "watched", watched or None)
 

@@ -145,9 +145,8 @@ def read_manifest(path: Path) -> Manifest | None:
 
 
 def is_sound(sqlite: Connection) -> bool:
-    # SQLite 3.40 sees nulls that are not there in a WITHOUT ROWID table whose key columns do not come first.
-    with sqlite.exec_driver_sql("PRAGMA integrity_check(2000000000)") as lines:
-        return all(line == "ok" or line.startswith("NULL value in") for line in lines.scalars())
+    # SQLite 3.40 fails every WITHOUT ROWID table whose key columns do not come first, so no table may be like that.
+    return bool(sqlite.exec_driver_sql("PRAGMA integrity_check(1)").scalar() == "ok")
 
 
 def station_key(connection: Connection, station: str) -> int | None:
@@ -180,7 +179,8 @@ def _writing(scratch: Path, path: Path) -> Iterator[Connection]:
                 connection.exec_driver_sql(f"PRAGMA {pragma}")
             yield connection
     except exc.OperationalError as error:
-        if (error.statement or "").startswith("SELECT"):
+        # Any other is the source's.
+        if getattr(error.orig, "sqlite_errorcode", 0) not in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE):
             raise
         raise AqdaqError(f"{path}: cannot be written: {error.orig}. Check its disk.") from error
     finally:
