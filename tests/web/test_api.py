@@ -2,6 +2,8 @@
 
 import csv
 import io
+import os
+import pwd
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -66,6 +68,11 @@ def test_a_range_is_tried_then_marked_and_its_former_hours_stay_on_record(tmp_pa
         assert "voided" in api.post("/channels/o3/amendments", json=void).json()["notes"][0]
         points = api.get("/channels/o3/control-chart", params=JANUARY).json()["points"]
         assert [point["used"] for point in points] == [True] * 4 + [False] + [True] * 5
+
+
+def test_the_commands_edits_come_over_the_socket_in_the_name_of_its_peer(console):
+    console.call("POST", "edits", {"edit": "recompute", "start": 0, "end": HOUR})
+    assert console.call("GET", "revisions")["items"][0]["who"] == pwd.getpwuid(os.getuid()).pw_name
 
 
 def test_a_control_chart_has_each_error_its_limits_and_the_drift_line(api):
@@ -229,9 +236,13 @@ def test_the_description_names_each_operation_once_and_says_how_to_authenticate(
     assert "/api/v1/edits" not in description["paths"]
 
 
-def test_a_silent_analyzers_last_reading_does_not_pass_for_a_live_one(tmp_path):
-    with Console(tmp_path, WEB + OZONE.replace("poll =", 'timeout = "100ms"\npoll =')) as console:
+def test_all_is_not_well_with_no_number_and_a_silent_analyzers_last_reading_is_not_shown_as_live(tmp_path):
+    plain = OZONE.replace('model = "teledyne-t400"', 'timeout = "500ms"\nreadings.o3 = { register = 0 }')
+    with Console(tmp_path, WEB + plain) as console:
         client = console.serve().client()
+        assert "All is well" in client.get("/").text
+        console.simulate(lambda simulation: setattr(simulation["ozone"].faults, "no_data", frozenset({"o3"})))
+        wait_for(lambda: "ozone gives no valid reading of o3." in client.get("/").text)
         console.simulate(lambda simulation: setattr(simulation["ozone"].faults, "silent", True))
         wait_for(lambda: not console.instrument("ozone")["online"])
         overview = client.get("/").text

@@ -6,8 +6,14 @@ from contextlib import contextmanager
 import pytest
 from playwright.sync_api import expect
 
+from aqdaq.metrology.correction import Gas
+from aqdaq.metrology.verdict import Tolerance
+from aqdaq.service.upkeep import REVIEW
+from aqdaq.store.records import Check
+from aqdaq.timebase import parse_time
 from tests.support.browser import CHROMIUM, PHONE, chromium, drag_across, log_in, settle, watched_page
 from tests.support.console import MARKUP, OZONE, PASSWORD, WEB, Console, fill_january
+from tests.support.running import wait_for
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="chromium is not on PATH")
 
@@ -134,7 +140,7 @@ def test_on_a_phone_a_manual_check_is_confirmed_and_aborted_and_maintenance_is_s
         card = page.locator("#instrument-spare")
         steps = [
             ("Start zero/span check", "Connect the zero gas to spare."),
-            ("It is connected", re.compile(r"Settling for (60:00|59:\d\d)")),
+            ("It is connected", re.compile(r"Settling, (60:00|59:\d\d)")),
             ("Abort the check", "Connect the sample line to spare again."),
             ("It is connected", "Start zero/span check"),
         ]
@@ -181,6 +187,26 @@ def test_on_a_phone_every_page_fits_its_targets_are_big_and_others_text_stays_te
         page.reload()
         assert page.evaluate("getComputedStyle(document.body).backgroundColor") != dark
     instrument.warnings = ()
+
+
+def test_an_alarm_is_acknowledged_and_a_note_is_written(visit, console):
+    failed = Check(parse_time("2025-03-05T12:00Z"), "so2", 0, 100, Gas(0), Gas(400), Tolerance(4, 0.05))
+    console.simulate(lambda _: console.daemon.spool.add(failed))
+    console.call("POST", "commit")
+    console.simulate(lambda _: console.daemon.jobs.hasten(REVIEW))
+    wait_for(
+        lambda: ("check-failed", "so2") in [(each["kind"], each["subject"]) for each in console.status()["alarms"]]
+    )
+    with visit("/alarms") as page:
+        alarm = page.locator("#alarm-check-failed-so2")
+        alarm.get_by_role("button", name="Acknowledge").click()
+        expect(alarm).to_contain_text("ada acknowledged it")
+        page.get_by_role("link", name="Logbook").click()
+        page.get_by_label("Add a note").fill("ordered a new cylinder")
+        page.get_by_role("button", name="Write it down").click()
+        expect(page.locator(".lines li", has_text="ordered a new cylinder")).to_contain_text("ada")
+        page.get_by_role("button", name="Log out").click()
+        expect(page.get_by_label("Password")).to_be_visible()
 
 
 def test_the_overview_follows_the_station_keeps_the_focus_and_says_when_it_is_cut_off(visit, console):

@@ -13,7 +13,7 @@ from aqdaq.store.database import DatabaseAwayError
 from aqdaq.timebase import DAY, HOUR, MINUTE
 from aqdaq.web.credentials import password_fits
 from aqdaq.web.directory import Directory
-from aqdaq.web.pages import reading
+from aqdaq.web.pages import dated, reading
 from aqdaq.web.paging import Paging
 from aqdaq.web.refusals import RefusalError
 from aqdaq.web.throttle import Throttle
@@ -69,6 +69,11 @@ def test_paging_gives_each_entry_once_though_times_tie_and_new_entries_arrive(ti
 )
 def test_a_reading_is_shown_to_three_digits(value, shown):
     assert reading(value) == shown
+
+
+def test_only_real_times_of_the_stations_own_offset_are_put_into_words():
+    text = "2025-01-20T12:00:00+01:00, not 2025-01-20T12:00:00-05:00 or 2025-13-40T12:00:00+01:00"
+    assert dated(text, "2026-01-01T00:00:00+01:00").split(", not") == ["20\xa0Jan\xa02025, 12:00", text[30:]]
 
 
 def test_a_password_is_hashed_by_scrypt_as_rfc_7914_gives_it():

@@ -18,7 +18,7 @@ from aqdaq.web.backend import TheBackend
 from aqdaq.web.pages import page
 from aqdaq.web.paging import Paging, ThePaging
 from aqdaq.web.site import Site, make_site
-from aqdaq.web.source import TheSource
+from aqdaq.web.source import TheRange, TheSource
 from aqdaq.web.state import StationState
 from aqdaq.web.station_api import add_station_api
 from aqdaq.web.views import lists
@@ -61,7 +61,7 @@ async def overview_page(request: Request, backend: TheBackend, source: TheSource
         "status": status,
         "stored": stored,
         "stale": overview.stale_channels(station, status),
-        "concerns": list(overview.concerns(status)),
+        "concerns": list(overview.concerns(station, status)),
         "trends": await aside(overview.trends, station, recent),
     }
     return await page(
@@ -90,12 +90,15 @@ async def alarms_part(request: Request, backend: TheBackend) -> Response:
 
 
 @_router.get("/review")
-async def review_page(request: Request, source: TheSource, paging: ThePaging, channel: Chosen = None) -> Response:
+async def review_page(
+    request: Request, source: TheSource, asked: TheRange, paging: ThePaging, channel: Chosen = None
+) -> Response:
     def gather(archive: Archive) -> dict[str, Any]:
         if (name := channel or next(iter(archive.names()), None)) is None:
             return {"series": None}
         now = source.now()
-        months = [each for each in archive.months() if each <= Month.of(now, archive.utc_offset)][-3:]
+        until = min(now, asked.whole(archive.utc_offset)[1] - 1)
+        months = [each for each in archive.months() if each <= Month.of(until, archive.utc_offset)][-3:]
         return station_time(archive, source) | {
             "series": archive.find(name),
             "names": archive.names(),

@@ -14,7 +14,7 @@ from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError
 from aqdaq.flags import NOT_COUNTED
 from aqdaq.store.archive import Archive
-from aqdaq.timebase import LATEST, MINUTE, Month, parse_time
+from aqdaq.timebase import HOUR, LATEST, MINUTE, Month, floor_to, parse_time
 from aqdaq.web.refusals import RefusalError
 from aqdaq.web.state import StationState
 from aqdaq.web.views.months import MonthMean, month_mean
@@ -50,7 +50,9 @@ class StoredFigures:
         self._read: tuple[object, float] = (None, 0.0)
 
     async def get(self) -> Stored:
-        now, news = asyncio.get_running_loop().time(), self._state.news
+        # Until it is committed, the hour that has just ended would count as missing.
+        hour = floor_to(self._state.directory.now(), HOUR, self._state.backend.station.utc_offset)
+        now, news = asyncio.get_running_loop().time(), (self._state.news, hour)
         due = news != self._read[0] or now >= self._read[1] + STORED_FRESH
         if due and (self._reading is None or self._reading.done()):
             self._reading = asyncio.create_task(self._refresh(newest=news != self._read[0]))
@@ -63,9 +65,8 @@ class StoredFigures:
         source, station = await self._state.source(), self._state.backend.station
 
         def read(archive: Archive) -> Stored:
-            # Until the commit that follows it, the hour that has just ended would count as missing.
-            now = source.now() - min(station.file.storage.commit_every + MINUTE, 60 * MINUTE)
-            month, offset = Month.of(source.now(), archive.utc_offset), archive.utc_offset
+            now = source.now()
+            month, offset = Month.of(now, archive.utc_offset), archive.utc_offset
             last = [check for name in station.channels for check in archive.last_checks(name, LATEST, 1)]
             return Stored(
                 {name: month_mean(archive, name, month, now) for name in station.channels},
@@ -133,22 +134,37 @@ def stale_channels(station: Station, status: Mapping[str, Any]) -> set[str]:
     return stale
 
 
-def concerns(status: Mapping[str, Any]) -> Iterator[tuple[Tone, str]]:
+def concerns(station: Station, status: Mapping[str, Any]) -> Iterator[tuple[Tone, str]]:
     """What keeps the station from being simply well, apart from its alarms. An alarm comes only after a delay."""
     alarmed = {(alarm["kind"], alarm["subject"]) for alarm in status["alarms"]}
     if status["database_error"] and not any(kind == "database-away" for kind, _ in alarmed):
         yield "bad", "The database is away. Readings are safe in the spool, and are stored when it is back."
     for name, each in status["instruments"].items():
-        check = each["check"]
-        if not each["online"] and ("instrument-silent", name) not in alarmed:
-            yield ("bad", f"{name} does not answer.") if each["error"] else ("busy", f"{name} has not answered yet.")
-        if each["faults"] and ("instrument-fault", name) not in alarmed:
-            yield "bad", f"{name} reports a fault: {', '.join(each['faults'])}."
-        if each["warnings"] and ("instrument-warning", name) not in alarmed:
-            yield "warn", f"{name} warns: {', '.join(each['warnings'])}."
-        if check and (check["stuck"] or check["prompt"]):
-            yield ("bad", check["stuck"]) if check["stuck"] else ("warn", f"A check is waiting. {check['prompt']}")
-        elif check:
-            yield "busy", f"{name} is being checked."
-        if each["maintenance"]:
-            yield "warn", f"{name} is in maintenance, so its readings do not count."
+        unsound = [
+            channel for channel in station.channels_of(name) if "invalid" in status["channels"][channel]["flags"]
+        ]
+        if unsound and each["online"] and not each["faults"]:
+            yield "warn", f"{name} gives no valid reading of {', '.join(unsound)}."
+        yield from _health(name, each, {kind for kind, subject in alarmed if subject == name})
+        yield from _activity(name, each)
+
+
+def _health(name: str, instrument: Mapping[str, Any], alarms: set[str]) -> Iterator[tuple[Tone, str]]:
+    if not instrument["online"] and "instrument-silent" not in alarms:
+        yield ("bad", f"{name} does not answer.") if instrument["error"] else ("busy", f"{name} has not answered yet.")
+    if instrument["faults"] and "instrument-fault" not in alarms:
+        yield "bad", f"{name} reports a fault: {', '.join(instrument['faults'])}."
+    if instrument["warnings"] and "instrument-warning" not in alarms:
+        yield "warn", f"{name} warns: {', '.join(instrument['warnings'])}."
+
+
+def _activity(name: str, instrument: Mapping[str, Any]) -> Iterator[tuple[Tone, str]]:
+    check = instrument["check"] or {}
+    if check.get("stuck"):
+        yield "bad", check["stuck"]
+    elif check.get("prompt"):
+        yield "warn", f"A check is waiting. {check['prompt']}"
+    elif check or instrument["mode"] in ("zero", "span", "recovery"):
+        yield "busy", f"{name} is being checked."
+    if instrument["maintenance"]:
+        yield "warn", f"{name} is in maintenance, so its readings do not count."

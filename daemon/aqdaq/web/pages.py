@@ -2,6 +2,8 @@
 
 import calendar
 import math
+import re
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -27,7 +29,9 @@ def environment(further: Path | None = None) -> Environment:
         auto_reload=False,
         finalize=_spelt_out,
     )
-    made.filters |= {each.__name__: each for each in (number, reading, percent, when, unit, month_name, sentence)}
+    made.filters |= {
+        each.__name__: each for each in (number, reading, percent, when, dated, unit, month_name, sentence)
+    }
     made.filters |= {"segment": lambda name: quote(name, safe=""), "with_uncertainty": with_uncertainty}
     made.globals["version"] = __version__
     return made
@@ -82,6 +86,18 @@ def when(time: str | None, form: str = "full") -> str:
         "day": f"{day}\xa0{moment.year}",
     }
     return forms[form]
+
+
+def dated(text: str, time: str) -> str:
+    """A sentence with its ISO times in words, where they have the same offset as `time`."""
+    pattern = rf"\b\d{{4}}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{{3}})?{re.escape(time[-6:])}"
+
+    def in_words(found: re.Match[str]) -> str:
+        with suppress(ValueError):
+            return when(found[0])
+        return found[0]
+
+    return re.sub(pattern, in_words, text)
 
 
 def unit(text: str) -> str:

@@ -120,9 +120,11 @@ async def _carry_out(edit: Edit, state: StationState, who: str, dry_run: bool) -
     tried = await state.backend.apply(_Trial(tried=edit), who, keep=False)
 
     def compare(archive: Archive) -> list[MonthChange]:
-        return [
-            MonthChange(month_mean(archive, after.channel, Month.parse(after.month), tried.detail["now"]), after)
+        now = tried.detail["now"]
+        changes = (
+            MonthChange(month_mean(archive, after.channel, Month.parse(after.month), now), after)
             for after in tried.detail["means"]
-        ]
+        )
+        return [change for change in changes if change.before != change.after]
 
     return Effect(None, tried.hours, tried.notes, await (await state.source()).ask(compare, newest=False))

@@ -67,6 +67,12 @@ document.addEventListener("click", ({ target }) => {
   }
 });
 
+// Who types another reference does not mean to void the check, which is what the form starts with.
+document.querySelector("[name=span_reference]")?.addEventListener("input", ({ target }) => {
+  const { decision } = target.form.elements;
+  if (decision.value === "void") decision[2].checked = true;
+});
+
 function drawControlChart(gas, { start, end, points, trends, adjustments }) {
   const dots = (label, tone, fill) =>
     line(label, tone, { paths: () => null, points: { show: true, size: 6, width: 1.5, fill: () => colour(fill) } });
@@ -95,9 +101,10 @@ function drawControlChart(gas, { start, end, points, trends, adjustments }) {
   });
   plot.root.classList.add("dots");
   const slope = trends.at(-1)?.[`${gas}_per_day`];
+  const lacking = points.length ? "A drift line needs 8 checks." : "No check in this range.";
   const unit = gas === "zero" ? control.dataset.unit : "%";
   document.getElementById(`${gas}-drift`).textContent =
-    slope == null ? "A drift line needs 8 checks." : `Drift ${slope > 0 ? "+" : ""}${figure(slope, 2)} ${unit} a day`;
+    slope == null ? lacking : `Drift ${slope > 0 ? "+" : ""}${figure(slope, 2)} ${unit} a day`;
 }
 
 async function show(start, end, pressed) {

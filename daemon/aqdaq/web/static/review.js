@@ -17,7 +17,8 @@ function select(start, end) {
 
 function showSelection({ band }) {
   const [start, end] = ["from", "to"].map((name) => fromField(form.elements[name].value, view.offset));
-  if (start < end) band(start, end, "accent", 0.25);
+  if (start < end) band(start, end, "accent", 0.15);
+  [start, end].filter(Number.isFinite).forEach((edge) => band(edge, edge, "accent"));
 }
 
 form?.addEventListener("input", () => view.plot?.redraw(false));
