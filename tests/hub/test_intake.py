@@ -148,6 +148,7 @@ SPOILT = {
     "changes.events.0.text": "a\0b",
     "changes.events.0.who": "\ud800",
     "changes.reports.-1.body": '{"mean": "high"}',
+    "changes.reports.0.body": lambda report: report["body"].replace('"n": ', '"n": 1e999, "m": ', 1),
     "changes.reports.-1.month": "2026-13",
     "changes.utc_offset": 1,
     "status.capture": 2,

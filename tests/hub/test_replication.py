@@ -2,6 +2,7 @@ import itertools
 from contextlib import closing, suppress
 
 import numpy as np
+import pytest
 
 from aqdaq.hub import uplink as sending
 from aqdaq.hub.link import SendLessError
@@ -10,6 +11,7 @@ from aqdaq.processing.staging import Stage
 from aqdaq.reports.monthly import monthly_reports
 from aqdaq.reports.publish import publish
 from aqdaq.store import unsent
+from aqdaq.store.members import member_named
 from aqdaq.store.records import Alarm
 from aqdaq.store.spool_format import Batch
 from aqdaq.timebase import HOUR, MINUTE, Month
@@ -169,3 +171,15 @@ def test_hours_of_any_time_find_a_place_also_across_the_edge_of_a_month(sqlite_b
     assert_same(station.archive(), hub.archive())
     with hub.archive() as copy:
         assert len(contents(copy)["o3", "minutes"]) == 180
+
+
+def test_the_status_still_arrives_while_no_larger_batch_does(station, sqlite_hub):
+    uplink = Uplinked(station, sqlite_hub)
+    uplink.send()
+    station.measure("o3", "2026-06-01", np.arange(600.0))
+    uplink.line.largest, uplink.alarms = 400, [{"kind": "job-failing", "subject": "uplink", "text": "a poor line"}]
+    for _ in range(2):
+        with pytest.raises(SendLessError):
+            uplink.send()
+    with sqlite_hub.network.reading() as connection:
+        assert "a poor line" in member_named(connection, "test-1").status

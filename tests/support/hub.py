@@ -81,11 +81,11 @@ class Line:
 
     def __init__(self, hub, token):
         self.hub, self.token = hub, token
-        self.sent = []
+        self.sent, self.largest = [], 1 << 30
         self.fault = lambda: None
 
     async def post(self, packed):
-        if (fault := self.fault()) == "batch":
+        if (fault := self.fault()) == "batch" or len(packed) > self.largest:
             raise SendLessError("the batch was lost")
         self.sent.append(packed)
         reply = self.hub.take(self.token, packed)

@@ -15,9 +15,10 @@ from starlette.requests import ClientDisconnect
 from aqdaq.hub import tokens
 from aqdaq.hub.protocol import LARGEST_PACKED, VERSION, Reply, Status, TooLargeError, unpack
 from aqdaq.store.database import DatabaseAwayError, DatabaseDamagedError
-from aqdaq.store.members import Member, change_member, take_turn
+from aqdaq.store.members import change_member, take_turn
 from aqdaq.store.network import Network
-from aqdaq.store.replica import Progress, Replica
+from aqdaq.store.progress import Progress
+from aqdaq.store.replica import Replica
 from aqdaq.web.credentials import digest
 from aqdaq.web.refusals import RefusalError
 
@@ -36,8 +37,9 @@ ROUNDS_MISSED = 3
 def store_batch(network: Network, key: int, token: str, packed: bytes, now: int) -> Reply:
     """All of the batch or none. The token is checked again here, for it may have been revoked meanwhile."""
     batch = unpack(packed)
-    if batch.changes:
-        network.make_room(batch.changes)
+    if batch.changes and (missing := network.missing_partitions(batch.changes)):
+        _identify(network, token)
+        network.add_partitions(missing)
     with network.writing() as connection:
         member, stored = take_turn(connection, key)
         if not member.holds(digest(token)):
@@ -61,6 +63,14 @@ def store_batch(network: Network, key: int, token: str, packed: bytes, now: int)
     return Reply(cursor=progress.cursor, marks=marks)
 
 
+def _identify(network: Network, token: str) -> int:
+    with network.reading() as connection:
+        member = tokens.holder(connection, token)
+    if member is None:
+        raise _unknown_token()
+    return member.key
+
+
 def _glance(status: Status, progress: Progress) -> str:
     own = {
         "catching_up": bool(progress.cursor and progress.cursor.section),
@@ -78,6 +88,8 @@ class Intake:
         self._identifying = ThreadPoolExecutor(2, "tokens")
         self._unidentified = self._bytes = 0
         self._troubled = False
+        #: The tokens whose last batch was taken. This only spares a look-up: storing a batch checks its token.
+        self._seen: dict[str, int] = {}
         self._under_way: Counter[int] = Counter()
 
     def close(self) -> None:
@@ -89,7 +101,8 @@ class Intake:
             raise RefusalError(400, f"this hub speaks version {VERSION} of the uplink, not {version[:9]}. Upgrade it.")
         token = request.headers.get("authorization", "").removeprefix("Bearer ")
         try:
-            key = (await self._identify(token)).key
+            key = await self._key_of(token)
+            self._seen.pop(digest(token), None)
             with self._admitted(key, _size(request)):
                 packed = await _body(request)
                 reply = await asyncio.get_running_loop().run_in_executor(
@@ -102,24 +115,20 @@ class Intake:
                 log.error("batches are turned away: %s", error)
             self._troubled = True
             raise _later("the hub's database is away.") from None
-        self._troubled = False
+        self._troubled, self._seen[digest(token)] = False, key
         return Response(reply.model_dump_json(), media_type="application/json")
 
-    async def _identify(self, token: str) -> Member:
-        def look() -> Member | None:
-            with self._network.reading() as connection:
-                return tokens.holder(connection, token)
-
-        if self._unidentified >= MOST_UNIDENTIFIED:
-            raise _later("the hub is busy.")
-        self._unidentified += 1
-        try:
-            member = await asyncio.get_running_loop().run_in_executor(self._identifying, look)
-        finally:
-            self._unidentified -= 1
-        if member is None:
-            raise _unknown_token()
-        return member
+    async def _key_of(self, token: str) -> int:
+        if (key := self._seen.get(digest(token))) is None:
+            if self._unidentified >= MOST_UNIDENTIFIED:
+                raise _later("the hub is busy.")
+            self._unidentified += 1
+            try:
+                loop = asyncio.get_running_loop()
+                key = await loop.run_in_executor(self._identifying, _identify, self._network, token)
+            finally:
+                self._unidentified -= 1
+        return key
 
     @contextmanager
     def _admitted(self, key: int, size: int) -> Iterator[None]:

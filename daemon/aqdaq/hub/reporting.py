@@ -52,7 +52,7 @@ def hub_report(connection: Connection, wish: Wish, now: int, least_capture: floa
 
 def _with_reports(connection: Connection, rows: list[table.Row], wish: Wish, now: int) -> list[table.Row]:
     """Each row with its whole report, so that a script reads a hub's JSON as it reads a station's."""
-    reports = {}
+    reports: dict[tuple[str, ...], table.Row] = {}
     for station, own in groupby(sorted({(row["station"], row["month"]) for row in rows}), key=lambda each: each[0]):
         archive = Archive(connection, station)
         for _, text in own:
@@ -60,4 +60,6 @@ def _with_reports(connection: Connection, rows: list[table.Row], wish: Wish, now
             standing = [] if wish.unit or now < month.end(archive.utc_offset) else standing_reports(archive, month, now)
             for report in standing or table.station_reports(archive, month, now, wish.channels, wish.unit):
                 reports[station, text, report["channel"]] = report
-    return [row | reports.get((row["station"], row["month"], row["channel"]), {}) for row in rows]
+    # Whose a report is, is the hub's to say.
+    names = [{key: row[key] for key in ("station", "month", "channel")} for row in rows]
+    return [row | reports.get(tuple(name.values()), {}) | name for row, name in zip(rows, names, strict=True)]

@@ -22,7 +22,7 @@ from aqdaq.web.server import listening_on
 from aqdaq.web.site import Site, make_site
 from aqdaq.web.workshop import Workshop
 
-MENU = [("Stations", "/"), ("Monthly table", "/network")]
+MENU = [("Stations", "/"), ("Months", "/network")]
 
 
 def hub_app(hub: Hub, network: Network, intake: Intake, now: Callable[[], int]) -> FastAPI:

@@ -55,7 +55,7 @@ class Sender:
         #: What the hub last said, and the minutes that it holds as of then.
         self._reply: Reply | None = None
         self._held: Held = {}
-        self._rounds = 0
+        self._rounds = self._confirmed = 0
         self._not_before = 0.0
 
     async def run(self) -> None:
@@ -87,11 +87,13 @@ class Sender:
                     raise AqdaqError("the hub's cursor keeps moving. Check that no other station uses this token.")
                 if finished:
                     return
-        except HubBusyError as busy:
-            self._not_before = loop.time() + busy.seconds
-            raise
-        except SendLessError:
-            self._room = max(LEAST_ROOM, self._room // 4)
+        except AqdaqError as error:
+            # The next round begins with the status alone, which may get through where this batch does not.
+            self._reply = None
+            if isinstance(error, HubBusyError):
+                self._not_before = loop.time() + error.seconds
+            elif isinstance(error, SendLessError):
+                self._room = max(LEAST_ROOM, self._room // 4)
             raise
         finally:
             self._link.close()
@@ -114,8 +116,6 @@ class Sender:
         reply = self._reply = await self._post(follows, stretch)
         if reply.marks is not None:
             self._held = {}
-            if follows and (reply.cursor is None or reply.cursor.revision < follows.revision):
-                self._note("the hub holds less than it had confirmed, as after a restore. The rest is sent again.")
             return None
         if stretch is None:
             return True
@@ -153,7 +153,11 @@ class Sender:
             "follows": follows,
             "changes": stretch and stretch.changes,
         }
-        return await self._link.post(await asyncio.to_thread(pack, batch))
+        reply = await self._link.post(await asyncio.to_thread(pack, batch))
+        confirmed, self._confirmed = self._confirmed, reply.cursor.revision if reply.cursor else 0
+        if self._confirmed < confirmed and not (reply.cursor and reply.cursor.mends):
+            self._note("the hub holds less than it had confirmed, as after a restore. The rest is sent again.")
+        return reply
 
     async def _status(self) -> dict[str, Any]:
         now, alarms = self._now(), self._live_status()["alarms"]

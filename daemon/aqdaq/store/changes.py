@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, TypeAdapter, model_validator
+from pydantic_core import from_json
 
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.flags import ALL_FLAGS
@@ -51,6 +52,12 @@ def _check(detail: str) -> str:
     except (TypeError, KeyError) as error:
         raise ValueError(f"is no check of this release ({error})") from None
     return detail
+
+
+def _report(body: str) -> str:
+    """It is written out again among other stations' reports, and must not be what spoils them."""
+    json.dumps(from_json(body), allow_nan=False)
+    return body
 
 
 class Cursor(Part):
@@ -191,7 +198,7 @@ class ReportRow(OfSeries):
     made: Time
     why: Text
     software: Word
-    body: Text
+    body: Annotated[Text, AfterValidator(_report)]
     #: Whether the station had no later report of the month still to make.
     current: bool
 

@@ -3,13 +3,14 @@
 import fcntl
 import json
 import os
+import stat
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import Connection, exc, exists, func, select, update
+from sqlalchemy import Connection, exc, func, select, update
 
 from aqdaq.errors import InputError
 from aqdaq.store import layout, migrations, schema
@@ -34,9 +35,11 @@ class Network:
         with ExitStack() as stack:
             self._reader = stack.enter_context(closing(Database(location, writing=False)))
             self._threads = threading.Lock()
+            # Before any lock is waited for: a station's daemon holds its own for good.
+            self._refuse_a_station()
             with self._laying_out():
-                self._refuse_a_station()
-                self._writer = stack.enter_context(closing(open_for_writing(location)))
+                backups = location.parent / "backups" if isinstance(location, Path) else None
+                self._writer = stack.enter_context(closing(open_for_writing(location, backups)))
                 # The reader closes first: the last connection to close is the one that folds the log into the file.
                 stack.callback(self._reader.close)
                 if isinstance(location, str):
@@ -60,27 +63,27 @@ class Network:
             self._partitions.clear()
             raise DatabaseAwayError("a partition has been dropped, and is made again at the next try.") from error
 
-    def make_room(self, changes: Changes) -> None:
-        """Adds the partitions that these rows need. Call it outside a transaction."""
+    def missing_partitions(self, changes: Changes) -> set[layout.Partition]:
+        """Those that these rows need, and that this process has not yet seen."""
         starts = {row.start for row in changes.hours}
         # An hour of a station at half past straddles the edges, which are in UTC.
         minutes = {row.start + at for row in changes.hours if row.minutes for at in (0, HOUR - 1)}
-        self._add_partitions(minutes, starts, starts | {row.start for row in changes.past_hours})
+        return self._missing(minutes, starts, starts | {row.start for row in changes.past_hours})
 
     def make_room_ahead(self, now: int) -> None:
         """So that no batch waits for a partition when a month begins."""
         times = {now, now + 7 * DAY}
-        self._add_partitions(times, times, times)
+        self.add_partitions(self._missing(times, times, times))
 
-    def _add_partitions(self, *times: set[int]) -> None:
+    def _missing(self, *times: set[int]) -> set[layout.Partition]:
         if isinstance(self.location, Path):
-            return
-        wanted = {
-            each
-            for table, held in zip(layout.PARTITIONED, times, strict=True)
-            for each in layout.partitions_of(table, held)
-        }
-        for partition in wanted - self._partitions:
+            return set()
+        tables = zip(layout.PARTITIONED, times, strict=True)
+        return {each for table, held in tables for each in layout.partitions_of(table, held)} - self._partitions
+
+    def add_partitions(self, partitions: set[layout.Partition]) -> None:
+        """Call it outside a transaction."""
+        for partition in partitions:
             with self._writer.begin() as connection:
                 connection.execute(select(func.pg_advisory_xact_lock(_LAYOUT_LOCK)))
                 layout.add_partition(connection, partition)
@@ -91,19 +94,24 @@ class Network:
             return
         with self.reading() as connection:
             version = migrations.stored_version(connection, str(self._reader))
-            stranger = select(schema.station.c.name)
-            if version and version >= "0003":
-                stranger = stranger.where(~exists().where(member.c.station == schema.station.c.id))
-            if version and (name := connection.scalar(stranger.limit(1))):
-                raise InputError(
-                    f"storage.url: {self._reader} is the own database of the station {name}. Give the hub another."
-                )
+            names = dict(
+                connection.execute(select(schema.station.c.id, schema.station.c.name)).all() if version else ()
+            )
+            members = set(connection.scalars(select(member.c.station)) if version and version >= "0003" else ())
+        if own := names.keys() - members:
+            raise InputError(
+                f"storage.url: {self._reader} is the own database of the station {names[min(own)]}."
+                " Give the hub another."
+            )
 
     @contextmanager
     def _laying_out(self) -> Iterator[None]:
         """Processes that start together take turns."""
         if isinstance(self.location, Path):
             self.location.parent.mkdir(parents=True, exist_ok=True)
+            if self.location.parent.stat().st_mode & stat.S_IWGRP:
+                # The service and the people who run commands share the folder through their group.
+                os.umask(os.umask(0o077) & ~0o070)
             with self._sqlite_turn():
                 yield
             return

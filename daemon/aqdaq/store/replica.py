@@ -5,17 +5,19 @@ its own last, and keeps what the station has lost.
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 from sqlalchemy import ColumnElement, Connection, Table, bindparam, delete, func, literal, select, update
 
 from aqdaq.errors import InputError
 from aqdaq.flags import Flag
 from aqdaq.store import schema, summaries
-from aqdaq.store.bulk import Conflict, insert_columns
-from aqdaq.store.changes import Changes, Cursor, Fork, HourRow, Part, RemovalRow, ReportRow, SeriesRow, SettingRow
+from aqdaq.store.bulk import Conflict, _statement, insert_columns
+from aqdaq.store.changes import Changes, Fork, HourRow, Part, RemovalRow, ReportRow, SeriesRow, SettingRow
+from aqdaq.store.layout import PARTITIONED
+from aqdaq.store.progress import Loss, Progress
 from aqdaq.store.records import Event
 from aqdaq.timebase import HOUR, Month, floor_to, format_offset
 
@@ -28,6 +30,7 @@ Json = dict[str, Any]
 #: An hour's series, by the hub's count, and its start.
 HourKey = tuple[int, int]
 
+_SERIES = select(schema.series).where(schema.series.c.station == bindparam("key"))
 _m = schema.minute.c
 _CLEAR = delete(schema.minute).where(
     _m.station == bindparam("key"),
@@ -35,32 +38,6 @@ _CLEAR = delete(schema.minute).where(
     _m.start >= bindparam("first"),
     _m.start < bindparam("end"),
 )
-
-
-class Loss(BaseModel):
-    """What the hub knows of the history that a station has lost."""
-
-    #: When it was last noticed, and the end of the hub's hours at that time.
-    noticed: int
-    data_until: int
-    #: By the station's own count: the revision that both sides shared, and the last that the hub had had.
-    shared: int
-    reached: int
-    #: By the hub's count: what is added to the station's revisions from now on, and those that it lost, as `(a, b]`.
-    shift: int
-    revisions: list[tuple[int, int]]
-
-
-class Progress(BaseModel):
-    """How far a station's replication has come."""
-
-    cursor: Cursor | None = None
-    passes: int = 0
-    #: Finished passes, sparser with age: each one's number, mark, and revision by the station's and the hub's count.
-    trail: list[tuple[int, str, int, int]] = []
-    loss: Loss | None = None
-    #: The running month, once it is in the ledger.
-    month: str | None = None
 
 
 class Replica:
@@ -149,7 +126,7 @@ class Replica:
     def _take_series(self, rows: Sequence[SeriesRow], with_settings: set[int]) -> None:
         """A series is known by its name. One whose settings have not come yet waits for them."""
         table = schema.series
-        stored = {row.name: row._asdict() for row in self._connection.execute(select(table).where(self._ours(table)))}
+        stored = {row.name: row._asdict() for row in self._connection.execute(_SERIES, {"key": self._key})}
         wanted = {name: each | {"position": None} for name, each in stored.items()}
         for row in rows:
             if (old := stored.get(row.name)) and self._would_relabel(old, row):
@@ -268,7 +245,7 @@ class Replica:
             columns = zip(
                 ("series", "start", "length", "raw", "covered", "flags"), zip(*rows, strict=True), strict=True
             )
-            insert_columns(self._connection, schema.minute, {"station": self._key, **dict(columns)}, conflict)
+            self._write(schema.minute, dict(columns), conflict)
 
     def _mark_months(self, rows: Sequence[RemovalRow]) -> None:
         months = {str(Month.of(start, self._offset)) for start in {row.start for row in rows}}
@@ -277,7 +254,8 @@ class Replica:
             months.discard(running)
         elif running in months:
             self._progress.month = running
-        summaries.mark_changed(self._connection, self._key, months, self._now)
+        if months:
+            summaries.mark_changed(self._connection, self._key, months, self._now)
 
     # Reports
 
@@ -330,11 +308,22 @@ class Replica:
     def _put(self, table: Table, rows: Sequence[Part], conflict: Conflict) -> None:
         if rows:
             columns = {name: [self._translated(row, name) for row in rows] for name in table.c.keys()[1:]}
-            insert_columns(self._connection, table, {"station": self._key, **columns}, conflict)
+            self._write(table, columns, conflict)
 
     def _insert(self, table: Table, rows: Sequence[Json], conflict: Conflict) -> None:
         columns = {name: [row[name] for row in rows] for name in table.c.keys()[1:]}
-        insert_columns(self._connection, table, {"station": self._key, **columns}, conflict)
+        self._write(table, columns, conflict)
+
+    def _write(self, table: Table, columns: Mapping[str, Sequence[Any]], conflict: Conflict) -> None:
+        dialect = self._connection.dialect
+        if table in PARTITIONED and dialect.name == "postgresql":
+            # These hold numbers alone. The driver would pack them one by one, in a third of a batch's time.
+            texts = tuple(f"{{{','.join(map(str, column))}}}".replace("None", "NULL") for column in columns.values())
+            arrays = ", ".join(f"%s::{table.c[name].type.compile(dialect)}[]" for name in columns)
+            source = f"SELECT {self._key:d}, * FROM unnest({arrays})"
+            self._connection.exec_driver_sql(_statement(table, ("station", *columns), source, conflict), texts)
+        else:
+            insert_columns(self._connection, table, {"station": self._key, **columns}, conflict)
 
     def _log(self, kind: str, subject: str, text: str) -> None:
         event = vars(Event(self._now, kind, subject, text, HUB))

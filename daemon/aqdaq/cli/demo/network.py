@@ -106,6 +106,9 @@ def _prepare(member: _Member, hub: Hub, now: int) -> tuple[Station, int]:
         drain(store, spool_files(station.state.spool), now)
         with store.archive() as archive:
             epoch, start = past_range(archive, now, months=1)
+        if start == epoch:
+            # So that a check precedes the month.
+            epoch = start = start - 2 * DAY
         analyzers = station_analyzers(
             read_toml(station.path), seed=member.seed, epoch=epoch, behaviour=member.behaviour
         )

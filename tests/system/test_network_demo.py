@@ -1,0 +1,28 @@
+import subprocess
+import sys
+
+# Two of its five stations, for time's sake.
+DEMO = """
+from aqdaq.cli.demo import network
+from aqdaq.cli.main import main
+network._MEMBERS = network._MEMBERS[-2:]
+main()
+"""
+
+
+def test_the_demo_of_a_network_brings_its_stations_months_to_a_hub(tmp_path, aqdaq):
+    options = "--network", "--dir", tmp_path / "demo", "--port", "0", "--duration", "0"
+    done = subprocess.run([sys.executable, "-c", DEMO, "demo", *options], capture_output=True, text=True, timeout=230)
+    assert (done.returncode, "Traceback" in done.stderr) == (0, False), done.stderr
+    assert "2 stations" in done.stdout
+    rows = aqdaq("hub", "report", "--format", "json", "-c", tmp_path / "demo/hub.toml").json()
+    assert sorted((row["station"], row["made_by"], row["capture"]) for row in rows) == [
+        ("forest", "station", 1),
+        ("school", "station", 1),
+    ]
+
+
+def test_the_demo_leaves_a_real_hub_alone(tmp_path, aqdaq):
+    (tmp_path / "hub.toml").write_text("[web]\n")
+    done = aqdaq("demo", "--network", "--dir", tmp_path)
+    assert (done.status, (tmp_path / "hub.toml").read_text()) == (2, "[web]\n")
