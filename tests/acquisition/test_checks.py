@@ -8,16 +8,10 @@ from aqdaq.errors import AqdaqError, BusyError, InputError
 from aqdaq.flags import flag_words
 from aqdaq.timebase import HOUR, MINUTE, format_time
 from aqdaq_simulators import Behaviour
-from tests.support.stations import NOX, OZONE, checks, storage
+from tests.support.stations import NOX, OZONE, VALVES, checks, storage
 from tests.support.virtual import VirtualStation, in_virtual_time, sleep
 
 OFF = Behaviour(offset=2.0, gain=1.03, noise=0.0, lag=20_000)
-VALVES = """
-[instruments.valves]
-driver = "modbus"
-port = "tcp://127.0.0.1:5020"
-control = { zero = { coil = 0 }, span = { coil = 1 }, low = { coil = 2 }, high = { coil = 3 }, ozone = { coil = 4 } }
-"""
 SLOW = storage(commit_every="24h") + OZONE.replace('"10s"', '"1m"\ndiagnostics_every = "1h"')
 
 
@@ -138,14 +132,14 @@ async def test_a_lost_command_to_return_is_repeated_and_nothing_counts_until_it_
 
 
 @in_virtual_time
-async def test_a_gas_that_cannot_be_selected_aborts_the_check(tmp_path):
+async def test_a_silent_analyzer_aborts_the_check(tmp_path):
     station = VirtualStation(tmp_path, OZONE)
     station["ozone"].faults.silent = True
     async with station.running() as daemon:
         daemon.live.sequencer.start("ozone", "ada")
         await sleep("1m")
         (check,) = await station.checks("o3")
-    assert (check.verdict, check.reason) == ("aborted", "ozone did not select zero: no answer")
+    assert (check.verdict, check.reason) == ("aborted", "ozone does not answer: no answer")
 
 
 @in_virtual_time
@@ -182,7 +176,7 @@ async def test_after_a_power_cut_in_mid_span_the_analyzer_is_returned_and_the_ch
 
 
 @in_virtual_time
-async def test_scheduled_checks_keep_their_rhythm_over_a_restart_and_missed_ones_are_made_up_once(tmp_path):
+async def test_scheduled_checks_keep_their_rhythm_and_missed_ones_are_made_up_once_the_analyzer_is_warm(tmp_path):
     station = VirtualStation(tmp_path, SLOW + checks("ozone", every="25h"), wake="1m")
     start = station.clock.now()
     async with station.running():
@@ -193,7 +187,7 @@ async def test_scheduled_checks_keep_their_rhythm_over_a_restart_and_missed_ones
     async with station.running():
         await sleep("22h")
         hours = [round((check.started - start) / HOUR, 1) for check in await station.checks("o3")]
-    assert hours == [25, 50, 130, 150]
+    assert hours == [25, 50, 130.5, 150]
 
 
 @in_virtual_time

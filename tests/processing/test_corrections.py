@@ -149,3 +149,37 @@ def test_striking_no_takes_no2_with_it_and_striking_no2_leaves_no(bench):
         bench.edit(Annotate(channel=name, start=start, end=start + HOUR, kind="invalid", reason="leak"))
     np.testing.assert_array_equal(bench.hours("no")["value"], [np.nan, 50, 50])
     np.testing.assert_array_equal(bench.hours("no2")["value"], [np.nan, np.nan, 25])
+
+
+def test_a_second_adjustment_before_the_first_check_takes_back_what_that_check_corrected(sqlite_bench):
+    bench = sqlite_bench.configure(ozone("hold"))
+    bench.measure("o3", "2026-01-05T10:00", [52] * 2, interval=HOUR)
+    bench.check("o3", "2026-01-05T13:00", 2, 402)
+    for time in ("2026-01-05T10:00", "2026-01-05T11:00"):
+        bench.edit(Annotate(channel="o3", start=bench.at(time), kind="adjusted", reason="replaced"))
+    assert bench.hours("o3")["value"].tolist() == [52, 50]
+
+
+@pytest.mark.parametrize("no_at", ["2026-01-05T09:00:20.003", "2026-01-05T09:00:59.999"])
+def test_no2_is_made_from_coarse_readings_that_arrive_a_moment_apart(sqlite_bench, no_at):
+    bench = sqlite_bench.configure(nitrogen())
+    bench.measure("no", no_at, [50] * 30, interval=HOUR // 12)
+    bench.measure("nox", bench.at(no_at) + 3, [70] * 30, interval=HOUR // 12)
+    assert bench.hours("no2")["value"][:2].tolist() == [25, 25]
+
+
+def test_nox_shares_the_doubts_about_the_no_that_it_is_made_with(sqlite_bench):
+    bench = sqlite_bench.configure(nitrogen())
+    for name in ("no", "nox"):
+        bench.measure(name, "2026-01-05T10:00", [50] * 60)
+        bench.check(name, "2026-01-05T09:00", 0, 400)
+    bench.check("no", "2026-01-05T12:00", 0, 100)
+    assert flagged(bench, "suspect", "nox") == [True]
+
+
+def test_taking_no2_out_of_the_station_file_revises_the_running_hour_of_nox(sqlite_bench):
+    bench = sqlite_bench.configure(nitrogen())
+    for name, value in (("no", 50), ("nox", 70)):
+        bench.measure(name, bench.now, [value] * 50)
+    bench.configure(nitrogen().partition("[channels.no2]")[0])
+    assert (bench.hours("nox")["value"].tolist(), len(bench.hours("no2"))) == ([70], 0)

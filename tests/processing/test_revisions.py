@@ -51,11 +51,12 @@ def test_an_annotation_cuts_to_the_second(bench):
 def test_valid_first_takes_back_invalid_then_lets_in_maintenance_but_never_span_gas(bench):
     flags = [0] * 40 + [Flag.MAINTENANCE] * 10 + [Flag.SPAN | Flag.MAINTENANCE] * 10
     bench.configure(OZONE).measure("o3", "2026-01-05T10:00", [10] * 50 + [400] * 10, flags=flags)
-    covered = []
+    covered, notes = [], []
     for kind in ("invalid", "valid", "valid"):
-        annotate(bench, kind, "2026-01-05T10:00", "2026-01-05T11:00")
+        notes += annotate(bench, kind, "2026-01-05T10:00", "2026-01-05T11:00").notes
         covered += (bench.hours("o3")["covered"] // MINUTE).tolist()
     assert covered == [0, 40, 50]
+    assert [note[:11] for note in notes] == ["10 readings"]
     assert bench.hours("o3")["value"].tolist() == [10]
 
 

@@ -1,6 +1,7 @@
 import time
 
 import numpy as np
+import pytest
 
 from aqdaq.flags import flag_words
 from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND, format_time
@@ -33,10 +34,10 @@ async def test_a_step_back_overwrites_nothing_and_flags_the_time_that_comes_agai
 async def test_a_step_forward_brings_no_burst_of_polls_or_checks(tmp_path):
     station = VirtualStation(tmp_path, OZONE + checks("ozone", every="2h"))
     async with station.running() as daemon:
-        await sleep("65s")
+        await sleep("1865s")
         station.clock.step(3 * DAY)
         await sleep("40m")
-        assert len(await station.readings("o3")) == 7 + 240
+        assert len(await station.readings("o3")) == 187 + 240
         assert daemon.status()["instruments"]["ozone"]["skipped"] == 0
         assert len(await station.checks("o3")) == 1
         assert ["stepped forward" in event.text for event in await station.events("clock")] == [True]
@@ -126,3 +127,34 @@ async def test_hours_are_unique_and_a_daily_job_runs_once_when_the_machine_chang
     finally:
         monkeypatch.undo()
         time.tzset()
+
+
+@pytest.mark.parametrize(("synchronised", "valid"), [(False, [10, 23]), (True, [10, 11, 23])])
+@in_virtual_time
+async def test_hours_on_a_clock_that_was_restored_from_before_a_power_cut_are_struck_once_it_is_set(
+    tmp_path, synchronised, valid
+):
+    station = VirtualStation(tmp_path, OZONE.replace('"10s"', '"1m"'), wake="10s")
+    station.clock.synchronised = synchronised
+    async with station.running():
+        await sleep("3599s")
+    async with station.running():
+        await sleep("61m")
+        station.clock.step(11 * HOUR)
+        await sleep("58m")
+        hours = await station.read(lambda archive: archive.hours("o3"))
+    assert [int(format_time(start, HOUR)[11:13]) for start in hours["start"][np.isfinite(hours["value"])]] == valid
+
+
+@in_virtual_time
+async def test_a_start_with_a_wrong_clock_applies_no_new_settings_to_the_past_and_reports_no_false_month(tmp_path):
+    station = VirtualStation(tmp_path, OZONE + 'correction = "none"')
+    async with station.running():
+        await sleep("61m")
+    station.rewrite(OZONE)
+    station.clock.step(-2000 * DAY)
+    async with station.running():
+        await sleep("1m")
+        past = await station.read(lambda archive: archive.settings("o3", int(archive.hours("o3")["start"][0])))
+        assert past.correction == "none"
+        assert [str(month) for month in await station.read(lambda archive: archive.months())] == ["2026-01"]

@@ -248,3 +248,14 @@ def test_the_daemon_loads_none_of_what_is_kept_for_child_processes():
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert "sqlalchemy" in loaded
     assert not {"scipy", "matplotlib", "pandas", "pyarrow", "alembic", "apprise", "aqdaq_simulators"} & set(loaded)
+
+
+@in_virtual_time
+async def test_a_reload_cannot_change_a_unit_while_the_database_cannot_be_asked(tmp_path):
+    station = VirtualStation(tmp_path, OZONE)
+    with writer_lock(load_station(station.path)) as lock:
+        lock.try_acquire()
+        async with station.running() as daemon:
+            station.rewrite(OZONE.replace('"ppb"', '"ppm"'))
+            await daemon.reload()
+            assert daemon.station.channels["o3"].unit == "ppb"

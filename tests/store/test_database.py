@@ -2,6 +2,7 @@ import sqlite3
 from contextlib import closing
 
 import numpy as np
+import psycopg
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
@@ -10,7 +11,7 @@ from sqlalchemy import text
 from aqdaq.config import load_station
 from aqdaq.errors import InputError
 from aqdaq.processing.edits import Annotate
-from aqdaq.store import accounts, hub_schema, raw, schema
+from aqdaq.store import access, accounts, hub_schema, raw, schema
 from aqdaq.store.access import open_for_writing, read_archive
 from aqdaq.store.database import WAL_LIMIT_BYTES, DatabaseAwayError
 from aqdaq.store.migrations import VERSION_TABLE
@@ -140,3 +141,14 @@ def test_sqlites_own_check_finds_a_database_with_revised_hours_sound(sqlite_benc
     with sqlite_bench.archive() as archive:
         assert len(archive.hour_history("o3", EARLIEST, LATEST)) == 1
         assert archive.connection.scalars(text("PRAGMA integrity_check")).all() == ["ok"]
+
+
+def test_a_lock_on_postgres_is_reported_like_one_on_sqlite(tmp_path, postgres, monkeypatch):
+    monkeypatch.setattr(access, "BUSY_SECONDS", 0.01)
+    with (
+        closing(Bench(tmp_path, url := postgres.new_database()).configure(OZONE)) as bench,
+        psycopg.connect(url) as outsider,
+    ):
+        outsider.execute("LOCK TABLE reading")
+        with pytest.raises(DatabaseAwayError, match="lock"):
+            bench.measure("o3", "2026-01-05T10:00", [52])

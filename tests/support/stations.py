@@ -39,6 +39,13 @@ unit = "ppb"
 derive = { no = "no", nox = "nox", converter_efficiency = 0.98, converter_u = 0.005 }
 """
 
+VALVES = """
+[instruments.valves]
+driver = "modbus"
+port = "tcp://127.0.0.1:5020"
+control = { zero = { coil = 0 }, span = { coil = 1 }, low = { coil = 2 }, high = { coil = 3 }, ozone = { coil = 4 } }
+"""
+
 
 def storage(**keys):
     """Goes first in a body, where it continues the [storage] table."""

@@ -67,6 +67,20 @@ def test_a_failed_check_exits_with_1_and_can_be_voided_by_its_time(station, aqda
     assert (amended.status, "voided" in amended.out) == (0, True)
 
 
+def test_the_daemon_stores_an_import_refuses_a_clash_and_withdraws_it(station, aqdaq, tmp_path):
+    def run(*arguments):
+        return aqdaq(*arguments, "-c", station.path)
+
+    (tmp_path / "old.csv").write_text("time,co\n2024-01-20 00:00,0.5\n2024-01-20 01:00,0.75\n")
+    assert "Stored 2 readings" in run("import", "old.csv").out
+    hours = run("export", "hour", "--to", "2024-02", "--channel", "co", "--format", "json").json()
+    assert [hour["value"] for hour in hours if hour["valid"]] == [0.5, 0.75]
+    clash = run("import", "old.csv", "--unit", "ppb")
+    assert (clash.status, "withdraw it first" in clash.err) == (2, True)
+    assert run("withdraw-import", run("imports", "--json").json()[0]["number"], "--reason", "a trial").status == 0
+    assert run("export", "raw", "--to", "2024-02", "--format", "json").json() == []
+
+
 def test_a_second_check_is_refused_and_the_first_can_be_aborted(station, aqdaq):
     assert aqdaq("check", "slow", "--no-wait", "-c", station.path).status == 0
     second = aqdaq("check", "slow", "-c", station.path)
@@ -141,3 +155,13 @@ def test_an_outage_is_filled_from_the_analyzers_log_and_never_over_live_readings
     for row in rows[10 : 10 + filled]:
         middle = sqlite_bench.at(row["time"]) + MINUTE // 2
         assert float(row["value"]) == pytest.approx(air.at(middle)["o3"], rel=0.02, abs=0.02)
+
+
+def test_another_station_file_in_the_same_folder_reaches_neither_the_daemon_nor_its_spool(station, aqdaq):
+    other = station.folder / "other.toml"
+    other.write_text('[station]\nid = "other"\n[storage]\nurl = "sqlite:///other.db"\n[channels.o3]\nunit = "ppb"\n')
+    assert aqdaq("annotate", "o3", "--as", "note", "--reason", "elsewhere", "-c", other).status == 0
+    assert not aqdaq("status", "--json", "-c", other).json()["running"]
+    assert "elsewhere" in aqdaq("export", "events", "-c", other).out
+    assert "elsewhere" not in aqdaq("export", "events", "-c", station.path).out
+    assert len(aqdaq("export", "raw", "-c", other).out.splitlines()) == 1

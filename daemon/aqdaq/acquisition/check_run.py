@@ -17,6 +17,7 @@ from aqdaq.metrology.response_time import step_response
 from aqdaq.metrology.verdict import window_defect
 from aqdaq.store.records import Check, Level
 from aqdaq.timebase import SECOND
+from aqdaq_drivers.base import Mode
 
 CheckKind = Literal["zero-span", "multipoint", "titration"]
 Phase = Literal["connect", "settle", "average", "return", "recovery", "done"]
@@ -72,6 +73,8 @@ class CheckRun:
     records: list[Check] = field(default_factory=list)
     steps: list[Step] = field(default_factory=list)
     trace: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
+    #: The gases that the analyzer has said it was taking. Not every one tells.
+    reported: set[str] = field(default_factory=set)
     confirmed: asyncio.Event = field(default_factory=asyncio.Event)
     sampling: asyncio.Event = field(default_factory=asyncio.Event)
 
@@ -79,7 +82,15 @@ class CheckRun:
     def is_measuring(self) -> bool:
         return self.phase in ("connect", "settle", "average")
 
-    def hear(self, frame: Frame, time: int) -> None:
+    def hear(self, frame: Frame, time: int, mode: Mode | None) -> None:
+        """Keeps an analyzer's responses, but for those that it gave after leaving the gas, as by a reboot."""
+        if self.stuck or (self.prompt and self.phase == "return"):
+            return
+        if self.source == self.instrument and self.gas in ("zero", "span"):
+            if mode == self.gas:
+                self.reported.add(self.gas)
+            elif self.gas in self.reported:
+                return
         for channel, value, flags in frame.each():
             if not flags & Flag.INVALID:
                 self.trace.setdefault(channel, []).append((time, value))

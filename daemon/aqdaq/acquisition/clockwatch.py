@@ -12,6 +12,10 @@ from aqdaq.timebase import DAY, MINUTE, SECOND, format_time
 
 #: A change of the clock against the monotonic one beyond this is a step, and not a time service slewing it.
 STEP = 2 * SECOND
+#: A clock that no time service has vouched for, and that is put forward by more than this within `RESTORED_FOR` of the
+#: start, had been restored from before a power cut.
+LEAP = 10 * MINUTE
+RESTORED_FOR = 7 * DAY
 _MISTIMED = int(Flag.CLOCK | Flag.INVALID)
 
 
@@ -33,7 +37,9 @@ class ClockWatch:
         self._latest: int = memory.get("clock", "latest") or 0
         self._lead = self._measure_lead()
         self._doubt_until = 0
-        if (now := clock.now()) < self._latest - STEP:
+        now = clock.now()
+        self._unproven_since = None if clock.is_synchronised() else max(now, self._latest)
+        if now < self._latest - STEP:
             self._start_behind(now)
 
     @property
@@ -55,12 +61,18 @@ class ClockWatch:
             self._latest = now
         return now
 
+    def best_guess(self) -> int:
+        """The time; or while the clock is wrong, the last time seen. Any thread may ask."""
+        return self._latest if self.is_wrong else self._clock.now()
+
     def remember(self) -> None:
         """Notes the time for the next start, and takes a time service's word that the clock is right after all."""
         now = self.now()
-        if self.is_wrong and self._clock.is_synchronised():
-            self._doubt(int(Flag.CLOCK), min(self._latest, now + DAY))
-            self._logbook.write("clock", "clock", "is synchronised, so readings count again")
+        if self._unproven_since is not None and self._clock.is_synchronised():
+            self._unproven_since = None
+            if self.is_wrong:
+                self._doubt(int(Flag.CLOCK), min(self._latest, now + DAY))
+                self._logbook.write("clock", "clock", "is synchronised, so readings count again")
         self._memory.put("clock", "latest", self._latest)
 
     def _measure_lead(self) -> int:
@@ -80,6 +92,9 @@ class ClockWatch:
         way = "forward" if step > 0 else "back"
         text = f"stepped {way} by {abs(step) / SECOND:.1f} s, from {format_time(now - step)}"
         self._logbook.change("clock", "clock", text, level=logging.WARNING)
+        since, self._unproven_since = self._unproven_since, None
+        if since is not None and step > LEAP and 0 < now - step - since < RESTORED_FOR:
+            self._logbook.strike(since, now - step, f"the clock was {step / SECOND:.0f} s behind since the start")
         for listener in self.on_step:
             listener()
 

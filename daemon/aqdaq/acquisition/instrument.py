@@ -19,6 +19,8 @@ from aqdaq_drivers.base import Driver, Mode, Sample
 
 #: One lost reply is no outage.
 FAILURES_TO_OFFLINE = 3
+#: An analyzer is taken to warm up within this many times the settling time of its checks.
+WARM_UP = 3
 #: The newest frames are at hand without the database, for the console's trends and for alarms.
 RECENT_FRAMES = 360
 
@@ -74,7 +76,7 @@ class LiveInstrument:
         self.failures_in_a_row = 0
         self._status: tuple[object, ...] = (None, (), ())
         self._status_flags = 0
-        self._recovered_at = 0.0
+        self._recovered_at = self._online_since = 0.0
         self.configure(station)
 
     def configure(self, station: Station) -> None:
@@ -106,11 +108,22 @@ class LiveInstrument:
         recovering = self._recovered_at and asyncio.get_running_loop().time() < self._recovered_at
         return self.marked | self._status_flags | (_RECOVERY if recovering else 0)
 
+    @property
+    def is_answering(self) -> bool:
+        return bool(self.online) and not self.failures_in_a_row
+
+    @property
+    def is_fit_for_check(self) -> bool:
+        """Whether it has answered long enough to be warm after a power cut, has no fault, and is left alone."""
+        warm = asyncio.get_running_loop().time() - self._online_since >= WARM_UP * self.config.checks.settle / SECOND
+        return self.is_answering and warm and not self.flags & (Flag.MAINTENANCE | Flag.ZERO | Flag.SPAN | Flag.FAULT)
+
     def answered(self, sample: Sample, now: int) -> None:
         self.polls += 1
         self.failures_in_a_row = 0
         if not self.online:
             self.online, self.error = True, None
+            self._online_since = asyncio.get_running_loop().time()
             self.context.logbook.change("instrument", self.name, "online")
             if self.on_return:
                 self.on_return(self.last_reply, now)

@@ -61,6 +61,7 @@ class LiveStation:
                 self.instruments[name].configure(new)
             else:
                 self._add(name)
+        self.sequencer.widen()
 
     async def close(self) -> None:
         await self.sequencer.close()

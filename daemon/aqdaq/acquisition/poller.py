@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import aclosing
 from typing import Any, cast
@@ -28,6 +29,8 @@ class Poller:
         self._clock = instrument.context.clock
         self._loop = asyncio.get_running_loop()
         self._asked_at: float | None = None
+        self._delays: deque[int] = deque(maxlen=100)
+        self._last_sent = 0
         self._bug: type[Exception] | None = None
         #: Milliseconds by which the last poll started late.
         self.lateness = 0
@@ -53,8 +56,7 @@ class Poller:
         if (tick := self._tick_after(now)) - now <= SOON:
             time = await self._until(tick)
         while True:
-            if instrument.channels.names:
-                await self._ask(time)
+            await self._ask(time)
             now, interval = self._clock.now(), instrument.config.poll
             # Woken a hair early, this would otherwise find the tick that it has just served.
             tick = self._tick_after(time if time - interval // 2 < now < time else now)
@@ -84,7 +86,9 @@ class Poller:
             instrument.failed(self._describe(error))
         else:
             instrument.answered(sample, time)
-            instrument.channels.record(sample.values, time, flags | instrument.flags)
+            # One with no channels, such as a relay module, is asked only to know that it is there.
+            if instrument.channels.names:
+                instrument.channels.record(sample.values, time, flags | instrument.flags)
         finally:
             self._asked_at = None
             instrument.idle.set()
@@ -93,16 +97,14 @@ class Poller:
         instrument, clock = self._instrument, self._clock
         await asyncio.sleep(SOON / SECOND)
         while True:
-            recorder, time, alone = instrument.diagnostics, clock.now(), not instrument.channels.names
-            if recorder.names and (instrument.online or alone):
+            recorder, time = instrument.diagnostics, clock.now()
+            if recorder.names and instrument.online:
                 try:
                     sample = await instrument.driver.read(recorder.names)
                 except Exception as error:
-                    if alone:
-                        instrument.failed(self._describe(error))
+                    # The polls say whether it is online.
+                    log.debug("%s gave no diagnostics: %s", instrument.name, self._describe(error))
                 else:
-                    if alone:
-                        instrument.answered(sample, time)
                     recorder.record(sample.values, time, clock.flags)
             # Halfway between two polls, when the line is most likely free.
             lag, now = instrument.config.poll // 2, clock.now()
@@ -151,8 +153,15 @@ class Poller:
             flags = instrument.flags | clock.flags | (0 if sample.time is None else int(Flag.CLOCK | Flag.INVALID))
         else:
             time = sample.time
-            flags = instrument.context.marks.during(instrument.name, time, time + 1) | status_flags(sample)
-            if now - time <= FAILURES_TO_OFFLINE * instrument.config.poll + AHEAD:
+            # The sender's clock may be off. Its quickest messages tell by how much, and so when this one was made.
+            self._delays.append(now - time)
+            flags = status_flags(sample)
+            for made in (time, time + min(self._delays)):
+                flags |= instrument.context.marks.during(instrument.name, made, made + 1)
+            # An old message may be a retained one. It shows a live sender only as the successor of another.
+            is_next = 0 < time - self._last_sent <= FAILURES_TO_OFFLINE * instrument.config.poll
+            self._last_sent = time
+            if is_next or now - time <= FAILURES_TO_OFFLINE * instrument.config.poll + AHEAD:
                 instrument.answered(sample, now)
         if abs(time - stamps.get("", 0)) >= instrument.diagnostics.interval - instrument.config.poll // 2 and any(
             name in sample.values for name in instrument.diagnostics.names

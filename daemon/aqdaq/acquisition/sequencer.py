@@ -4,9 +4,10 @@ import asyncio
 import logging
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from itertools import count
+from functools import partial
 
 from aqdaq.acquisition.check_run import CheckKind, CheckRun, Step, blank_records, conclude, gases_of, with_response_down
+from aqdaq.acquisition.gas import GasLine
 from aqdaq.acquisition.instrument import Context, LiveInstrument
 from aqdaq.config.consistency import require_checkable
 from aqdaq.config.instruments import MANUAL
@@ -20,11 +21,7 @@ from aqdaq_drivers.base import DriverError
 
 log = logging.getLogger(__name__)
 
-SELECT_TRIES = 3
-#: Seconds between tries to return to sample; the last is kept up for ever.
-RETURN_PAUSES = (1, 1, 2, 5, 10, 30)
-#: Seconds that an operator has to connect a gas, and that a stop waits for analyzers to be back in sample.
-CONNECT_PATIENCE = 3600
+#: Seconds that a stop waits for analyzers to be back in sample.
 STOP_PATIENCE = 15
 
 _CHECK_FLAGS = int(Flag.ZERO | Flag.SPAN | Flag.RECOVERY)
@@ -39,6 +36,7 @@ class Sequencer:
         #: The run in progress or the last one, by instrument.
         self.runs: dict[str, CheckRun] = {}
         self._instruments, self._context = instruments, context
+        self._gas = GasLine(instruments, context.logbook)
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._measuring: dict[str, asyncio.Task[None]] = {}
 
@@ -61,7 +59,6 @@ class Sequencer:
             self._forget(other)
         run.records = blank_records(run, self.station)
         run.ends = now + len(run.gases) * (checks.settle + checks.average) + checks.recover
-        self._mark(run, int(Flag.ZERO))
         self._context.logbook.write("check", name, f"{kind} check started", who)
         self._measuring[name] = asyncio.create_task(self._measure(run, self.station))
         self._launch(run)
@@ -82,11 +79,13 @@ class Sequencer:
         self._measuring[name].cancel()
         return run
 
-    def confirm(self, name: str) -> CheckRun:
-        """The operator has done what a manual check asked for."""
+    def confirm(self, name: str, who: str = "an operator") -> CheckRun:
+        """The operator has done what a manual check asked for, or vouches that a stuck analyzer is sampling air."""
         run = self.runs.get(name)
-        if run is None or run.prompt is None:
+        if run is None or not (run.prompt or run.stuck):
             raise AqdaqError(f"no check of {name} is waiting for an operator.")
+        if run.stuck:
+            self._context.logbook.write("check", name, "confirmed by hand to be sampling air", who)
         run.prompt = None
         run.confirmed.set()
         return run
@@ -116,18 +115,32 @@ class Sequencer:
             run.interruption = next((check.interruption for check in run.records), None)
             self._store(run)
             self._launch(run)
+        marks, pending = self._context.marks, {name for run in self.runs.values() for name in run.affected}
+        for name in [name for name, flags in marks.current.items() if flags & _CHECK_FLAGS and name not in pending]:
+            marks.set(name, self._context.clock.now(), off=_CHECK_FLAGS)
+
+    def widen(self) -> None:
+        """Flags the analyzers that a changed station file has put on the gas line of an unfinished run."""
+        marks, now = self._context.marks, self._context.clock.now()
+        for run in self.runs.values():
+            if run.phase != "done" and run.source != MANUAL:
+                for name in set(self._fed_by(run.source)) - set(run.affected):
+                    run.affected.append(name)
+                    marks.set(name, now, on=marks.current.get(run.instrument, 0) & _CHECK_FLAGS)
 
     async def close(self) -> None:
         await self.interrupt("the daemon was stopped")
         for task in self._tasks.values():
             task.cancel()
         await asyncio.gather(*self._tasks.values(), return_exceptions=True)
+        self.runs.clear()
 
     def _affected(self, name: str) -> list[str]:
+        source = self.station.instruments[name].checks.source or name
+        return [name] if source == MANUAL else self._fed_by(source)
+
+    def _fed_by(self, source: str) -> list[str]:
         instruments = self.station.instruments
-        source = instruments[name].checks.source or name
-        if source == MANUAL:
-            return [name]
         return [each for each, instrument in instruments.items() if source in (each, instrument.checks.source)]
 
     def _describe_busy(self, run: CheckRun) -> str:
@@ -150,7 +163,7 @@ class Sequencer:
                 await self._await_measuring(run, station)
             if run.phase != "recovery":
                 run.phase, run.gas, run.phase_ends = "return", "sample", None
-                await self._return_to_sample(run, store=fresh and not run.interruption)
+                await self._gas.return_to_sample(run, on_delay=partial(self._store, run))
                 run.phase, run.ends = "recovery", clock.now() + run.recover
                 self._mark(run, int(Flag.RECOVERY))
                 await self._try_to_remember(run)
@@ -180,6 +193,10 @@ class Sequencer:
                 log.error("the check of %s failed", run.instrument, exc_info=error)
             run.interruption = str(error) or type(error).__name__
         run.phase, run.prompt = "return", None
+        marked = self._context.marks.current.get(run.instrument, 0)
+        if not marked & (Flag.ZERO | Flag.SPAN):
+            # No gas was selected. All there can be to wait out is the recovery that this run took over.
+            run.phase, run.ends = "recovery", self._context.clock.now() + run.recover * bool(marked & Flag.RECOVERY)
         try:
             run.records = conclude(run, station, self._context.clock.now())
         except Exception:
@@ -196,13 +213,15 @@ class Sequencer:
     async def _measure(self, run: CheckRun, station: Station) -> None:
         instrument, clock = self._instruments[run.instrument], self._context.clock
         checks, streams = station.instruments[run.instrument].checks, instrument.driver.streams
-        await self._remember(run)
+        await self._gas.require_answer(run)
         # A stream's own times are on its own clock, so its readings are placed by their arrival.
-        instrument.listener = lambda frame: run.hear(frame, clock.now() if streams else frame.time)
+        instrument.listener = lambda frame: run.hear(frame, clock.now() if streams else frame.time, instrument.mode)
         for done, gas in enumerate(run.gases):
             run.gas = gas
             self._mark(run, int(Flag.ZERO if gas == "zero" else Flag.SPAN))
-            await self._select(run, gas)
+            if not done:
+                await self._remember(run)
+            await self._gas.select(run, gas)
             now = clock.now()
             step = Step(gas, now, now + checks.settle, now + checks.settle + checks.average)
             run.ends = now + (len(run.gases) - done) * (checks.settle + checks.average) + checks.recover
@@ -212,52 +231,6 @@ class Sequencer:
             await asyncio.sleep((step.end - clock.now()) / SECOND)
             await instrument.idle.wait()
             run.steps.append(step)
-
-    async def _select(self, run: CheckRun, gas: str) -> None:
-        if run.source == MANUAL:
-            run.phase, run.phase_ends = "connect", None
-            try:
-                async with asyncio.timeout(CONNECT_PATIENCE):
-                    return await self._ask_operator(run, f"Connect the {gas} gas to {run.instrument}.")
-            except TimeoutError:
-                raise AqdaqError(f"nobody confirmed the {gas} gas") from None
-        for attempt in range(1, SELECT_TRIES + 1):
-            try:
-                return await self._instruments[run.source].driver.select(gas)
-            except DriverError as error:
-                if attempt == SELECT_TRIES:
-                    raise AqdaqError(f"{run.source} did not select {gas}: {error}") from None
-                await asyncio.sleep(1)
-        return None
-
-    async def _ask_operator(self, run: CheckRun, prompt: str) -> None:
-        run.confirmed.clear()
-        run.prompt = prompt
-        await run.confirmed.wait()
-
-    async def _return_to_sample(self, run: CheckRun, *, store: bool) -> None:
-        """Until it is confirmed. With `store`, the records are stored as soon as this turns out to take a while."""
-        logbook = self._context.logbook
-        if run.source == MANUAL:
-            return await self._ask_operator(run, f"Connect the sample line to {run.instrument} again.")
-        for attempt in count():
-            if run.source not in self._instruments:
-                text = f"{run.source} has left the station file in mid-check: return it to sample by hand"
-                return logbook.write("check", run.instrument, text, level=logging.ERROR)
-            try:
-                await self._instruments[run.source].driver.select("sample")
-                break
-            except Exception as error:
-                if run.stuck is None:
-                    logbook.write("check", run.instrument, f"is not back in sample: {error}", level=logging.ERROR)
-                    if store:
-                        self._store(run)
-                run.stuck = f"{run.source} has not confirmed that it is back in sample: {error}"
-                await asyncio.sleep(RETURN_PAUSES[min(attempt, len(RETURN_PAUSES) - 1)])
-        if run.stuck:
-            run.stuck = None
-            logbook.write("check", run.instrument, "is back in sample")
-        return None
 
     def _mark(self, run: CheckRun, flag: int, time: int | None = None) -> None:
         for name in run.affected:

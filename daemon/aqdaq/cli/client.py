@@ -35,6 +35,8 @@ def call(state: StateDir, method: str, path: str, body: Any = None, timeout: flo
 
 
 def _connect(state: StateDir, timeout: float | None) -> socket.socket:
+    if other := state.other_owner():
+        raise DaemonDownError(f"no daemon is running for {state.station}: {state.path} is the state of {other}.")
     link = socket.socket(socket.AF_UNIX)
     link.settimeout(timeout)
     try:

@@ -1,10 +1,13 @@
 """The `aqdaq` command: gathers the commands, and turns errors into messages and exit statuses."""
 
+import atexit
+import gc
 import importlib
 import io
 import os
 import pkgutil
 import sys
+from collections.abc import Sequence
 from typing import Annotated
 
 import typer
@@ -14,10 +17,6 @@ from aqdaq.cli import commands
 from aqdaq.cli.output import note
 from aqdaq.errors import AqdaqError, InputError
 
-app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
-for module in pkgutil.iter_modules(commands.__path__):
-    app.add_typer(importlib.import_module(f"{commands.__name__}.{module.name}").app)
-
 
 def _print_version(wanted: bool) -> None:
     if wanted:
@@ -25,7 +24,6 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
@@ -34,15 +32,35 @@ def _root(
     """The data logger of an air-quality monitoring station. Start with `aqdaq demo` or `aqdaq init`."""
 
 
-def main(args: list[str] | None = None) -> None:
+def application(args: Sequence[str] = ()) -> typer.Typer:
+    """With every command; or, where the one that is asked for has a module of its own name, with just that module's."""
+    app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    modules = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    for name in args[:1] if args and args[0] in modules else modules:
+        app.add_typer(importlib.import_module(f"{commands.__name__}.{name}").app)
+    return app
+
+
+def _tune_process() -> None:
+    # By default the collector runs hundreds of times while libraries load, and searches them all once more at exit.
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
+    # pydantic would read the metadata of every installed package to find its plugins.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     # Our matrices are tiny. OpenBLAS's own threads would only spin, and take memory and a core from the pollers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def main(args: list[str] | None = None) -> None:
+    if args is None:
+        _tune_process()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # CSV and JSON are UTF-8 whatever the locale, which under cron or ssh is often plain ASCII.
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
         try:
-            app(args, prog_name="aqdaq")
+            application(sys.argv[1:] if args is None else args)(args, prog_name="aqdaq")
         finally:
             sys.stdout.flush()
     except BrokenPipeError:

@@ -80,7 +80,7 @@ def reading(config: "Path | Station | None") -> Iterator["Archive"]:
     try:
         call(station.state, "POST", "commit", timeout=20)
     except DaemonDownError:
-        if spool_files(station.state.spool):
+        if spool_files(station.state.spool) and not station.state.other_owner():
             note("The newest readings are still in the spool, and missing here. `aqdaq run` stores them.")
     except AqdaqError as error:
         note(f"The newest readings may be missing here: {error}")
@@ -133,12 +133,12 @@ def write(station: "Station", through_daemon: Callable[[], Result], here: Callab
 
 
 def _left_in_spool(station: "Station") -> list[Path]:
-    """Nothing if a daemon has just started: it may be writing to the newest file."""
+    """Nothing if the spool is another station's, or a daemon has just started and may be writing to it."""
     from aqdaq.store.locks import FileLock
     from aqdaq.store.spool import spool_files
 
     with FileLock(station.state.daemon_lock) as lock:
-        return spool_files(station.state.spool) if lock.try_acquire() else []
+        return spool_files(station.state.spool) if lock.try_acquire() and not station.state.other_owner() else []
 
 
 def build(model: Callable[..., Result], **fields: Any) -> Result:

@@ -116,8 +116,10 @@ class _Measurand(Section):
             raise SettingError(
                 ["unit"], f"{self.unit!r} is no unit for a gas. Choose from: {', '.join(sorted(UNITS))}."
             )
-        if self.span and self.span.value <= self.zero.value:
-            raise SettingError(["span", "value"], f"must be above the zero gas, which is {self.zero.value:g}.")
+        if self.span and self.span.value <= max(self.zero.value, 0):
+            raise SettingError(
+                ["span", "value"], f"must be above the zero gas, which is {self.zero.value:g}, and above 0."
+            )
         if self.derive and self.gas != "NO2":
             raise SettingError(["derive"], 'makes NO2 alone. Set gas = "NO2".')
         if self.derive and self.span:
@@ -155,4 +157,4 @@ class ChannelSettings(_Measurand):
             zero = absolute("1%", span_reference)
         else:
             zero = (500 if self.gas == "CO" else 4) / self.factor_to("ppb")
-        return Tolerance(zero, absolute(self.tolerance.span, span_reference) / (abs(span_reference) or 1))
+        return Tolerance(zero, absolute(self.tolerance.span, span_reference) / span_reference)

@@ -64,6 +64,20 @@ class StateDir:
     """Where a station keeps what it writes."""
 
     path: Path
+    #: The id of the station that asks. Two station files in one folder have the same path here.
+    station: str | None = None
+
+    @property
+    def owner_file(self) -> Path:
+        return self.path / "station.id"
+
+    def other_owner(self) -> str | None:
+        """The station whose daemon last ran here, if that is another. The socket and the spool are then its."""
+        try:
+            owner = self.owner_file.read_text(encoding="utf-8", errors="replace").strip()
+        except OSError:
+            return None
+        return owner if self.station and owner and owner != self.station else None
 
     @property
     def socket(self) -> Path:
@@ -75,7 +89,7 @@ class StateDir:
 
     @property
     def writer_lock(self) -> Path:
-        return self.path / "writer.lock"
+        return self.path / f"{self.station}.lock"
 
     @property
     def spool(self) -> Path:
@@ -90,17 +104,17 @@ class StateDir:
         return self.path / "state.json"
 
 
-def state_dir_of(file: Path, setting: str | None) -> StateDir:
+def state_dir_of(file: Path, setting: str | None, station: str | None = None) -> StateDir:
     """Beside the station file by default; for one in /etc/aqdaq, where the systemd unit may write."""
     folder = file.absolute().parent
     if setting is None:
-        return StateDir(SYSTEM_STATE if folder == SYSTEM_FOLDER else folder)
-    return StateDir(folder / setting)
+        return StateDir(SYSTEM_STATE if folder == SYSTEM_FOLDER else folder, station)
+    return StateDir(folder / setting, station)
 
 
 def find_state_dir(path: Path | None) -> StateDir:
     """The state directory of a station file, without checking the rest of the file."""
     file = find_station_file(path)
-    station = read_toml(file).get("station")
-    setting = station.get("state_dir") if isinstance(station, dict) else None
-    return state_dir_of(file, setting if isinstance(setting, str) else None)
+    table = read_toml(file).get("station")
+    texts = {key: value for key, value in table.items() if isinstance(value, str)} if isinstance(table, dict) else {}
+    return state_dir_of(file, texts.get("state_dir"), texts.get("id"))

@@ -88,7 +88,7 @@ class Station:
 
     @cached_property
     def state(self) -> StateDir:
-        return state_dir_of(self.path, self.file.station.state_dir)
+        return state_dir_of(self.path, self.file.station.state_dir, self.id)
 
     @property
     def reports_folder(self) -> Path:

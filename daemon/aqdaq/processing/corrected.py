@@ -13,7 +13,7 @@ from aqdaq.metrology.correction import lines_at
 from aqdaq.processing.marks import rulings, strike_minutes
 from aqdaq.store.archive import Archive
 from aqdaq.store.records import Annotation, Check
-from aqdaq.timebase import EARLIEST, HOUR, LATEST, floor_to
+from aqdaq.timebase import EARLIEST, HOUR, LATEST, MINUTE, floor_to
 
 
 class Derivation(NamedTuple):
@@ -137,6 +137,7 @@ def _restore_nox(archive: Archive, how: Derivation, nox: Averages) -> None:
     both = due[at_nox] & (no["covered"][at_no] > 0)
     at_nox, no = at_nox[both], no[at_no[both]]
     nox["value"][at_nox] = no["value"] + (nox["value"][at_nox] - no["value"]) / how.derive.converter_efficiency
+    nox["flags"][at_nox] |= no["flags"] & int(Flag.UNCORRECTED | Flag.PROVISIONAL | Flag.SUSPECT)
     due[at_nox] = False
     nox["flags"][due] |= int(Flag.UNCORRECTED)
 
@@ -151,7 +152,14 @@ def _in_unit_of(archive: Archive, channel: str, other: str, how: Derivation) -> 
 
 
 def _paired(first: Averages, second: Averages) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The places, in each, of the rows that cover the same time."""
-    _, at_first, at_second = np.intersect1d(first["start"], second["start"], assume_unique=True, return_indices=True)
-    alike = first["length"][at_first] == second["length"][at_second]
-    return at_first[alike], at_second[alike]
+    """The places, in each, of the rows that cover the same time.
+
+    Coarse readings that arrive a moment apart give rows that differ by a minute at an end, and still pair.
+    """
+    if not len(second):
+        return np.empty(0, np.intp), np.empty(0, np.intp)
+    middles = first["start"] + first["length"] // 2
+    at_second = np.maximum(np.searchsorted(second["start"], middles, side="right") - 1, 0)
+    start, length = second["start"][at_second], second["length"][at_second]
+    alike = (start <= middles) & (middles < start + length) & (abs(first["length"] - length) < 2 * MINUTE)
+    return np.flatnonzero(alike), at_second[alike]

@@ -6,19 +6,35 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from aqdaq.config.channels import ChannelSettings, Reference
+from aqdaq.config.section import Number
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError, UnknownNameError
+from aqdaq.flags import NOT_COUNTED
 from aqdaq.metrology.correction import Gas
 from aqdaq.processing import rebuild
 from aqdaq.processing.corrected import sources
 from aqdaq.processing.edit import Edit, Outcome, Reason, Time, describe_range, outcome
 from aqdaq.processing.imports import ImportChecks, ImportReadings, WithdrawImport
+from aqdaq.processing.marks import annotate_readings, rulings
 from aqdaq.processing.settings import apply_to_past
 from aqdaq.store.records import AnnotationKind, Check
 from aqdaq.store.transaction import Transaction
 from aqdaq.timebase import EARLIEST, HOUR, LATEST, MINUTE, SECOND, ceil_to, floor_to, format_time
 
 __all__ = ["AmendCheck", "Annotate", "AnyEdit", "ImportChecks", "ImportReadings", "Recompute", "WithdrawImport"]
+
+
+def annotate(tx: Transaction, channel: str, start: int, end: int, kind: AnnotationKind, reason: str) -> None:
+    """Stores an annotation, and rebuilds what it touches."""
+    tx.add_annotation(channel, start, end, kind, reason)
+    when = f"at {format_time(start, tx.utc_offset)}" if start == end else describe_range(start, end, tx.utc_offset)
+    tx.log("annotation", channel, f"{kind} {when}: {reason}")
+    if kind == "adjusted":
+        rebuild.after_checks(tx, channel, start, start)
+    elif kind != "note":
+        rebuild.from_readings(tx, channel, list(tx.reading_windows([channel], start - 2 * HOUR, end)))
+        rebuild.from_minutes(tx, channel, start, end)
+    tx.touch_months_from(start, end + 1)
 
 
 class Annotate(Edit):
@@ -40,19 +56,20 @@ class Annotate(Edit):
         derived_from = sorted(sources(tx, self.channel, start, end + 1) - {self.channel})
         if derived_from and self.kind == "adjusted":
             raise InputError(f"{self.channel} is derived, and has no checks. Annotate {' and '.join(derived_from)}.")
-        tx.add_annotation(self.channel, start, end, self.kind, self.reason)
-        when = f"at {format_time(start, tx.utc_offset)}" if start == end else describe_range(start, end, tx.utc_offset)
-        tx.log("annotation", self.channel, f"{self.kind} {when}: {self.reason}")
+        annotate(tx, self.channel, start, end, self.kind, self.reason)
+        if self.kind not in ("invalid", "valid"):
+            return outcome(tx)
+        return outcome(tx, *self._let_in(tx, start, end), *self._limits(tx, start, derived_from))
 
-        notes = []
-        if self.kind == "adjusted":
-            rebuild.after_checks(tx, self.channel, start, start)
-        elif self.kind != "note":
-            rebuild.from_readings(tx, self.channel, list(tx.reading_windows([self.channel], start - 2 * HOUR, end)))
-            rebuild.from_minutes(tx, self.channel, start, end)
-            notes = self._limits(tx, start, derived_from)
-        tx.touch_months_from(start, end + 1)
-        return outcome(tx, *notes)
+    def _let_in(self, tx: Transaction, start: int, end: int) -> list[str]:
+        """Whoever only meant to lift a suspicion must hear of what else now counts."""
+        count, annotations = 0, rulings(tx.annotations(self.channel), start, end)
+        for window in tx.reading_windows([self.channel], start, end) if self.kind == "valid" else ():
+            stored = tx.readings([self.channel], *window)[self.channel]
+            counts = annotate_readings(stored, annotations)["flags"] & NOT_COUNTED == 0
+            count += int((counts & (stored["flags"] & NOT_COUNTED != 0)).sum())
+        warning = f"{count} readings that were flagged for a fault or maintenance now count. If they should not, mark them invalid."
+        return [warning] if count else []
 
     def _range(self, now: int) -> tuple[int, int]:
         if self.kind in ("note", "adjusted"):
@@ -84,8 +101,8 @@ class AmendCheck(Edit):
     subject: str
     time: Time
     decision: Literal["void", "accept"] | None = None
-    span_reference: float | None = None
-    zero_reference: float | None = None
+    span_reference: Number | None = None
+    zero_reference: Number | None = None
     channels: Annotated[list[str], Field(max_length=1000)] = []
     reason: Reason
 
@@ -139,8 +156,8 @@ class AmendCheck(Edit):
             _revalued(check.zero_gas, self.zero_reference),
             _revalued(check.span_gas, self.span_reference),
         )
-        if span_gas.value <= zero_gas.value:
-            raise InputError(f"the span reference must be above the zero reference, {zero_gas.value:g}.")
+        if span_gas.value <= max(zero_gas.value, 0):
+            raise InputError(f"the span reference must be above the zero reference, {zero_gas.value:g}, and above 0.")
         tolerance = check.tolerance if span_gas == check.span_gas else settings.tolerance_at(span_gas.value)
         decision = self.decision or check.decision
         new = replace(check, zero_gas=zero_gas, span_gas=span_gas, tolerance=tolerance, decision=decision)

@@ -1,5 +1,6 @@
 """Storing readings and checks from files, and taking them back."""
 
+import math
 from collections import Counter
 from dataclasses import replace
 from typing import Annotated, Literal
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 
 from aqdaq.config.channels import ChannelSettings
+from aqdaq.config.section import Number
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.flags import NOT_COUNTED, Flag
@@ -50,15 +52,10 @@ class ImportReadings(Edit):
         for stretch in read_staged(station.state.staging / self.staged):
             new = {}
             for channel, readings in stretch.items():
-                measured, already = _measured(tx, channel, readings), self._already(tx, channel, readings)
-                if len(wanted := picked(readings, ~measured & ~already)):
+                wanted, tally = sort_out(tx, self.file, channel, readings)
+                if len(wanted):
                     new[channel] = wanted
                     _widen(ranges, channel, wanted["time"])
-                tally = {
-                    "stored": len(wanted),
-                    "already": int((already & ~measured).sum()),
-                    "measured": int(measured.sum()),
-                }
                 counts.setdefault(channel, Counter()).update(tally)
             changed = {channel: (int(each["time"][0]), int(each["time"][-1]) + 1) for channel, each in new.items()}
             _give_todays_settings(tx, changed)
@@ -70,32 +67,40 @@ class ImportReadings(Edit):
             channels={name: dict(each) for name, each in counts.items()},
         )
 
-    def _already(self, tx: Transaction, channel: str, new: Readings) -> NDArray[np.bool_]:
-        """Which readings an earlier import gave. One that it contradicts is an error."""
-        old = tx.readings([channel], int(new["time"][0]) - HOUR, int(new["time"][-1]) + HOUR)[channel]
-        old = old[old["flags"] & int(Flag.IMPORTED) != 0]
-        already = np.zeros(len(new), bool)
-        if not len(old):
-            return already
-        near = slice(*np.searchsorted(new["time"], [old["time"][0] - HOUR, old["time"][-1] + HOUR]))
-        new = new[near]
-        # By their middles, so that stamps that jitter do not make neighbours overlap.
-        places = np.maximum(np.searchsorted(old["time"], new["time"] + new["interval"] // 2, side="right") - 1, 0)
-        twin = old.take(places)
-        middles = old["time"] + old["interval"] // 2
-        overlaps = np.searchsorted(middles, new["time"]) < np.searchsorted(middles, new["time"] + new["interval"])
-        overlaps |= abs(2 * (new["time"] - twin["time"]) + new["interval"] - twin["interval"]) < twin["interval"]
-        same = overlaps & (twin["interval"] == new["interval"]) & ((twin["flags"] ^ new["flags"]) & _MEANING == 0)
-        same &= np.isclose(twin["value"], new["value"], rtol=1e-6, atol=0, equal_nan=True)
-        for at in np.flatnonzero(overlaps & ~same)[:1]:
-            time = int(twin["time"][at])
-            raise InputError(
-                f"{self.file}: {channel} at {format_time(int(new['time'][at]), tx.utc_offset)} is"
-                f" {_describe(new[at])}, but {_origin(tx, channel, time)} gave {_describe(twin[at])}."
-                " Nothing was stored. To replace that import, withdraw it first: see `aqdaq imports`."
-            )
-        already[near] = same
+
+def sort_out(archive: Archive, file: str, channel: str, readings: Readings) -> tuple[Readings, dict[str, int]]:
+    """The readings that are new, and how many are `stored`, there `already`, or where the daemon `measured`."""
+    measured, already = _measured(archive, channel, readings), _already(archive, file, channel, readings)
+    wanted = picked(readings, ~measured & ~already)
+    return wanted, {"stored": len(wanted), "already": int((already & ~measured).sum()), "measured": int(measured.sum())}
+
+
+def _already(archive: Archive, file: str, channel: str, new: Readings) -> NDArray[np.bool_]:
+    """Which readings an earlier import gave. One that it contradicts is an error."""
+    old = archive.readings([channel], int(new["time"][0]) - HOUR, int(new["time"][-1]) + HOUR)[channel]
+    old = old[old["flags"] & int(Flag.IMPORTED) != 0]
+    already = np.zeros(len(new), bool)
+    if not len(old):
         return already
+    near = slice(*np.searchsorted(new["time"], [old["time"][0] - HOUR, old["time"][-1] + HOUR]))
+    new = new[near]
+    # By their middles, so that stamps that jitter do not make neighbours overlap.
+    places = np.maximum(np.searchsorted(old["time"], new["time"] + new["interval"] // 2, side="right") - 1, 0)
+    twin = old.take(places)
+    middles = old["time"] + old["interval"] // 2
+    overlaps = np.searchsorted(middles, new["time"]) < np.searchsorted(middles, new["time"] + new["interval"])
+    overlaps |= abs(2 * (new["time"] - twin["time"]) + new["interval"] - twin["interval"]) < twin["interval"]
+    same = overlaps & (twin["interval"] == new["interval"]) & ((twin["flags"] ^ new["flags"]) & _MEANING == 0)
+    same &= np.isclose(twin["value"], new["value"], rtol=1e-6, atol=0, equal_nan=True)
+    for at in np.flatnonzero(overlaps & ~same)[:1]:
+        time = int(twin["time"][at])
+        raise InputError(
+            f"{file}: {channel} at {format_time(int(new['time'][at]), archive.utc_offset)} is"
+            f" {_describe(new[at])}, but {_origin(archive, channel, time)} gave {_describe(twin[at])}."
+            " Nothing was stored. To replace that import, withdraw it first: see `aqdaq imports`."
+        )
+    already[near] = same
+    return already
 
 
 def _describe(reading: Readings) -> str:
@@ -105,16 +110,16 @@ def _describe(reading: Readings) -> str:
     return f"{float(reading['value']):.7g} ({kind}, over {int(reading['interval']) / 1000:g} s)"
 
 
-def _measured(tx: Transaction, channel: str, new: Readings) -> NDArray[np.bool_]:
+def _measured(archive: Archive, channel: str, new: Readings) -> NDArray[np.bool_]:
     """Which readings touch a minute in which the daemon measured the channel, or those it is derived from."""
     start, end = int(new["time"][0]) - HOUR, int(new["time"][-1]) + 2 * HOUR
     touches = np.zeros(len(new), bool)
-    for name in sources(tx, channel, start, end):
-        minutes = tx.minutes(name, start, end)
+    for name in sources(archive, channel, start, end):
+        minutes = archive.minutes(name, start, end)
         minutes = minutes[minutes["flags"] & int(Flag.IMPORTED) == 0]
         firsts, lasts = minutes["start"], np.maximum.accumulate(minutes["start"] + minutes["length"])
         if name != channel:
-            firsts = floor_to(firsts, HOUR, tx.utc_offset)
+            firsts = floor_to(firsts, HOUR, archive.utc_offset)
             lasts = firsts + HOUR
         touches |= np.searchsorted(lasts, new["time"], side="right") < np.searchsorted(
             firsts, new["time"] + new["interval"]
@@ -141,10 +146,10 @@ class CheckRow(BaseModel):
     line: int
     time: Time
     channel: str
-    zero: float
-    span: float
-    zero_reference: float | None = None
-    span_reference: float | None = None
+    zero: Number
+    span: Number
+    zero_reference: Number | None = None
+    span_reference: Number | None = None
     reference_u: Annotated[float, Field(ge=0)] | None = None
     reference_dof: Annotated[float, Field(ge=1)] | None = None
     reference_id: Annotated[str, Field(max_length=200)] | None = None
@@ -162,13 +167,34 @@ class CheckRow(BaseModel):
             else settings.zero.model_copy(update={"value": self.zero_reference})
         )
         span_gas = self._span_gas(settings)
-        if span_gas.value <= zero.value:
-            raise InputError(f"the span reference {span_gas.value:g} must be above the zero reference {zero.value:g}.")
+        if span_gas.value <= max(zero.value, 0):
+            raise InputError(
+                f"the span reference {span_gas.value:g} must be above the zero reference {zero.value:g} and 0."
+            )
         tolerance = settings.tolerance_at(span_gas.value)
         if (self.qc is None) != (self.qc_reference is None):
             raise InputError("has only one of qc and qc_reference. Give both, or neither.")
         levels = () if self.qc is None else (Level("qc", "qc", self.qc_reference, (self.qc,)),)
         return Check(self.time, self.channel, self.zero, self.span, zero.gas(), span_gas, tolerance, levels=levels)
+
+    def is_new(self, archive: Archive) -> bool:
+        """Another check at its time is an error, and so is the same one with other gases than this line states."""
+        for old in archive.checks(self.channel, self.time, self.time + 1):
+            time = format_time(self.time, archive.utc_offset)
+            if not (_agrees(self.zero, old.zero) and _agrees(self.span, old.span)):
+                raise InputError(
+                    f"{self.channel} has another check at {time}, in this file or stored."
+                    " Take one out, or withdraw its import: see `aqdaq imports`."
+                )
+            gases = {"zero_reference": old.zero_gas.value, "span_reference": old.span_gas.value}
+            for key, stored in (gases | {"reference_u": old.span_gas.u}).items():
+                if not _agrees(getattr(self, key), stored):
+                    raise InputError(
+                        f"the check of {self.channel} at {time} is stored with another {key}. Keep that by taking the"
+                        " line out, or change it: see `aqdaq amend-check` and `aqdaq withdraw-import`."
+                    )
+            return False
+        return True
 
     def _span_gas(self, settings: ChannelSettings) -> Gas:
         usual = settings.span
@@ -181,6 +207,10 @@ class CheckRow(BaseModel):
         # Another value is another cylinder, and does not go by this one's name.
         name = self.reference_id or (gas.id if value == usual.value else None)
         return Gas(value, gas.u if self.reference_u is None else self.reference_u, self.reference_dof or gas.dof, name)
+
+
+def _agrees(stated: float | None, stored: float | None) -> bool:
+    return stated is None or (stored is not None and math.isclose(stated, stored, rel_tol=1e-6))
 
 
 class ImportChecks(Edit):
@@ -200,7 +230,7 @@ class ImportChecks(Edit):
         for row in self.rows:
             try:
                 check = replace(row.as_check(tx.settings(row.channel)), who=tx.who, imported_by=tx.revision)
-                if self._is_new(tx, check):
+                if row.is_new(tx):
                     tx.put_check(check)
                     verdicts[check.verdict] += 1
                     _widen(ranges, check.channel, np.array([check.time]))
@@ -210,20 +240,6 @@ class ImportChecks(Edit):
             rebuild.after_checks(tx, channel, span["start"], span["end"])
         already = len(self.rows) - verdicts.total()
         return outcome(tx, **_record(tx, self.file, "checks", ranges), already=already, verdicts=dict(verdicts))
-
-    def _is_new(self, tx: Transaction, check: Check) -> bool:
-        for old in tx.checks(check.channel, check.time, check.time + 1):
-            if (
-                old.zero is None
-                or old.span is None
-                or not np.allclose([old.zero, old.span], [check.point.zero, check.point.span], 1e-6, 0)
-            ):
-                raise InputError(
-                    f"{check.channel} has another check at {format_time(check.time, tx.utc_offset)}, in this file or"
-                    " stored. Take one out, or withdraw its import: see `aqdaq imports`."
-                )
-            return False
-        return True
 
 
 class WithdrawImport(Edit):

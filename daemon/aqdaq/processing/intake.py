@@ -11,13 +11,17 @@ from aqdaq.errors import AqdaqError, InputError
 from aqdaq.flags import Flag
 from aqdaq.metrology.averaging import Readings
 from aqdaq.processing import rebuild
+from aqdaq.processing.edits import annotate
 from aqdaq.store.access import Store
-from aqdaq.store.records import Check, Series
+from aqdaq.store.records import Check, Series, Strike
 from aqdaq.store.spool_format import Batch, read_batch
 from aqdaq.store.transaction import Transaction
-from aqdaq.timebase import EARLIEST, LATEST, Month
+from aqdaq.timebase import DAY, EARLIEST, LATEST, Month
 
 log = logging.getLogger(__name__)
+
+#: So many readings of a channel make a good block. As rows, they would first be written at six times its size.
+BLOCK_READINGS = 1000
 
 
 def drain(store: Store, files: Iterable[Path], now: int) -> None:
@@ -68,7 +72,7 @@ def take_in(tx: Transaction, batch: Batch) -> None:
     for check in checks:
         tx.put_check(check)
     if readings:
-        tx.add_readings(readings)
+        _store(tx, readings)
         _rebuild(tx, {channel: rebuild.runs(each["time"]) for channel, each in readings.items()})
     for channel in {check.channel for check in checks}:
         times = [check.time for check in checks if check.channel == channel]
@@ -77,6 +81,8 @@ def take_in(tx: Transaction, batch: Batch) -> None:
         tx.add_events(batch.events)
     for alarm in batch.alarms:
         tx.put_alarm(alarm)
+    for strike in batch.strikes:
+        _strike(tx, strike)
 
 
 def note_running(tx: Transaction) -> None:
@@ -85,11 +91,40 @@ def note_running(tx: Transaction) -> None:
         tx.touch_months([month])
 
 
+def _store(tx: Transaction, readings: dict[str, Readings]) -> None:
+    packed = _fit_for_blocks(tx, readings)
+    if packed:
+        tx.add_readings(packed, packed=True)
+    if rows := {channel: each for channel, each in readings.items() if channel not in packed}:
+        tx.add_readings(rows)
+
+
+def _fit_for_blocks(tx: Transaction, readings: dict[str, Readings]) -> dict[str, Readings]:
+    """Those that are many, in order, and after all that is stored of their time: only rows can refuse a repeat."""
+    many = {
+        channel: each
+        for channel, each in readings.items()
+        if len(each) >= BLOCK_READINGS and (np.diff(each["time"]) > 0).all()
+    }
+    ends = [time for each in many.values() for time in each["time"][[0, -1]].tolist()]
+    if not ends or max(ends) - min(ends) > DAY:
+        return {}
+    stored = tx.readings(list(many), min(ends), max(ends) + 1)
+    return {channel: each for channel, each in many.items() if (stored[channel]["time"] < each["time"][0]).all()}
+
+
 def _rebuild(tx: Transaction, runs: dict[str, list[rebuild.Range]]) -> None:
     """The newest run of every channel together, as those are alike; any older one alone."""
     rebuild.after_readings(tx, {channel: each[-1] for channel, each in runs.items()})
     for channel, each in runs.items():
         rebuild.from_readings(tx, channel, each[:-1])
+
+
+def _strike(tx: Transaction, strike: Strike) -> None:
+    for name in list(tx.series):
+        done = any((each.start, each.reason) == (strike.start, strike.reason) for each in tx.annotations(name))
+        if not done and next(tx.reading_windows([name], strike.start, strike.end), None):
+            annotate(tx, name, strike.start, strike.end, "invalid", strike.reason)
 
 
 def _is_new(tx: Transaction, check: Check) -> bool:

@@ -67,7 +67,7 @@ def after_checks(tx: Transaction, channel: str, start: int, end: int) -> None:
     before, after = tx.usable_around(channel, start, end)
     if before is None:
         # With no earlier check, one reaches back only as far as a wall.
-        before = max((wall for wall in tx.walls(channel) if wall <= start), default=start)
+        before = max((wall for wall in tx.walls(channel) if wall < start), default=start)
     from_minutes(tx, channel, before, LATEST if after is None else after + 1)
     tx.touch_months_from(before)
 

@@ -6,6 +6,7 @@ from aqdaq.config.channels import ChannelSettings
 from aqdaq.config.section import located
 from aqdaq.config.station import Station
 from aqdaq.processing import rebuild
+from aqdaq.processing.corrected import dependents
 from aqdaq.store.access import Store
 from aqdaq.store.archive import Archive
 from aqdaq.store.records import DAEMON, Series, SeriesKind
@@ -64,16 +65,20 @@ def adopt(tx: Transaction, station: Station) -> None:
 
     since = floor_to(tx.now, HOUR, tx.utc_offset)
     changed = [name for name, settings in wanted.items() if name in fresh or tx.settings(name) != settings]
+    left = [name for name, series in tx.series.items() if name not in wanted and series.position is not None]
+    # Those that depended on a channel under its old settings, as well as under its new.
+    stale = {each for name in (*changed, *left) if name not in fresh for each in dependents(tx, name, since)}
     for name in changed:
         _date(tx, name, wanted[name], since)
-    for name, series in list(tx.series.items()):
-        if name not in wanted and series.position is not None:
-            tx.put_series(replace(series, position=None))
-            tx.put_settings(name, tx.settings(name).model_copy(update={"derive": None}), since, LATEST)
-            tx.log("settings", name, "left the station file")
-    for name in set(changed) - fresh:
-        tx.log("settings", name, "settings changed")
+        if name not in fresh:
+            tx.log("settings", name, "settings changed")
+    for name in left:
+        tx.put_series(replace(tx.series[name], position=None))
+        tx.put_settings(name, tx.settings(name).model_copy(update={"derive": None}), since, LATEST)
+        tx.log("settings", name, "left the station file")
+    for name in sorted(stale | {name for name in changed if wanted[name].derive}):
         rebuild.from_minutes(tx, name, since, LATEST)
+    if stale:
         tx.touch_months_from(since)
 
 

@@ -4,14 +4,12 @@ import asyncio
 import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from aqdaq.clock import Clock
 from aqdaq.config.station import Station
-from aqdaq.errors import AqdaqError, BusyError
+from aqdaq.errors import AqdaqError, BusyError, InputError
 from aqdaq.processing.edit import Edit, Outcome, carry_out
 from aqdaq.processing.intake import drain, note_running, retry_failed
 from aqdaq.processing.settings import adopt, open_store
@@ -29,12 +27,12 @@ Result = TypeVar("Result")
 class Writer:
     """Opens the database when it is first needed, and again after every failure."""
 
-    def __init__(self, station: Station, clock: Clock, spool: Spool, logbook: Logbook) -> None:
+    def __init__(self, station: Station, now: Callable[[], int], spool: Spool, logbook: Logbook) -> None:
         self.station = station
         #: Why the database cannot be written, and since when, while that is so.
         self.failure: AqdaqError | None = None
         self.failing_since: int | None = None
-        self._clock, self._spool, self._logbook = clock, spool, logbook
+        self._now, self._spool, self._logbook = now, spool, logbook
         self._thread = ThreadPoolExecutor(1, "writer")
         self._reader = Database(station.database(), writing=False)
         self._lock = writer_lock(station)
@@ -60,18 +58,18 @@ class Writer:
             await self.write(lambda store: None)
         for path in await self._spool.seal():
             await self.write(partial(self._drain, path))
-        if self._month != Month.of(self._clock.now(), self.station.utc_offset):
+        if self._month != Month.of(self._now(), self.station.utc_offset):
             await self.write(self._note_running)
 
     async def apply(self, edit: Edit, who: str, *, keep: bool = True) -> Outcome:
         await self.commit()
         return await self.write(
-            lambda store: carry_out(edit, store, self.station, self._clock.now(), who, keep=keep), routine=False
+            lambda store: carry_out(edit, store, self.station, self._now(), who, keep=keep), routine=False
         )
 
     async def tidy(self) -> None:
         """Packs raw readings that are old enough, and retires those that are older than they are kept."""
-        storage, now = self.station.file.storage, self._clock.now()
+        storage, now = self.station.file.storage, self._now()
 
         def pack(store: Store) -> int:
             with store.transaction(now, "raw readings packed") as tx:
@@ -86,13 +84,17 @@ class Writer:
         """Takes a changed station file. Raises `InputError` if the stored data forbid it."""
 
         def take(store: Store) -> None:
-            with store.transaction(self._clock.now(), "the station file changed") as tx:
+            with store.transaction(self._now(), "the station file changed") as tx:
                 adopt(tx, station)
 
-        # A database that is away takes the file when it is opened again.
-        with suppress(DatabaseAwayError, BusyError):
+        try:
             await self.commit()
             await self.write(take)
+        except (DatabaseAwayError, BusyError) as error:
+            # It takes the file when it is opened again, and must not find then that it has to refuse it.
+            for name, new in station.settings.items():
+                if (old := self.station.settings.get(name)) and (old.unit, old.gas) != (new.unit, new.gas):
+                    raise InputError(f"the unit or gas of {name} cannot change while {error}") from None
         self.station = station
 
     async def write(self, work: Callable[[Store], Result], *, routine: bool = True) -> Result:
@@ -153,7 +155,7 @@ class Writer:
 
     def _note_failure(self, error: AqdaqError) -> None:
         if self.failure is None:
-            self.failing_since = self._clock.now()
+            self.failing_since = self._now()
             text = f"{error} Readings wait in the spool."
             self._logbook.change("database", "database", text, level=logging.WARNING)
         self.failure = error
@@ -167,7 +169,7 @@ class Writer:
                 if not self._locked:
                     raise BusyError(f"another aqdaq process holds {self._lock.path}, and is being waited for.")
                 retry_failed(self._spool.folder)
-            self._store = open_store(self.station, self._clock.now())
+            self._store = open_store(self.station, self._now())
         except OSError as error:
             raise DatabaseAwayError(
                 f"the database cannot be opened: {error}. Check its disk and permissions."
@@ -175,16 +177,16 @@ class Writer:
         return self._store
 
     def _drain(self, path: Path, store: Store) -> None:
-        drain(store, [path], self._clock.now())
+        drain(store, [path], self._now())
 
     def _note_running(self, store: Store) -> None:
-        with store.transaction(self._clock.now(), "the station ran") as tx:
+        with store.transaction(self._now(), "the station ran") as tx:
             note_running(tx)
         self._month = Month.of(tx.now, tx.utc_offset)
 
     def _set_aside(self) -> Path:
         # Before closing, which would write the log into the file.
-        kept = set_aside(Path(self.station.database()), self._clock.now())
+        kept = set_aside(Path(self.station.database()), self._now())
         self._reader.close()
         self._close_store()
         self._month = None

@@ -23,7 +23,7 @@ from aqdaq.service.jobs import Jobs
 from aqdaq.service.routine import REPORTS, station_jobs
 from aqdaq.service.upkeep import REVIEW
 from aqdaq.service.watch import Watch
-from aqdaq.store.locks import FileLock, prepare_state_dir
+from aqdaq.store.locks import FileLock, prepare_state_dir, take_over
 from aqdaq.store.logbook import Logbook
 from aqdaq.store.memory import Memory
 from aqdaq.store.spool import Spool
@@ -61,6 +61,7 @@ class Daemon:
         async with AsyncExitStack() as stack:
             prepare_state_dir(self.station)
             await self._claim(stack.enter_context(FileLock(self.station.state.daemon_lock)))
+            take_over(self.station)
             self._assemble()
             stack.push_async_callback(self._stop)
             await self._start()
@@ -139,7 +140,7 @@ class Daemon:
         self.logbook = Logbook(self.spool, self._clock)
         self.clock = ClockWatch(self._clock, self.memory, self.logbook)
         self.supervisor = Supervisor()
-        self.writer = Writer(station, self._clock, self.spool, self.logbook)
+        self.writer = Writer(station, self.clock.best_guess, self.spool, self.logbook)
         context = Context(self.clock, self.spool, self.logbook, self.memory, Marks(self.memory))
         self.live = LiveStation(station, context, self.supervisor, self.writer, self._make_driver)
         self.jobs = Jobs(self.clock, self.memory, station.utc_offset)

@@ -1,8 +1,10 @@
 """The daemon as a process: its listeners, its signals and its watchdog."""
 
 import asyncio
+import importlib
 import logging
 import signal
+import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
@@ -10,21 +12,28 @@ from functools import partial
 from aqdaq.config.station import Station
 from aqdaq.service import systemd
 from aqdaq.service.daemon import Daemon
-from aqdaq.web.server import listening
 
 log = logging.getLogger(__name__)
+
+#: While the writer works, the event loop waits this long for the GIL after each request that it sends. Python's 5 ms
+#: would make a second of 200 requests.
+SWITCH_SECONDS = 0.0002
 
 
 @asynccontextmanager
 async def serving(station: Station) -> AsyncIterator[Daemon]:
     """A daemon that runs and can be reached."""
     daemon = Daemon(station)
-    async with daemon.running(), listening(daemon):
-        yield daemon
+    async with daemon.running():
+        # Late and in a thread, so that the first readings do not wait for the web framework to load.
+        server = await asyncio.to_thread(importlib.import_module, "aqdaq.web.server")
+        async with server.listening(daemon):
+            yield daemon
 
 
 async def run(station: Station) -> None:
     """Until SIGTERM or SIGINT. SIGHUP reads the station file again."""
+    sys.setswitchinterval(SWITCH_SECONDS)
     loop = asyncio.get_running_loop()
     signals: asyncio.Queue[int] = asyncio.Queue()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 from aqdaq.acquisition.status import check_job
 from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError
-from aqdaq.flags import Flag
 from aqdaq.reports.publish import draft_month, keep
 from aqdaq.service.jobs import Job
 from aqdaq.service.upkeep import upkeep_jobs
@@ -90,12 +89,12 @@ def _write_exports(station: Station, now: int) -> None:
 
 
 def _can_check(daemon: "Daemon", name: str) -> bool:
-    """A scheduled check waits for a silent analyzer, for whoever is at work on it, and for its gas source."""
-    instrument = daemon.live.instruments.get(name)
-    if instrument is None or not instrument.online or instrument.failures_in_a_row:
+    """A scheduled check waits for its analyzer and for its gas source."""
+    instruments = daemon.live.instruments
+    if name not in instruments or not instruments[name].is_fit_for_check:
         return False
-    busy = instrument.flags & (Flag.MAINTENANCE | Flag.ZERO | Flag.SPAN)
-    return not busy and daemon.live.sequencer.in_the_way(name) is None
+    source = instruments.get(instruments[name].config.checks.source or name)
+    return bool(source and source.is_answering) and daemon.live.sequencer.in_the_way(name) is None
 
 
 async def _check(daemon: "Daemon", name: str) -> None:

@@ -13,7 +13,7 @@ from aqdaq.store import migrations, schema
 from aqdaq.store.archive import Archive
 from aqdaq.store.backup import backup_before_migration
 from aqdaq.store.backup_rota import backup_folder
-from aqdaq.store.database import Database, Location
+from aqdaq.store.database import BUSY_SECONDS, Database, Location
 from aqdaq.store.records import DAEMON
 from aqdaq.store.transaction import Transaction
 from aqdaq.timebase import to_datetime
@@ -99,6 +99,9 @@ class Store:
     def transaction(self, now: int, why: str, who: str = DAEMON, *, keep: bool = True) -> Iterator[Transaction]:
         """All or nothing. With `keep` false it is a trial, and nothing."""
         with self.database.begin() as connection:
+            if connection.dialect.name == "postgresql":
+                # Like SQLite, say so when another program holds a lock, and do not wait for ever.
+                connection.exec_driver_sql(f"SET LOCAL lock_timeout = '{BUSY_SECONDS}s'")
             transaction = Transaction(connection, self.name, now, who, why)
             yield transaction
             if keep:

@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from sqlalchemy import ColumnElement, Connection, Select, Table, bindparam, func, literal_column, select
+from sqlalchemy import ColumnElement, Connection, Select, Table, bindparam, exists, func, literal_column, select
 
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.errors import UnknownNameError
@@ -39,24 +39,29 @@ def _in_range(query: Select[*tuple[Any, ...]], table: Table, column: str = "star
     return query.where(*_of_series(table), time >= bindparam("start"), time < bindparam("end")).order_by(time)
 
 
+def _ends(table: Table, *conditions: ColumnElement[bool]) -> Select[*tuple[Any, ...]]:
+    """The first and the last start in a range."""
+    first = _in_range(select(table.c.start).where(*conditions), table).limit(1)
+    return select(first.scalar_subquery(), first.order_by(None).order_by(table.c.start.desc()).scalar_subquery())
+
+
 def _of_series(table: Table) -> tuple[ColumnElement[bool], ...]:
     return table.c.station == bindparam("station"), table.c.series == bindparam("series")
 
 
-_m, _h, _c, _a = schema.minute.c, schema.hour.c, schema.gas_check.c, schema.annotation.c
+_m, _h, _c, _s = schema.minute.c, schema.hour.c, schema.gas_check.c, schema.series.c
 _MINUTES = _in_range(select(_m.start, _m.length, _m.raw, _m.covered, _m.flags), schema.minute)
 _MINUTE_ROW = np.dtype([(name, AVERAGE[name]) for name in ("start", "length", "raw", "covered", "flags")])
 _HOURS = _in_range(select(_h.start, literal_column(str(HOUR)), _h.value, _h.raw, _h.covered, _h.flags), schema.hour)
+_HOUR_ENDS, _MINUTE_ENDS = _ends(schema.hour), _ends(schema.minute, _m.flags.bitwise_and(int(Flag.COARSE)) == 0)
 _CHECKS = _in_range(select(_c.detail), schema.gas_check, "time")
 _USED = select(_c.time).where(*_of_series(schema.gas_check), _c.used).limit(1)
 _AROUND = select(
     _USED.where(_c.time < bindparam("start")).order_by(_c.time.desc()).scalar_subquery(),
     _USED.where(_c.time >= bindparam("end")).order_by(_c.time).scalar_subquery(),
 )
-_ANNOTATIONS = (
-    select(_a.start, _a.stop, _a.kind, _a.reason, _a.who, _a.made, _a.revision)
-    .where(*_of_series(schema.annotation))
-    .order_by(_a.revision)
+_CHECKED = select(_s.series).where(
+    _s.station == bindparam("station"), exists().where(_c.station == _s.station, _c.series == _s.series)
 )
 
 
@@ -138,7 +143,8 @@ class Archive:
     @cached_property
     def derived_channels(self) -> list[str]:
         """Those that are, or once were, derived from others."""
-        candidates = [name for name, series in self.series.items() if series.gas == "NO2"]
+        settled = (each for each in self.series.values() if each.id < 0 or each.id in self._settings)
+        candidates = [series.name for series in settled if series.gas == "NO2"]
         return [name for name in candidates if any(settings.derive for _, _, settings in self.periods(name))]
 
     @cached_property
@@ -175,18 +181,13 @@ class Archive:
 
     def extent(self, channel: str, start: int = EARLIEST, end: int = LATEST) -> tuple[int, int] | None:
         """From the first hour that holds a reading to the end of the last; None if there is none."""
-        return self._extent(select(_h.start), schema.hour, HOUR, self._range(channel, start, end))
+        return self._extent(_HOUR_ENDS, HOUR, self._range(channel, start, end))
 
     def minute_extent(self, channel: str, start: int = EARLIEST, end: int = LATEST) -> tuple[int, int] | None:
-        true_minutes = select(_m.start).where(_m.flags.bitwise_and(int(Flag.COARSE)) == 0)
-        return self._extent(true_minutes, schema.minute, MINUTE, self._range(channel, start, end))
+        return self._extent(_MINUTE_ENDS, MINUTE, self._range(channel, start, end))
 
-    def _extent(
-        self, starts: Select[*tuple[Any, ...]], table: Table, length: int, within: dict[str, int]
-    ) -> tuple[int, int] | None:
-        query = _in_range(starts, table).limit(1)
-        first = self.connection.scalar(query, within)
-        last = self.connection.scalar(query.order_by(None).order_by(table.c.start.desc()), within)
+    def _extent(self, ends: Select[*tuple[Any, ...]], length: int, within: dict[str, int]) -> tuple[int, int] | None:
+        first, last = self.connection.execute(ends, within).one()
         return None if first is None or last is None else (first, last + length)
 
     def hour_history(self, channel: str, start: int, end: int) -> list[HourRevision]:
@@ -210,6 +211,8 @@ class Archive:
 
     def checks(self, channel: str, start: int = EARLIEST, end: int = LATEST) -> list[Check]:
         """Every check, usable or not, as last amended."""
+        if self.find(channel).id not in self._checked:
+            return []
         details = self.connection.scalars(_CHECKS, self._range(channel, start, end))
         return [Check.from_json(json.loads(detail)) for detail in details]
 
@@ -222,13 +225,28 @@ class Archive:
 
     def usable_around(self, channel: str, start: int, end: int) -> tuple[int | None, int | None]:
         """The times of the last usable check before the range, and of the first after it."""
+        if self.find(channel).id not in self._checked:
+            return None, None
         before, after = self.connection.execute(_AROUND, self._range(channel, start, end)).one()
         return before, after
 
     def annotations(self, channel: str) -> list[Annotation]:
         """In the order in which they were made."""
-        rows = self.connection.execute(_ANNOTATIONS, {"station": self.key, "series": self.find(channel).id})
-        return [Annotation(channel, *row) for row in rows]
+        return [Annotation(channel, *fields) for fields in self._annotations.get(self.find(channel).id, ())]
+
+    # These two are read once for all series, because a commit asks about every channel and most have neither.
+
+    @cached_property
+    def _checked(self) -> set[int]:
+        return set(self.connection.scalars(_CHECKED, {"station": self.key}))
+
+    @cached_property
+    def _annotations(self) -> dict[int, list[tuple[Any, ...]]]:
+        found: dict[int, list[tuple[Any, ...]]] = {}
+        for row in self._rows(schema.annotation):
+            fields = row.start, row.stop, row.kind, row.reason, row.who, row.made, row.revision
+            found.setdefault(row.series, []).append(fields)
+        return found
 
     def walls(self, channel: str) -> list[int]:
         """The times at which the analyzer was adjusted."""

@@ -31,10 +31,9 @@ def insert_columns(connection: Connection, table: Table, columns: Mapping[str, A
     Where a key is taken, the stored row is kept or replaced. To replace, no key may be given twice.
     """
     size = next(len(column) for column in columns.values() if not isinstance(column, int))
+    key = table.primary_key.columns.keys()
     for start in range(0, size, _ROWS_AT_ONCE):
-        part = {
-            name: _part(column, start, shared=name not in table.primary_key.columns) for name, column in columns.items()
-        }
+        part = {name: _part(column, start, shared=name not in key) for name, column in columns.items()}
         names = tuple(name for name, column in part.items() if not isinstance(column, int))
         constants = tuple((name, int(column)) for name, column in part.items() if isinstance(column, int))
         lists = [_as_list(part[name]) for name in names]
@@ -89,13 +88,14 @@ def _values(constants: int, columns: int, rows: int) -> str:
 
 
 def _statement(table: Table, names: tuple[str, ...], source: str, conflict: Conflict) -> str:
-    key = [column.name for column in table.primary_key]
+    key = tuple(column.name for column in table.primary_key)
     changes = ", ".join(f'"{name}" = excluded."{name}"' for name in names if name not in key)
     action = "NOTHING" if conflict == "keep" else f"UPDATE SET {changes}"
     return f'INSERT INTO "{table.name}" ({_quoted(names)}) {source} ON CONFLICT ({_quoted(key)}) DO {action}'
 
 
-def _quoted(names: Any) -> str:
+@lru_cache(maxsize=64)
+def _quoted(names: tuple[str, ...]) -> str:
     return ", ".join(f'"{name}"' for name in names)
 
 
@@ -104,6 +104,6 @@ def _as_list(column: Any) -> list[Any]:
         return list(column)
     values: list[Any] = column.tolist()
     if column.dtype.kind == "f":
-        for index in np.flatnonzero(np.isnan(column)).tolist():
+        for index in np.isnan(column).nonzero()[0].tolist():
             values[index] = None
     return values

@@ -3,11 +3,15 @@
 import fcntl
 import os
 import stat
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
+from aqdaq.files import whole_file
+from aqdaq.store.memory import Memory
+from aqdaq.store.spool import spool_files
 
 
 class FileLock:
@@ -58,3 +62,17 @@ def prepare_state_dir(station: Station) -> None:
         raise InputError(f"{folder}: cannot be written. Join its group, or set station.state_dir in {station.path}.")
     if folder.stat().st_mode & stat.S_IWGRP:
         os.umask(os.umask(0o077) & ~0o070)
+
+
+def take_over(station: Station) -> None:
+    """Makes the state directory this station's, unless another has work left in it. Hold the daemon's lock."""
+    state = station.state
+    if (other := state.other_owner()) and (spool_files(state.spool) or Memory(state.memory).section("checks")):
+        raise InputError(
+            f"{state.path} holds unstored readings or an unfinished check of the station {other}. Run that station"
+            f" until they are dealt with, or give {station.id} a station.state_dir of its own."
+        )
+    if other or not state.owner_file.exists():
+        # A full disk must not keep the daemon from starting.
+        with suppress(OSError), whole_file(state.owner_file) as scratch:
+            scratch.write_text(f"{station.id}\n", encoding="utf-8")

@@ -3,9 +3,9 @@
 import logging
 
 from aqdaq.clock import Clock
-from aqdaq.store.records import DAEMON, Event
+from aqdaq.store.records import DAEMON, Event, Strike
 from aqdaq.store.spool import Spool
-from aqdaq.timebase import HOUR
+from aqdaq.timebase import HOUR, SECOND
 
 log = logging.getLogger("aqdaq")
 
@@ -23,6 +23,11 @@ class Logbook:
     def write(self, kind: str, subject: str, text: str, who: str = DAEMON, *, level: int = logging.INFO) -> None:
         log.log(level, "%s: %s%s", subject, text[:MAX_TEXT], "" if who == DAEMON else f" ({who})")
         self._spool.add(Event(self._clock.now(), kind, subject, text[:MAX_TEXT], who))
+
+    def strike(self, start: int, end: int, reason: str) -> None:
+        """Has every channel annotated as invalid in the range."""
+        log.warning("the readings of %d s do not count: %s", (end - start) // SECOND, reason)
+        self._spool.add(Strike(start, end, reason))
 
     def change(self, kind: str, subject: str, text: str, *, level: int = logging.INFO) -> None:
         """A change of a state that nobody controls, and that may therefore flap."""

@@ -135,6 +135,15 @@ class Annotation:
 
 
 @dataclass(frozen=True)
+class Strike:
+    """The daemon's own word that nothing it measured in `[start, end)` counts. It is stored as annotations."""
+
+    start: int
+    end: int
+    reason: str
+
+
+@dataclass(frozen=True)
 class Event:
     """A line of the station's logbook. `id` makes storing it twice harmless."""
 

@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 GATHER_SECONDS = 0.5
 #: A file ends at this size, so that draining it takes bounded memory.
 FILE_BYTES = 4 << 20
+#: A file grows by this much at once, because a sync that changes its size must write the inode and the journal too.
+GROWTH_BYTES = 64 << 10
 #: While the disk takes nothing, records wait in memory up to this size: two days of a usual station.
 WAITING_BYTES = 32 << 20
 
@@ -152,13 +154,14 @@ class _File:
         self._folder = folder
         self._number = 0
         self._descriptor: int | None = None
-        self._size = 0
+        self._size = self._room = 0
         self._layouts: set[Layout] = set()
 
     def append(self, chunk: _Chunk) -> None:
         descriptor = self._open() if self._descriptor is None else self._descriptor
         new = [layout_record(number, layout) for layout, number in chunk.layouts.items() if layout not in self._layouts]
         data = b"".join([*new, chunk.data])
+        self._make_room(descriptor, self._size + len(data))
         try:
             written = 0
             while written < len(data):
@@ -166,8 +169,6 @@ class _File:
             os.fdatasync(descriptor)
         except OSError:
             # After a failed write or sync nothing is known of the file's end, so the retry goes to a new one.
-            with suppress(OSError):
-                os.ftruncate(descriptor, self._size)
             self._close()
             raise
         self._layouts.update(chunk.layouts)
@@ -179,12 +180,19 @@ class _File:
         self._close()
         return spool_files(self._folder)
 
+    def _make_room(self, descriptor: int, size: int) -> None:
+        """The room reads as zeros, which hold no record. Where there is none to spare, the write may still fit."""
+        if size > self._room:
+            with suppress(OSError):
+                os.posix_fallocate(descriptor, self._size, size - self._size + GROWTH_BYTES)
+                self._room = size + GROWTH_BYTES
+
     def _open(self) -> int:
         self._folder.mkdir(parents=True, exist_ok=True)
         if not self._number:
             self._number = max((int(path.name[:12]) for path in self._folder.glob("[0-9]" * 12 + ".*")), default=0)
         self._number += 1
-        self._size, self._layouts = 0, set()
+        self._size, self._room, self._layouts = 0, 0, set()
         self._descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
         sync(self._folder)
         return self._descriptor
@@ -196,6 +204,8 @@ class _File:
     def _close(self) -> None:
         if self._descriptor is not None:
             descriptor, self._descriptor = self._descriptor, None
+            with suppress(OSError):
+                os.ftruncate(descriptor, self._size)
             os.close(descriptor)
             if not self._size:
                 self._path.unlink(missing_ok=True)

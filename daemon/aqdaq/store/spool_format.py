@@ -15,14 +15,14 @@ from functools import cached_property
 import numpy as np
 
 from aqdaq.metrology.averaging import READING, Readings
-from aqdaq.store.records import Alarm, Check, Event
+from aqdaq.store.records import Alarm, Check, Event, Strike
 
 _MARK = b"\xa9\x01"
 _SEAL = struct.Struct("<2sI")
 _KIND = struct.Struct("<cI")
-_LAYOUT, _FRAME, _CHECK, _EVENT, _ALARM = b"L", b"F", b"C", b"E", b"A"
+_LAYOUT, _FRAME, _CHECK, _EVENT, _ALARM, _STRIKE = b"L", b"F", b"C", b"E", b"A", b"S"
 
-Note = Check | Event | Alarm
+Note = Check | Event | Alarm | Strike
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,7 @@ class Batch:
     checks: list[Check] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     alarms: list[Alarm] = field(default_factory=list)
+    strikes: list[Strike] = field(default_factory=list)
     #: Whether sound records follow bytes that are none. A torn last record is no damage: it never became durable.
     damaged: bool = False
 
@@ -62,7 +63,9 @@ def frame_record(number: int, layout: Layout, time: int, values: Sequence[float]
 
 
 def note_record(note: Note) -> bytes:
-    return _record({Check: _CHECK, Event: _EVENT, Alarm: _ALARM}[type(note)], json.dumps(asdict(note)).encode())
+    return _record(
+        {Check: _CHECK, Event: _EVENT, Alarm: _ALARM, Strike: _STRIKE}[type(note)], json.dumps(asdict(note)).encode()
+    )
 
 
 def _record(kind: bytes, payload: bytes) -> bytes:
@@ -87,6 +90,8 @@ def read_batch(data: bytes) -> Batch:
             batch.events.append(Event(**json.loads(payload)))
         elif kind == _ALARM:
             batch.alarms.append(Alarm(**json.loads(payload)))
+        elif kind == _STRIKE:
+            batch.strikes.append(Strike(**json.loads(payload)))
 
     parts: dict[tuple[str, str], list[Readings]] = {}
     for (number, length), payloads in frames.items():

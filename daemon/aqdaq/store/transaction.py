@@ -140,8 +140,8 @@ class Transaction(Archive):
 
         starts = np.concatenate([hours["start"], gone])
         self.changed_hours.setdefault(channel, []).append(starts)
-        months = np.unique((starts + self.utc_offset).astype("datetime64[ms]").astype("datetime64[M]")).tolist()
-        self.touch_months(Month(month.year, month.month) for month in months)
+        months = (starts + self.utc_offset).astype("datetime64[ms]").astype("datetime64[M]").tolist()
+        self.touch_months(Month(month.year, month.month) for month in set(months))
 
     # Checks and annotations
 
@@ -161,6 +161,7 @@ class Transaction(Archive):
             used=check.usable,
             detail=json.dumps(check.to_json(), allow_nan=False),
         )
+        self._checked.add(self.find(check.channel).id)
 
     def remove_check(self, channel: str, time: int) -> None:
         table = schema.gas_check
@@ -171,6 +172,7 @@ class Transaction(Archive):
     def add_annotation(self, channel: str, start: int, end: int, kind: AnnotationKind, reason: str) -> None:
         fields = {"start": start, "stop": end, "kind": kind, "reason": storable(reason), "who": self.who}
         self._insert(schema.annotation, series=self.find(channel).id, **fields, made=self.now)
+        self.__dict__.pop("_annotations", None)
 
     # The record
 
@@ -225,6 +227,5 @@ class Transaction(Archive):
         self, table: Table, series: int, times: NDArray[np.int64], column: str = "start"
     ) -> list[list[ColumnElement[bool]]]:
         """Conditions that between them pick the rows of these times."""
-        ours = [table.c.station == self.key, table.c.series == series]
         groups = (times[at : at + _KEYS_AT_ONCE].tolist() for at in range(0, len(times), _KEYS_AT_ONCE))
-        return [[*ours, table.c[column].in_(group)] for group in groups]
+        return [[table.c.station == self.key, table.c.series == series, table.c[column].in_(group)] for group in groups]

@@ -44,7 +44,9 @@ def check(
     kind: Annotated[Kind, typer.Option(help="Which gases to run.")] = Kind.ZERO_SPAN,
     no_wait: Annotated[bool, typer.Option("--no-wait", help="Leave the check to the daemon, and return.")] = False,
     abort: Annotated[bool, typer.Option("--abort", help="End the check in progress.")] = False,
-    confirm: Annotated[bool, typer.Option("--confirm", help="Say that a manual check's gas is connected.")] = False,
+    confirm: Annotated[
+        bool, typer.Option("--confirm", help="Say that the gas asked for, or the air, is connected.")
+    ] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Run a zero/span check through the daemon. Exits with 1 if it fails or is cut short."""
@@ -73,8 +75,11 @@ def check(
         print_json(results)
     elif results:
         print_results(results)
-    if run["stuck"]:
-        raise AqdaqError(f"{run['stuck']}. The daemon keeps trying, and the readings do not count until then.")
+    if run["stuck"] and not no_wait:
+        raise AqdaqError(
+            f"{run['stuck']}. The daemon keeps trying, and the readings do not count until then. If you can see that it"
+            f" is sampling air, say so with `aqdaq check {instrument} --confirm`."
+        )
     raise typer.Exit(1 if not abort and any(each["verdict"] in ("fail", "aborted") for each in results) else 0)
 
 
@@ -154,7 +159,7 @@ def maintenance(
     from aqdaq.acquisition.marks import Marks, mark_maintenance
     from aqdaq.cli.client import call
     from aqdaq.processing.edit import check_reason
-    from aqdaq.store.locks import FileLock
+    from aqdaq.store.locks import FileLock, take_over
     from aqdaq.store.memory import Memory
 
     station, on, why = load_station(config), switch == Switch.ON, reason and check_reason(reason)
@@ -165,6 +170,7 @@ def maintenance(
         with FileLock(station.state.daemon_lock) as lock:
             if not lock.try_acquire():
                 raise BusyError("the daemon is just starting. Try again in a moment.")
+            take_over(station)
             memory = Memory(station.state.memory)
             if text := mark_maintenance(Marks(memory), instrument, on, why, Clock().now()):
                 with store.transaction(Clock().now(), text, user_name()) as tx:
