@@ -63,7 +63,38 @@ def test_a_fault_in_the_last_row_stores_nothing(run, aqdaq, tmp_path):
     assert not list(tmp_path.rglob("*.staged"))
 
 
-def test_a_mistaken_import_is_withdrawn_with_a_record_and_then_done_right(run, aqdaq):
+def test_a_dry_run_tells_of_what_is_stored_and_of_a_clash_with_it(run, aqdaq, tmp_path):
+    run("import", "data.csv")
+    stored = (tmp_path / "station.db").read_bytes()
+    assert "2 readings were there already" in run("import", "data.csv", "--dry-run")
+    done = aqdaq("import", "data.csv", "--dry-run", "--unit", "ppm")
+    assert (done.status, "times 1000" in done.out, "withdraw it first" in done.err) == (2, True, True)
+    assert (tmp_path / "station.db").read_bytes() == stored
+
+
+@pytest.mark.parametrize("options", [(), ("--dry-run",)])
+def test_a_check_that_comes_again_with_another_gas_is_not_called_the_same(run, aqdaq, tmp_path, options):
+    save(tmp_path, "time,channel,zero,span\n2024-01-19 12:00,no2,2,402\n")
+    run("import-checks", "data.csv")
+    assert "1 checks were there already" in run("import-checks", "data.csv", *options)
+    save(tmp_path, "time,channel,zero,span,span_reference\n2024-01-19 12:00,no2,2,402,410\n")
+    done = aqdaq("import-checks", "data.csv", *options)
+    assert (done.status, "stored with another span_reference" in done.err) == (2, True)
+
+
+def test_marylebones_january_is_reported_exported_and_withdrawn(run, tmp_path, real_data, database_url):
+    write_station(tmp_path, NO2, database_url, utc_offset="+00:00")
+    run("import", real_data / "openair_marylebone_2002-2004.csv")
+    (report,) = json.loads(run("report", "--month", "2003-01", "--format", "json"))
+    assert (report["n"], report["mean"], report["s"]) == pytest.approx((737, 44.21981, 19.824447), rel=1e-6)
+    values = [float(text) for text in column(run("export", "hour", "--from", "2003", "--to", "2004")) if text]
+    assert (len(values), fmean(values)) == (8211, pytest.approx(55.964682))
+    run("withdraw-import", json.loads(run("imports", "--json"))[0]["number"], "--reason", "another site")
+    assert not any(column(run("export", "hour")))
+
+
+def test_a_mistaken_import_is_withdrawn_with_a_record_and_then_done_right(run, aqdaq, tmp_path, database_url):
+    write_station(tmp_path, NO2, database_url)
     run("import", "data.csv", "--unit", "ppm")
     assert "withdraw it first" in aqdaq("import", "data.csv").err
     (mistake,) = json.loads(run("imports", "--json"))
@@ -134,7 +165,6 @@ def test_a_bad_option_is_named(run, aqdaq, option):
 @pytest.mark.parametrize(
     ("file", "unit", "options", "january", "count", "mean"),
     [
-        ("openair_marylebone_2002-2004.csv", "ppb", (), "2003", 737, 44.21981),
         ("ukair_dundee_no2_2024.csv", "ug/m3", (), "2024", 741, 11.526994),
         ("jrc_ispra_1min_2020.csv", "ppb", ("--map", "Ref.NO=no2"), "2020", 140, 10.446739),
     ],

@@ -2,6 +2,7 @@ import pytest
 
 from aqdaq.errors import InputError
 from aqdaq.exchange.exporting.scheduled import write_scheduled
+from tests.support.virtual import VirtualStation, in_virtual_time, sleep
 
 NO2 = '[channels.no2]\ngas = "NO2"\nunit = "ppb"\nspan = { value = 400 }\n'
 DAILY = '[exports.scheduled.network]\nevery = "day"\n'
@@ -29,6 +30,19 @@ def test_each_day_is_written_once_after_it_ends_even_if_its_file_is_fetched(sqli
     ]
     path.unlink()
     assert written(bench, "2024-01-21T01:05") == []
+
+
+@in_virtual_time
+async def test_the_daemon_writes_a_day_by_itself_soon_after_midnight(tmp_path):
+    polled = '[instruments.ozone]\ndriver = "clink"\nmodel = "thermo-49i"\nport = "tcp://127.0.0.1:1"\npoll = "1m"\n'
+    polled += '[channels.o3]\ninstrument = "ozone"\ngas = "O3"\nunit = "ppb"\n'
+    station = VirtualStation(tmp_path, polled + DAILY, start="2026-01-05T22:58+01:00", wake="1m")
+    async with station.running():
+        await sleep("1h")
+        assert not list(tmp_path.glob("exports/*"))
+        await sleep("30m")
+    last = (tmp_path / "exports" / "test-1_network_2026-01-05.csv").read_text().splitlines()[-1].split(",")
+    assert (last[0], last[2], last[6], last[7]) == ("2026-01-05T23:00:00+01:00", "o3", "1", "true")
 
 
 def test_days_missed_while_the_power_was_off_are_made_up_and_empty_ones_skipped(sqlite_bench):

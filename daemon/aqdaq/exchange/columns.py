@@ -10,12 +10,12 @@ import numpy as np
 
 from aqdaq.errors import InputError
 from aqdaq.exchange.tables.grid import Block, Row, listed, shown, trim
-from aqdaq.exchange.tables.names import CLOCK_NAMES, DATE_NAMES, STAMP_NAMES, plain, split_unit
+from aqdaq.exchange.tables.names import CLOCK_NAMES, DATE_NAMES, STAMP_NAMES, plain
 from aqdaq.exchange.tables.numbers import CodeWatch, Floats, NumberReader, is_number
 from aqdaq.exchange.tables.options import TableOptions
 from aqdaq.exchange.tables.table import LeftOut, Table, TimeColumns, name_counter, open_grid
 from aqdaq.exchange.tables.times import Integers, is_time
-from aqdaq.exchange.tables.zones import WallClock, find_zone, fixed_zone, offset_zone
+from aqdaq.exchange.tables.zones import WallClock, find_zone, fixed_zone
 
 MAX_BYTES = 2**27
 MAX_ROWS = 1_000_000
@@ -155,7 +155,7 @@ def _read_times(
     stamps = source.read(block)
     if stamps.unread.any():
         raise source.refusal(block, int(np.argmax(stamps.unread)))
-    stated = offset_zone(split_unit(table.names[place[-1]])[1]) or fixed_zone(offset)
+    stated = table.zone(place) or fixed_zone(offset)
     clock = WallClock(table.grid, find_zone(options.timezone) if options.timezone else stated, options.repeated_hour)
     times, keep, local = stamps.times.copy(), np.ones(len(block), bool), stamps.local
     times[local], keep[local] = clock.to_utc(times[local], np.array(block.lines)[local])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import tzinfo
 from typing import Literal
 
+from aqdaq.exchange.tables.names import split_temperature
 from aqdaq.exchange.tables.options import DateOrder
 from aqdaq.exchange.tables.table import Table
 from aqdaq.metrology.units import concentration_unit, unit_factor
@@ -22,9 +23,14 @@ class Unit:
     name: str
     celsius: float | None = None
 
+    @classmethod
+    def spelt(cls, text: str) -> "Unit":
+        return cls(*split_temperature(text))
+
     def factor_to(self, other: "Unit", gas: str | None) -> float:
         """Raises `InputError` if the two do not convert."""
-        here, there = self.celsius or other.celsius or 20.0, other.celsius or self.celsius or 20.0
+        stated = [each for each in (self.celsius, other.celsius) if each is not None] or [20.0]
+        here, there = stated[0], stated[-1]
         if gas and here != there and concentration_unit(self.name):
             return unit_factor(self.name, "ppb", gas, here) * unit_factor("ppb", other.name, gas, there)
         return unit_factor(self.name, other.name, gas, here)
@@ -63,7 +69,7 @@ class Layout:
     duration: Coded | None = None
     substance: int | None = None
     substance_name: Callable[[str], str] = str
-    read_unit: Callable[[str], Unit] = Unit
+    read_unit: Callable[[str], Unit] = Unit.spelt
     #: The columns that together name a site, those that name it otherwise, and the one that tells its monitors apart.
     site: Sequence[int] = ()
     site_aliases: Sequence[int] = ()

@@ -13,15 +13,42 @@ class Substance:
     names: str = ""
 
 
+# Russian files often spell O3 and CO with the Cyrillic letters that look the same.
 _SUBSTANCES = (
-    Substance("NO", "42601", 38, "nitric oxide|nitrogen monoxide|stickstoffmonoxid|monoxyde d'azote|оксид азота"),
     Substance(
-        "NO2", "42602", 8, "nitrogen dioxide|stickstoffdioxid|dioxyde d'azote|dióxido de nitrógeno|диоксид азота"
+        "NO",
+        "42601",
+        38,
+        "nitric oxide|nitrogen monoxide|stickstoffmonoxid|monoxyde d'azote|monóxido de nitrógeno|оксид азота"
+        "|азота оксид",
     ),
-    Substance("NOx", "42603", 9, "nitrogen oxides|oxides of nitrogen|nitrogen oxides as nitrogen dioxide|NOx as NO2"),
-    Substance("O3", "44201", 7, "ozone|ozon|ozono|озон"),
-    Substance("SO2", "42401", 1, "sulphur dioxide|sulfur dioxide|schwefeldioxid|dioxyde de soufre|диоксид серы"),
-    Substance("CO", "42101", 10, "carbon monoxide|kohlenmonoxid|monoxyde de carbone|оксид углерода"),
+    Substance(
+        "NO2",
+        "42602",
+        8,
+        "nitrogen dioxide|stickstoffdioxid|dioxyde d'azote|dióxido de nitrógeno|диоксид азота|азота диоксид",
+    ),
+    Substance(
+        "NOx",
+        "42603",
+        9,
+        "nitrogen oxides|oxides of nitrogen|nitrogen oxides as nitrogen dioxide|NOx as NO2|stickoxide"
+        "|stickstoffoxide|oxydes d'azote|оксиды азота",
+    ),
+    Substance("O3", "44201", 7, "ozone|ozon|ozono|озон|о3"),
+    Substance(
+        "SO2",
+        "42401",
+        1,
+        "sulphur dioxide|sulfur dioxide|schwefeldioxid|dioxyde de soufre|dióxido de azufre|диоксид серы|серы диоксид",
+    ),
+    Substance(
+        "CO",
+        "42101",
+        10,
+        "carbon monoxide|kohlenmonoxid|kohlenstoffmonoxid|monoxyde de carbone|monóxido de carbono|оксид углерода"
+        "|углерода оксид|со",
+    ),
     Substance("CO2", "42102", None, "carbon dioxide"),
     Substance("CH4", "43201", None, "methane"),
     Substance("H2S", "42402", None, "hydrogen sulphide|hydrogen sulfide"),

@@ -2,6 +2,9 @@
 
 import sys
 import time
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -17,10 +20,15 @@ from aqdaq.exchange.importing.options import Duplicates, ImportOptions
 from aqdaq.timebase import HOUR, format_duration, format_time, parse_duration
 
 if TYPE_CHECKING:
+    from aqdaq.config.station import Station
     from aqdaq.exchange.importing.account import Account
+    from aqdaq.exchange.importing.readings import ReadingsFile
     from aqdaq.processing.edit import Outcome
+    from aqdaq.processing.imports import CheckRow
 
 app = typer.Typer()
+
+_DRY_RUN = "Nothing was stored: this was a dry run."
 
 FileArgument = Annotated[Path, typer.Argument(metavar="FILE", help="CSV or other text, JSON, XLSX or Parquet.")]
 MapOption = Annotated[
@@ -90,10 +98,7 @@ def import_readings(
     progress = _Progress()
     if dry_run:
         source = ReadingsFile(file, station.settings, station.utc_offset, options, None, progress)
-        for _ in source:
-            pass
-        _print_account(source.account, station.utc_offset)
-        print("Nothing was stored: this was a dry run.")
+        _rehearse(station, source)
         return
     prepare_state_dir(station)
     with Stage(station.state.staging) as stage:
@@ -106,12 +111,38 @@ def import_readings(
         if progress.shown:
             note("Storing the readings and making their hours ...")
         outcome = submit(station, ImportReadings(staged=stage.name, file=_name(file)))
-    for channel, counts in outcome.detail["channels"].items():
+    _print_not_new(outcome.detail["channels"])
+    _print_stored(outcome, sum(counts["stored"] for counts in outcome.detail["channels"].values()), "readings")
+
+
+def _rehearse(station: "Station", source: "ReadingsFile") -> None:
+    """Holds the file against what is stored, and only reads."""
+    from aqdaq.processing.imports import sort_out
+
+    counts: dict[str, Counter[str]] = {}
+    clash = None
+    with reading(station) as archive:
+        for batch in source:
+            for channel, readings in batch.items():
+                try:
+                    _, tally = sort_out(archive, _name(source.path), channel, readings)
+                except InputError as error:
+                    clash = clash or error
+                else:
+                    counts.setdefault(channel, Counter()).update(tally)
+    _print_account(source.account, station.utc_offset)
+    if clash:
+        raise clash
+    _print_not_new(counts)
+    print(_DRY_RUN)
+
+
+def _print_not_new(channels: Mapping[str, Mapping[str, int]]) -> None:
+    for channel, counts in channels.items():
         if counts["already"]:
             print(f"{channel}: {counts['already']:,} readings were there already.")
         if counts["measured"]:
             print(f"{channel}: {counts['measured']:,} readings were left out, as the station measured at those times.")
-    _print_stored(outcome, sum(counts["stored"] for counts in outcome.detail["channels"].values()), "readings")
 
 
 @app.command("import-checks")
@@ -130,8 +161,6 @@ def import_checks(
     It may also have zero_reference, span_reference, reference_u, reference_dof, reference_id, qc, qc_reference and
     unit. What it leaves out comes from the channel's settings.
     """
-    from collections import Counter
-
     from aqdaq.exchange.importing.checks import read_checks
     from aqdaq.processing.imports import ImportChecks
 
@@ -140,10 +169,8 @@ def import_checks(
     rows, notes = read_checks(file, station.settings, station.utc_offset, options)
     verdicts: dict[str, Counter[str]] = {}
     for row in rows:
-        try:
+        with _at_line(file, row):
             verdicts.setdefault(row.channel, Counter())[row.as_check(station.settings[row.channel]).verdict] += 1
-        except InputError as error:
-            raise InputError(f"{file}, line {row.line}: {error}") from None
     summary = []
     for channel, counts in verdicts.items():
         times = [row.time for row in rows if row.channel == channel]
@@ -152,12 +179,25 @@ def import_checks(
     print_table(["channel", "checks", "pass", "warn", "fail", "first", "last"], summary)
     print(printable("\n".join(notes)))
     if dry_run:
-        print("Nothing was stored: this was a dry run.")
+        already = 0
+        with reading(station) as archive:
+            for row in rows:
+                with _at_line(file, row):
+                    already += not row.is_new(archive)
+        print(f"{already:,} checks were there already.\n" * bool(already) + _DRY_RUN)
         return
     outcome = submit(station, ImportChecks(file=_name(file), rows=rows))
     if outcome.detail["already"]:
         print(f"{outcome.detail['already']:,} checks were there already.")
     _print_stored(outcome, len(rows) - outcome.detail["already"], "checks")
+
+
+@contextmanager
+def _at_line(file: Path, row: "CheckRow") -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{file}, line {row.line}: {error}") from None
 
 
 @app.command()

@@ -23,10 +23,12 @@ def is_line(cells: list[str]) -> bool:
 
 
 def recognise(grid: Grid) -> Layout | None:
-    first = next((line for line, cells in grid.head if is_line(cells)), None)
-    if first is None:
+    if not any(is_line(cells) for _, cells in grid.head):
         return None
     at = _NAMES.index
+    # A first line whose start is damaged is no title, and must not be passed over as one.
+    dated = {line for line, cells in grid.head if len(cells) > 11 and cells[at("date")].isdigit()}
+    first = next(line for line, cells in grid.head if is_line(cells) or (line in dated and cells[0][:1] != "#"))
     values = Values(at("value"), "", "", at("unit"), Coded([at("null code"), at("type"), at("action")], _flags))
     return Layout(
         "AQS RD",

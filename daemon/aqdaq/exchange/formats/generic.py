@@ -1,69 +1,71 @@
 """Any ordinary table: wide, with a column for each substance, or long, with a row for each value."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from datetime import tzinfo
 from functools import partial
 
 from aqdaq.errors import InputError
 from aqdaq.exchange.layout import Coded, Layout, Stamp, Values
 from aqdaq.exchange.substances import substance_named
 from aqdaq.exchange.tables.grid import Grid, HeaderScore, listed, shown
-from aqdaq.exchange.tables.names import CLOCK_NAMES, DATE_NAMES, STAMP_NAMES, keys, plain, read_unit, split_unit
+from aqdaq.exchange.tables.names import (
+    CLOCK_NAMES,
+    DATE_NAMES,
+    STAMP_NAMES,
+    keys,
+    plain,
+    read_unit,
+    split_unit,
+    units_in,
+)
 from aqdaq.exchange.tables.table import Table, is_data
 from aqdaq.exchange.tables.times import is_clock, is_time
-from aqdaq.exchange.tables.zones import offset_zone
 from aqdaq.flags import FLAG_BY_WORD, Flag
+
+
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(text.split())
+
 
 _TIME_WORDS = "(?:date|time|datetime|timestamp|datum|zeit|hour|period|interval|utc|local|at|of|de)*"
 _START = re.compile(rf"{_TIME_WORDS}(start|begin|beginning|beginn|from|von|debut|inicio){_TIME_WORDS}")
 _END = re.compile(rf"{_TIME_WORDS}(end|ending|ende|to|until|bis|fin|stop){_TIME_WORDS}")
 _CALENDAR = (("year", "jahr", "yyyy"), ("month", "monat"), ("day", "tag"), ("hour", "hr", "stunde"), ("minute", "min"))
-_SUBSTANCE: tuple[str, ...] = (
-    "channel",
-    "parameter",
-    "parametername",
-    "pollutant",
-    "substance",
-    "species",
-    "component",
-    "gas",
-)
-_SUBSTANCE += ("variable", "parametercode", "compound", "komponente", "polluant", "schadstoff", "name")
-_VALUE: tuple[str, ...] = (
-    "value",
-    "concentration",
-    "samplemeasurement",
-    "measurement",
-    "reading",
-    "result",
-    "conc",
-    "wert",
-    "valeur",
-)
-_VALUE += ("messwert", "valor", "valore")
-_UNIT = ("unit", "units", "unitsofmeasure", "unitofmeasurement", "uom", "einheit", "unite")
-_STATUS = ("status", "flag", "flags", "validity", "valid", "qc", "quality", "qcflag", "qualitycode")
-_SITE: tuple[str, ...] = (
-    "site",
-    "station",
-    "sitename",
-    "stationname",
-    "location",
-    "locationname",
-    "siteid",
-    "stationid",
-    "sitecode",
-)
-_SITE += ("stationcode", "locationid", "sitenum", "sitenumber", "stationscode", "stationsname")
+_SUBSTANCE = _words("""
+    channel parameter parametername pollutant substance species component gas variable parametercode compound
+    komponente polluant schadstoff вещество name
+""")
+_VALUE = _words("""
+    value concentration samplemeasurement measurement reading result conc
+    wert valeur messwert konzentration valor valore waarde значение концентрация
+""")
+_UNIT = _words("unit units unitsofmeasure unitofmeasurement uom einheit unite")
+_STATUS = _words("status flag flags validity valid qc quality qcflag qualitycode validite gultig статус")
+_SITE = _words("""
+    site station sitename stationname location locationname siteid stationid sitecode stationcode locationid
+    sitenum sitenumber stationscode stationsname messstelle messstation standort codesite nomsite estacion stazione
+    станция пост
+""")
 _TIMES = DATE_NAMES | CLOCK_NAMES | STAMP_NAMES
 _KNOWN = frozenset((*_TIMES, *_SUBSTANCE, *_VALUE, *_UNIT, *_SITE, "year", "month"))
-_ZONE_TITLE = re.compile(r"\b(?:time ?zone|all (?:times|data)(?: are)?(?: in)?)\W+(.*)")
-_UNIT_TITLE = re.compile(r"(?:^|\n)\W*(?:units?|(?:all )?(?:values|concentrations|data)(?: are)? in)[\s:=]+(\S+)")
 
-_GOOD = ("", "valid", "ok", "good", "verified", "ratified", "provisional", "v", "true", "yes", "na")
-_BAD = ("invalid", "bad", "error", "fail", "failed", "missing", "nodata", "false", "no", "cal", "calib", "calibration")
+_GOOD = ("", "valid", "ok", "good", "verified", "ratified", "provisional", "v", "true", "yes", "na", "ja", "gultig")
+_BAD: tuple[str, ...] = (
+    "invalid",
+    "bad",
+    "error",
+    "fail",
+    "failed",
+    "missing",
+    "nodata",
+    "false",
+    "no",
+    "cal",
+    "calib",
+    "calibration",
+)
+_BAD += ("nein", "ungultig")
 
 
 def is_known_name(name: str) -> bool:
@@ -98,12 +100,33 @@ def recognise(table: Table, valid: Iterable[str], invalid: Iterable[str], time: 
     layout = replace(
         layout, site=district + sites[:1], site_aliases=sites[1:] + table.find("code"), monitor=table.one("poc")
     )
-    substance, value = table.one(*_SUBSTANCE), table.one(*_VALUE)
+    substance, value = _column(table, _SUBSTANCE, _is_substance), table.one(*_VALUE)
     taken = {*layout.time, *layout.end, *sites}
     if substance is None or value is None:
         return replace(layout, values=_wide(table, taken, codes))
-    values = Values(value, "", _unit(table, value), table.one(*_UNIT), _coded(table, table.find(*_STATUS), codes))
+    flags = _coded(table, table.find(*_STATUS), codes)
+    values = Values(value, "", _unit(table, value), _column(table, _UNIT, _is_unit), flags)
     return replace(layout, format="long table", substance=substance, values=[values])
+
+
+def _column(table: Table, names: Iterable[str], fits: Callable[[str], bool]) -> int | None:
+    """The one with such a name or, whatever the header's language, the first with such cells."""
+    named = table.one(*names)
+    by_cells = (n for n in range(len(table.names)) if any(map(fits, dict.fromkeys(table.sample(n)))))
+    return next(by_cells, None) if named is None else named
+
+
+def _is_substance(cell: str) -> bool:
+    return cell[0].isalpha() and cell not in ("no", "No") and substance_named(split_unit(cell)[0]) is not None
+
+
+def _is_unit(cell: str) -> bool:
+    return read_unit(cell) is not None
+
+
+def _holds_units(table: Table, column: int) -> bool:
+    cells = set(table.sample(column))
+    return bool(cells) and all(map(_is_unit, cells))
 
 
 def _named(table: Table, name: str) -> int:
@@ -126,11 +149,11 @@ def _with_times(table: Table, chosen: list[int]) -> Layout:
             f"{table.grid.path} has no column of times among {listed(table.names)}. "
             "Name it with --time, and write times as 2026-01-31 14:30."
         )
-    said = " ".join([_titles(table), *(table.names[n].lower() for n in time)])
+    said = " ".join([table.title_text, *(table.names[n].lower() for n in time)])
     stamp: Stamp | None = "start" if time == start else None
     if time == end or re.search(r"(hour|time|period|interval)[ -]ending|end of (the )?(hour|period|interval)", said):
         stamp = "end"
-    zone = _zone(table, time) or _zone_in(_ZONE_TITLE.findall(_titles(table)))
+    zone = table.zone(time)
     both = time != end and len(end) == len(time) and not chosen and not set(end) & set(time)
     return Layout("wide table", table, time, [], "start" if both else stamp, zone, end=end * both)
 
@@ -141,14 +164,14 @@ def _time_among(table: Table, columns: list[int], shared: list[int]) -> list[int
     clocks = [n for n in columns if n not in dates and _holds_clocks(table, n)]
     whole = [n for n in dates if _has_clock(table.sample(n))]
     named = [n for n in whole if is_known_name(keys(table.names[n])[1])]
-    if len(found := named or whole) > 1 and not any(_zone(table, [n]) or _is_zoned(table, n) for n in found):
+    if len(found := named or whole) > 1 and not any(table.own_zone([n]) or _is_zoned(table, n) for n in found):
         names = listed(table.names[n] for n in found)
         raise InputError(f"{table.grid.path} has several columns of times: {names}. Choose one with --time.")
     days = [n for n in dates if n not in whole] or [n for n in shared if _holds_dates(table, n)]
     if days and clocks and not named:
         return [days[0], clocks[0]]
     if found:
-        return [max(found, key=lambda n: (_is_zoned(table, n), bool(_zone(table, [n]))))]
+        return [max(found, key=lambda n: (_is_zoned(table, n), bool(table.own_zone([n]))))]
     return dates[:1]
 
 
@@ -189,35 +212,20 @@ def _calendar(table: Table) -> list[int]:
     return [n for n in parts if n is not None] if None not in parts[:4] else []
 
 
-def _zone(table: Table, time: list[int]) -> tzinfo | None:
-    """As the header gives it: `Time (UTC+1)`, `date_gmt`, or in the row of units."""
-    return _zone_in(text.lower() for n in time for text in (table.names[n], table.unit(n)))
-
-
-def _zone_in(texts: Iterable[str]) -> tzinfo | None:
-    for text in texts:
-        if match := re.search(r"(?<![a-z])(utc|gmt)( ?[-+]\d\d?(:?\d\d)?)?(?![a-z/])|(?<=[a-z])utc$", text):
-            return offset_zone(match[0])
-        if re.search(r"\b(cet|mez)\b(?!/)", text):
-            return offset_zone("+01:00")
-    return None
-
-
-def _titles(table: Table) -> str:
-    return "\n".join(" ".join(cells)[:300] for _, cells in table.titles).lower()
-
-
 def _unit(table: Table, column: int) -> str:
-    """From the header or, for a gas or the values of a long table, from a title such as `All values in ppb`."""
-    name = table.names[column]
-    titled = {read_unit(word.rstrip(".")) for word in _UNIT_TITLE.findall(_titles(table))}
-    applies = len(titled) == 1 and (substance_named(name) or plain(name) in _VALUE)
-    return table.unit(column) or (applies and titled.pop()) or ""
+    """From the header or, for a gas or the values of a long table, from a title such as `All values in ppb`.
+
+    Titles that mention several give them all, which no channel converts from.
+    """
+    name, titled = table.names[column], {read_unit(unit) or unit for unit in units_in(table.title_text)}
+    applies = any(map(substance_named, (name, *re.split(r"[\W_]+", name)))) or plain(name) in _VALUE
+    return table.unit(column) or (" or ".join(sorted(titled)) if applies else "")
 
 
 def _wide(table: Table, taken: set[int], codes: dict[str, int]) -> list[Values]:
     """A column such as `status` or `NO2 unit` belongs to the values that it names, or else to those before it."""
     sides = {n: side for n, name in enumerate(table.names) if n not in taken and (side := _side(name))}
+    sides = {n: ("", _UNIT) for n in range(len(table.names)) if _holds_units(table, n)} | sides
     columns = [n for n, name in enumerate(table.names) if name and n not in taken and n not in sides]
     values = []
     for column, following in zip(columns, [*columns[1:], len(table.names)], strict=False):
@@ -246,8 +254,11 @@ def _side(name: str) -> tuple[str, tuple[str, ...]] | None:
 def _coded(table: Table, columns: list[int], codes: dict[str, int]) -> Coded | None:
     if not columns:
         return None
-    if plain(table.names[columns[0]]).endswith("valid"):
-        codes = {"1": 0, "0": int(Flag.INVALID)} | codes
+    name, invalid = plain(table.names[columns[0]]), int(Flag.INVALID)
+    if name.endswith(("valid", "gultig")):
+        codes = {"1": 0, "0": invalid} | codes
+    elif name.endswith(("validity", "validite")) and 0 not in codes.values():
+        codes = {"1": 0, "-1": invalid, "-99": invalid} | codes  # as the EEA has them
     return Coded(columns[:1], partial(_flags, codes))
 
 

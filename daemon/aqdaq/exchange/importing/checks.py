@@ -69,7 +69,7 @@ def _check(table: Columns, row: int, channel: str, matcher: Matcher, units: dict
             raise table.error(row, key, f"{value:g} is out of range. Give from {least:g} to {most:g}.")
         if key in _CONCENTRATIONS:
             try:
-                origin, factor = matcher.unit(channel, Unit(table.units.get(key) or stated))
+                origin, factor = matcher.unit(channel, Unit.spelt(table.units.get(key) or stated))
             except InputError as error:
                 raise table.error(row, key, str(error)) from None
             units[f"{channel}: {origin}"] = None

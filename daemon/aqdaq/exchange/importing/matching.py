@@ -1,7 +1,8 @@
 """Which channel a name in a file stands for, and what its values are multiplied by."""
 
 import re
-from collections.abc import Mapping
+import shlex
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from aqdaq.config.channels import ChannelSettings
@@ -10,9 +11,10 @@ from aqdaq.exchange.importing.options import ImportOptions
 from aqdaq.exchange.layout import Unit
 from aqdaq.exchange.substances import substance_named
 from aqdaq.exchange.tables.grid import listed, shown
-from aqdaq.exchange.tables.names import plain, read_unit, split_unit
+from aqdaq.exchange.tables.names import plain, read_unit, split_unit, units_in
 
 _NOT_THE_VALUE = re.compile(r"std|sd|stdev|stddev|min|max|minimum|maximum|n|count|zero|span|u|error|uncertainty")
+_AVERAGE = re.compile(r"[_. ](avg|smp|mean|average|conc|concentration|value|(ein-stunden-)?mittelwert)$", re.IGNORECASE)
 _OTHER_UNITS = re.compile(r".*[/%°].*|pp[a-z]+|[mu]?[va]|volts?|[mnpu]g.*|counts?|(code )?\d+", re.IGNORECASE)
 _SAME_UNITS = {"degreesc": "degc", "celsius": "degc", "c": "degc", "oc": "degc", "degrees": "deg", "pct": "percent"}
 _SAME_UNITS |= {"mbar": "hpa", "mb": "hpa", "ms1": "ms", "meterssecond": "ms", "percentrh": "percent"}
@@ -22,9 +24,12 @@ def find_channel(name: str, channels: Mapping[str, ChannelSettings]) -> tuple[in
     """The channel that has this name or, failing that, measures this substance; with a rank, 0 for the best match."""
     if name in channels:
         return 0, name
-    bare, remark = split_unit(name)
-    forms = [name] if _NOT_THE_VALUE.fullmatch(plain(remark)) else [name, bare, split_unit(bare)[0]]
-    forms.append(re.sub(r"[_. ](avg|smp|mean|conc|concentration|value)$", "", forms[-1], flags=re.IGNORECASE))
+    forms = [name]
+    for _ in range(2):
+        bare, remark = split_unit(forms[-1])
+        forms.append(forms[-1] if _NOT_THE_VALUE.fullmatch(plain(remark)) else bare)
+    forms.append(_AVERAGE.sub("", forms[-1]))
+    forms.append(split_unit(forms[-1])[0] if forms[-1] != forms[-2] else forms[-1])
     for rank, form in enumerate(forms, 1):
         found = [channel for channel in channels if plain(channel) == plain(form)]
         if not found and (substance := substance_named(form)):
@@ -68,7 +73,10 @@ class Matcher:
             target = Unit(own.unit, own.reference_temperature)
             factor = Unit(read_unit(source.name) or source.name, source.celsius).factor_to(target, own.gas)
         except InputError as error:
-            raise InputError(f"{error} If the values are in {own.unit}, add --unit '{channel}={own.unit}'.") from None
+            mend = f"Say what the values are in with --unit '{channel}=UNIT'."
+            if not read_unit(own.unit):
+                mend = f"If the values are in {own.unit}, add --unit '{channel}={own.unit}'."
+            raise InputError(f"{error} {mend}") from None
         converted = f", times {factor:.7g} to {own.unit}" if factor != 1 else ""
         return f"{read_unit(source.name)} ({origin}){converted}", factor
 
@@ -79,7 +87,8 @@ class Matcher:
         if common and bool(read_unit(common)) != bool(read_unit(own)):
             common = None
         # A remark such as the GT of `NO2(GT)` is no unit.
-        if stated.name and (read_unit(stated.name) or _OTHER_UNITS.fullmatch(stated.name) or not read_unit(own)):
+        is_unit = read_unit(stated.name) or units_in(stated.name) or _OTHER_UNITS.fullmatch(stated.name)
+        if stated.name and (is_unit or not read_unit(own)):
             if not common or _same(common, stated.name):
                 return stated, "from the file"
             if read_unit(stated.name):
@@ -88,6 +97,13 @@ class Matcher:
                     f"if the file is wrong, write --unit '{channel}={common}'."
                 )
         return (Unit(common), "--unit") if common else (Unit(own), "the channel's, by default")
+
+
+def likely_pair(names: Iterable[str], channels: Mapping[str, ChannelSettings]) -> str:
+    """A --map to suggest: the first name that has a channel's among its words, as `t100_so2_Avg` has."""
+    words = ((name, plain(word)) for name in names for word in re.split(r"[\W_]+", name))
+    pairs = (f"{name}={channel}" for name, word in words for channel in channels if word == plain(channel))
+    return shlex.quote(next(pairs, "NAME=CHANNEL"))
 
 
 def means(key: str, name: str) -> int | None:

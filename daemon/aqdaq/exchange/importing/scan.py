@@ -10,12 +10,12 @@ import numpy as np
 
 from aqdaq.errors import InputError
 from aqdaq.exchange.importing.account import Account, Taken
-from aqdaq.exchange.importing.matching import Matcher, means
+from aqdaq.exchange.importing.matching import Matcher, likely_pair, means
 from aqdaq.exchange.importing.sites import Sites
 from aqdaq.exchange.importing.spill import Rows
 from aqdaq.exchange.layout import NO_READING, Layout, Values
 from aqdaq.exchange.tables.grid import Block, listed, shown, trim
-from aqdaq.exchange.tables.names import plain
+from aqdaq.exchange.tables.names import plain, split_unit, units_in
 from aqdaq.exchange.tables.numbers import CodeWatch, Floats, NumberReader, is_number
 from aqdaq.exchange.tables.table import TimeColumns
 from aqdaq.exchange.tables.times import Integers, Stamps
@@ -98,9 +98,10 @@ class Scan:
                 raise InputError(f"--map names {shown(key)}, which {path} does not have. It has {names}.")
         if not taken:
             channels = listed(self._matcher.channels) or "none: add a [channels.NAME] table"
+            pair = likely_pair(self._account.skipped, self._matcher.channels)
             raise InputError(
                 f"nothing in {path} matches a channel. The file has {names or 'no values'}; "
-                f"the station has {channels}. Pair them with --map NAME=CHANNEL."
+                f"the station has {channels}. Pair them, as in --map {pair}."
             )
 
     def _timed(self, block: Block) -> tuple[Block, Stamps]:
@@ -212,6 +213,12 @@ class Scan:
             self._account.channels[channel].units[origin] = None
             return number
 
+        def factor_by_name(substance: str) -> float:
+            return factor(split_unit(substance)[1] if units_in(substance) else "")
+
+        if source.unit_column is None and self._layout.substance is not None:
+            # A wide table that was melted keeps its units in the names: `NO2 (ppb)`.
+            return values * np.array(self._decode(block, [self._layout.substance], factor_by_name))
         if source.unit_column is None:
             try:
                 return values * factor("")

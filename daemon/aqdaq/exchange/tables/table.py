@@ -3,20 +3,23 @@
 import re
 import stat
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from functools import cached_property
+from itertools import filterfalse
 from pathlib import Path
 
 from aqdaq.errors import InputError
 from aqdaq.exchange.tables.binary import ParquetGrid, WorkbookGrid
 from aqdaq.exchange.tables.grid import MAX_COLUMNS, MAX_FILE_BYTES, Block, Grid, HeaderScore, Row, shown, trim
 from aqdaq.exchange.tables.json_rows import JsonGrid
-from aqdaq.exchange.tables.names import keys, plain, read_unit, split_unit
+from aqdaq.exchange.tables.names import keys, plain, read_unit, split_unit, units_in
 from aqdaq.exchange.tables.numbers import is_missing, is_number
 from aqdaq.exchange.tables.options import DateOrder, TableOptions
 from aqdaq.exchange.tables.text import TextGrid, find_encoding
 from aqdaq.exchange.tables.times import Stamps, TimeReader, is_time
+from aqdaq.exchange.tables.zones import zone_in
 
 _SUMMARY = re.compile(
     r"(grand)?totals?|sum(me)?|mean|average|avg|median|min(imum)?|max(imum)?|count|num|std(dev)?|mittel(wert)?"
@@ -24,6 +27,7 @@ _SUMMARY = re.compile(
 )
 _JSON = re.compile(rb'[\x80-\xff]{0,3}\s*(\[\s*[\]{]|\{\s*")')
 _PERIOD = re.compile(r"\d\d?:\d\d ?[-–] ?(\d\d?:\d\d)")
+_ZONE_TITLE = re.compile(r"\b(?:time ?zone|zeitzone|zeitangaben?|(?:all )?times(?: are)? in|all (?:times|data))\W+(.*)")
 _PACKED = {b"\x1f\x8b": "gzip", b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"7z\xbc\xaf": "7z"}
 
 
@@ -140,7 +144,23 @@ class Table:
     def unit(self, column: int) -> str:
         """What the header says of the column's unit, as it is written."""
         stated = [split_unit(self.names[column])[1], *(row[column].strip("()[] ") for row in self.subheads)]
-        return next(filter(read_unit, stated), next((text for text in stated if not is_missing(text)), ""))
+        ranked = (*filter(read_unit, stated), *filter(units_in, stated), *filterfalse(is_missing, stated))
+        return next(iter(ranked), "")
+
+    @property
+    def title_text(self) -> str:
+        return "\n".join(" ".join(cells)[:300] for _, cells in self.titles).lower()
+
+    def own_zone(self, columns: Sequence[int]) -> tzinfo | None:
+        """As the header gives it for these columns: `Time (UTC+1)`, `date_gmt`, or in the row of units."""
+        return _first_zone(text for n in columns for text in (self.names[n], self.unit(n)))
+
+    def zone(self, columns: Sequence[int]) -> tzinfo | None:
+        """Their own, or else that of a title or a column."""
+        # An abbreviation or an offset in a column may change with the season, further down than the sample reaches.
+        cells = (cell for n in self.find("timezone", "tz") for cell in self.sample(n)[:1])
+        lasting = [cell for cell in cells if "/" in cell or cell.upper() == "UTC"]
+        return self.own_zone(columns) or _first_zone([*_ZONE_TITLE.findall(self.title_text), *lasting])
 
     def aside(self, line: int, row: Sequence[str]) -> str | None:
         """Why the row is not data: an empty text for an empty row, None if it is data."""
@@ -162,6 +182,10 @@ class Table:
 
     def _other_heads(self) -> list[list[str]]:
         return [*self.subheads, *(cells for _, cells in self.titles)]
+
+
+def _first_zone(texts: Iterable[str]) -> tzinfo | None:
+    return next(filter(None, map(zone_in, texts)), None)
 
 
 class TimeColumns:

@@ -37,6 +37,8 @@ _MARKS = {
 # The bytes that are not UTF-8, as `surrogateescape` hands them over, read as Windows-1252.
 _STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)}
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
+# No text in UTF-8 or in a Western code page spells these words when it is read as Windows-1251.
+_RUSSIAN = re.compile("дата|время|г/м|оксид|азот|озон|станци")
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+')
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
@@ -204,7 +206,7 @@ class TextGrid(Grid):
 
 def find_encoding(path: Path, stated: str | None) -> str:
     with path.open("rb") as stream:
-        start = stream.read(400)
+        start = stream.read(4000)
     if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
         return marked
     if stated:
@@ -213,10 +215,10 @@ def find_encoding(path: Path, stated: str | None) -> str:
         except (LookupError, ValueError):
             raise InputError(f"--encoding {shown(stated)} is not known. Give a name such as cp1252.") from None
         return codecs.lookup(stated).name
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if abs(even - odd) > len(start) / 4:
+    even, odd = start[:400:2].count(0), start[1:400:2].count(0)
+    if abs(even - odd) > len(start[:400]) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
+    return "cp1251" if _RUSSIAN.search(start.decode("cp1251", "replace").lower()) else "utf-8"
 
 
 def _stated_separator(option: str | None, first_line: str) -> str | None:

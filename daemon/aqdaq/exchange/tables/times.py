@@ -33,8 +33,8 @@ _MONTH_NAMES = """
 """
 _MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES.splitlines()) for name in names.split()}
 # CST and IST are left out: each names several zones.
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
-_ZONE_HOURS |= {"eet": 2, "eest": 3, "msk": 3, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
+ZONE_HOURS |= {"eet": 2, "eest": 3, "msk": 3, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 
 _WORD = r"[^\W\d_]{3,9}"
 _DATE = re.compile(
@@ -203,7 +203,7 @@ def _read_date(match: re.Match[str], order: DateOrder | None) -> int | None:
 
 def _read_clock(text: str) -> int | None:
     """What follows a date, packed."""
-    text = text.lower().lstrip(" t_,:-").replace("−", "-")
+    text = text.lower().removesuffix(" uhr").lstrip(" t_,:-").replace("−", "-")
     if text in ("", "z"):
         return int(text == "")
     if not (match := _CLOCK.fullmatch(text)):
@@ -212,9 +212,9 @@ def _read_clock(text: str) -> int | None:
     if match[8]:
         hour = hour % 12 + 12 * (match[8] == "p") if hour <= 12 else 99
     time = hour * HOUR + minute * MINUTE + second * SECOND + round(float(f"0.{match[4] or 0}") * SECOND)
-    if minute > 59 or second > 59 or time > DAY or (match[9] and match[9] not in _ZONE_HOURS):
+    if minute > 59 or second > 59 or time > DAY or (match[9] and match[9] not in ZONE_HOURS):
         return None
     if match[10]:
         offset = int(match[11]) * HOUR + int(match[12] or 0) * MINUTE
         return 2 * (time - int(f"{match[10]}1") * offset) if offset <= 14 * HOUR else None
-    return 2 * (time - _ZONE_HOURS[match[9]] * HOUR) if match[9] else 2 * time + 1
+    return 2 * (time - ZONE_HOURS[match[9]] * HOUR) if match[9] else 2 * time + 1

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import timedelta, timezone, tzinfo
+from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -11,10 +12,12 @@ import numpy as np
 from aqdaq.errors import InputError, suggest
 from aqdaq.exchange.tables.grid import Grid, shown
 from aqdaq.exchange.tables.options import RepeatedHour
-from aqdaq.exchange.tables.times import Booleans, Integers
+from aqdaq.exchange.tables.times import ZONE_HOURS, Booleans, Integers
 from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND, format_time, to_datetime
 
 _NEAR = 5 * HOUR
+_WITH_SUMMER_TIME = {"cet/cest": "Europe/Berlin", "mez/mesz": "Europe/Berlin", "gmt/bst": "Europe/London"}
+_WITH_SUMMER_TIME |= {"est/edt": "America/New_York", "mst/mdt": "America/Denver", "pst/pdt": "America/Los_Angeles"}
 
 
 def fixed_zone(offset: int) -> tzinfo:
@@ -27,6 +30,24 @@ def offset_zone(text: str) -> tzinfo | None:
     if not match or not match[0]:
         return None
     return fixed_zone(int(f"{match[1] or '+'}1") * (int(match[2] or 0) * HOUR + int(match[3] or 0) * MINUTE))
+
+
+def zone_in(text: str) -> tzinfo | None:
+    """The zone that a header or a title names: `date_gmt`, `UTC+1`, `MESZ`, `CET/CEST` or `Europe/Berlin`."""
+    text = text.lower().strip()
+    for name in re.findall(r"[a-z]+(?:/[a-z_-]+)+", text):
+        if known := _WITH_SUMMER_TIME.get(name) or _zone_names().get(name):
+            return ZoneInfo(known)
+    if match := re.search(r"(?<![a-z])(utc|gmt)( ?[-+]\d\d?(:?\d\d)?)?(?![a-z/])|(?<=[a-z])utc$", text):
+        return offset_zone(match[0])
+    # WEST and WET are words as well, and count only on their own.
+    words = [word for word in re.findall(r"[a-z/]{3,}", text) if word not in ("west", "wet") or word == text]
+    return next((fixed_zone(ZONE_HOURS[word] * HOUR) for word in words if word in ZONE_HOURS), offset_zone(text))
+
+
+@cache
+def _zone_names() -> dict[str, str]:
+    return {name.lower(): name for name in available_timezones()}
 
 
 def find_zone(text: str) -> tzinfo:
