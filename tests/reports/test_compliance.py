@@ -58,6 +58,7 @@ def test_too_little_data_can_show_a_breach_but_never_conformity(year):
     judge = year("NO2", [10.0] * 7000 + [300.0] * 5)
     assert {each["decision"] for each in judge("eu-2008").values()} == {"undecided"}
     assert "Capture is 80.0 %" in judge("eu-2008")["year"]["reason"]
+    assert judge("eu-2008")["hour"]["conformity"]["probability_of_conformity"] is None
     assert judge("eu-2030")["hour"]["decision"] == "does-not-conform"
     assert judge("who-2021")["year"]["decision"] == "does-not-conform"
     assert judge("who-2021", now="2025-11-01")["year"]["reason"] == "The year has not ended."

@@ -127,6 +127,9 @@ def _result(years: Sequence[_Year], limits: LimitSet, limit: LimitValue, rule: R
     verdict = decision.decision if decision else "undecided"
     if shortfall and (limit.period == "year" or verdict != "does-not-conform"):
         verdict = "undecided"
+        if decision and (limit.period != "year" or not this.ended):
+            # The value's U says nothing of the exceedances in missing hours, nor of the months to come.
+            decision = replace(decision, case=None, probability_of_conformity=None)
     lacking = "There are too few valid values for this statistic." if series.n else "There is no valid data."
     return {
         "station": this.archive.station,
