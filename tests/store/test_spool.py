@@ -108,6 +108,35 @@ def test_a_file_that_is_drained_twice_is_stored_once(bench, tmp_path):
     assert not path.exists()
 
 
+def test_many_readings_go_straight_into_a_block_and_a_repeat_changes_none_of_them(bench, tmp_path):
+    def drain(seconds, value):
+        frames = (frame_record(0, LAYOUT, START + 1000 * n, [value, 0], 0) for n in seconds)
+        path = tmp_path / "000000000001.spool"
+        path.write_bytes(b"".join([RECORDS[0], *frames]))
+        intake.drain(bench.store, [path], bench.now)
+
+    bench.configure(CHANNELS)
+    drain(range(1200), 1)
+    with bench.archive() as archive:
+        assert not archive.connection.exec_driver_sql("SELECT count(*) FROM reading").scalar()
+        assert archive.minutes("no", START, START + 1_200_000)["raw"].tolist() == [1] * 20
+    drain(range(1200, 1210), 2)
+    drain(range(1205, 2400), 3)
+    drain(range(2400), 4)
+    assert stored(bench)[0] == [1] * 1200 + [2] * 10 + [3] * 1190
+
+
+@in_virtual_time
+async def test_a_file_that_was_never_closed_is_whole_and_undamaged(tmp_path):
+    spool = Spool(tmp_path)
+    for n in range(3):
+        spool.add_frame(LAYOUT, START + n, [n, n], 0)
+        await spool.flush()
+    left = spool_files(tmp_path)[0].read_bytes()
+    await spool.close()
+    assert (values_in(left), read_batch(left).damaged) == ([0, 1, 2], False)
+
+
 def test_a_damaged_file_gives_what_it_can_and_is_kept(sqlite_bench, tmp_path):
     path = tmp_path / "000000000001.spool"
     path.write_bytes(b"".join([*RECORDS[:5], RECORDS[5][:-3], *RECORDS[6:]]))
