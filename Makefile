@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Compiling the sources again in every process that a test starts would double its time.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test soak lint lock
+.PHONY: demo test soak bench lint lock
 
 demo: $(VENV)/.station
 	$(BIN)/aqdaq demo $(ARGS)
@@ -16,6 +16,10 @@ test: $(VENV)/.dev
 # The endurance tests at their full length. `make test` runs them short.
 soak: $(VENV)/.dev
 	AQDAQ_SOAK=1 $(BIN)/pytest tests/endurance --timeout 0 -n 2 -rP $(ARGS)
+
+# About 20 minutes, on a machine that does nothing else. The peers go into environments of their own.
+bench: $(VENV)/.station .venv-peers/.ready .venv-gateway/.ready
+	$(BIN)/python benchmarks/bench.py $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -39,3 +43,14 @@ $(VENV)/.station: requirements.lock pyproject.toml | $(BIN)/pip
 $(VENV)/.dev: requirements.lock pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-deps --requirement requirements.lock --editable .
 	touch $@ $(VENV)/.station
+
+.venv-peers/.ready: requirements.lock
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --constraint requirements.lock gtc pandas pymodbus
+	touch $@
+
+# With the libraries that its Modbus connector would otherwise install for itself as it runs.
+.venv-gateway/.ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet thingsboard-gateway==3.8.5 pymodbus==3.9.2 pyserial pyserial-asyncio
+	touch $@

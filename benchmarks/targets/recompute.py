@@ -1,0 +1,67 @@
+"""A channel-year of minutes into corrected hours, after a change of the channel's `correction`."""
+
+import shutil
+import sqlite3
+import statistics
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from aqdaq.config.station import read_station
+from aqdaq.processing import rebuild
+from aqdaq.processing.settings import apply_to_past, open_store
+from aqdaq.store.access import read_archive
+from aqdaq.timebase import EARLIEST, LATEST, MINUTE
+from targets.history import END, SPAN_GAS, store_history, write_station
+from targets.measuring import AQDAQ, PEERS, PEERS_PYTHON, Figure, Options, race, require
+
+RECOMPUTE = [AQDAQ, "recompute"]
+
+
+def prepare(folder: Path, days: int) -> None:
+    store_history(folder, ["so2"], days, MINUTE)
+    write_station(folder, ["so2"], "interpolate")
+    shutil.copy(folder / "station.db", folder / "uncorrected.db")
+
+
+def reset(folder: Path) -> None:
+    shutil.copy(folder / "uncorrected.db", folder / "station.db")
+
+
+def _hours_from_minutes(folder: Path) -> float:
+    """Seconds for the step that a new check or a voided one sets off, which trusts the stored minutes."""
+    reset(folder)
+    with closing(open_store(read_station(folder / "station.toml"), END)) as store:
+        start = time.perf_counter()
+        with store.transaction(END, "benchmark") as tx:
+            apply_to_past(tx, "so2", EARLIEST, LATEST)
+            rebuild.from_minutes(tx, "so2", EARLIEST, LATEST)
+        return time.perf_counter() - start
+
+
+def _require_same_hours(folder: Path) -> None:
+    with read_archive(read_station(folder / "station.toml")) as archive:
+        ours = archive.hours("so2")["value"]
+    with closing(sqlite3.connect(folder / "plain.db")) as plain:
+        theirs = np.array(plain.execute("SELECT value FROM hours ORDER BY time").fetchall()).ravel()
+    require(len(ours) == len(theirs) and np.allclose(ours, theirs, 1e-9), "aqdaq and pandas made other hours")
+
+
+def measure(options: Options) -> Iterator[Figure]:
+    folder = options.folder
+    prepare(folder, 365)
+    pandas = [PEERS_PYTHON, PEERS / "pandas_recompute.py", str(SPAN_GAS)]
+    whole, peer = race([RECOMPUTE, pandas], folder, options.repeats, partial(reset, folder))
+    _require_same_hours(folder)
+    step = statistics.median(_hours_from_minutes(folder) for _ in range(options.repeats))
+    _require_same_hours(folder)
+    for what, ours, theirs in (
+        ("`aqdaq recompute` of a channel-year, whole process", whole.seconds, peer.seconds),
+        ("Stored minutes into hours, without start-up", step, float(peer.output)),
+    ):
+        speed = f"{ours:.2f} s: {theirs / ours:.2f} × as fast"
+        yield Figure(what, speed, f"pandas {theirs:.2f} s", "2 × as fast", theirs >= 2 * ours)
