@@ -1,6 +1,7 @@
 """Annotating, amending checks and recomputing; and `AnyEdit`, which is any edit at all."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -205,9 +206,13 @@ class Recompute(Edit):
         resettled = [name for name in today if apply_to_past(tx, name, start, end)]
         rejudged = {name: times for name in today if (times := _rejudge(tx, name, start, end))}
         for name, series in list(tx.series.items()):
-            rebuild.from_readings(tx, name, list(tx.reading_windows([name], start, end)))
+            windows = list(tx.reading_windows([name], start, end))
+            rebuild.from_readings(tx, name, windows)
             if name in resettled or series.retired_before > start:
-                rebuild.from_minutes(tx, name, start, end)
+                # Where it has no readings, its hours may come from minutes that outlived them or from other channels.
+                for (_, first), (last, _) in pairwise([(start, start), *windows, (end, end)]):
+                    if first < last:
+                        rebuild.from_minutes(tx, name, first, last)
         for name, times in rejudged.items():
             rebuild.after_checks(tx, name, times[0], times[-1] + 1)
         if resettled:

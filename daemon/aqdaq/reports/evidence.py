@@ -169,6 +169,8 @@ def _gas(stored: Gas, configured: Reference | None, factor: float) -> Gas:
     """A check that was stored with no `u` takes the one that the period's settings give for the same gas."""
     if stored.u is None and configured and configured.value == stored.value and stored.id in (None, configured.id):
         stored = configured.gas()
+    if factor == 1:
+        return stored
     return replace(stored, value=stored.value * factor, u=None if stored.u is None else stored.u * factor)
 
 

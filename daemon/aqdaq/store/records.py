@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any, Literal, Self
 
 from aqdaq.metrology.correction import CheckPoint, Gas
@@ -73,7 +74,7 @@ class Check:
     levels: tuple[Level, ...] = ()
     converter_efficiency: float | None = None
 
-    @property
+    @cached_property
     def point(self) -> CheckPoint:
         if self.zero is None or self.span is None:
             raise ValueError("a check that lacks a response has no line")
@@ -88,7 +89,7 @@ class Check:
         """Why it did not pass; empty if it did."""
         return self._judgement[1]
 
-    @property
+    @cached_property
     def _judgement(self) -> tuple[Verdict, str]:
         if self.interruption:
             return "aborted", self.interruption
