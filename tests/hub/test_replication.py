@@ -101,6 +101,7 @@ def test_whichever_batch_or_reply_is_lost_and_whatever_changes_meanwhile_the_two
     with hub.archive() as copy:
         assert 0 < len(copy.hours("nox")) + len(copy.hours("o3")) < 33, "the pass was meant to be still under way"
     uplink.line.fault = lambda: None
+    monkeypatch.undo()
     uplink.send()
     assert_same(station.archive(), hub.archive())
 

@@ -2,6 +2,7 @@
 
 import shutil
 
+import httpx
 import numpy as np
 import pytest
 
@@ -11,7 +12,7 @@ from aqdaq.store.network import Network
 from aqdaq.store.records import Alarm
 from aqdaq.store.spool_format import Batch
 from aqdaq.timebase import EARLIEST, HOUR, LATEST, MINUTE
-from tests.support.hub import Uplinked, assert_same, contents, fill, invalidate
+from tests.support.hub import Uplinked, assert_same, contents, fill, invalidate, served
 
 
 def back_up(station, body):
@@ -184,3 +185,19 @@ def test_an_emptied_station_may_not_cut_its_hours_elsewhere(station, station_fil
     with pytest.raises(InputError, match=r"cut at \+01:00, and these at \+05:30"):
         uplink.send()
     assert hub_hours(sqlite_hub) == [1]
+
+
+def test_an_export_from_the_hub_gives_a_station_its_lost_hours_back(station, station_file, sqlite_hub, aqdaq, tmp_path):
+    uplink = Uplinked(station, sqlite_hub)
+    station.check("o3", "2026-06-15T14:00", 0, 400, decision="accept")
+    live(station, "2026-06-15T14:00", 120, 8)
+    uplink.send()
+    put_back(station, None, station_file)
+    uplink.send()
+    with served(sqlite_hub.settings) as port:
+        address = f"http://127.0.0.1:{port}/api/v1/stations/test-1/export?data=minute&channel=o3"
+        (tmp_path / "lost.csv").write_bytes(httpx.get(address, timeout=90, verify=False).content)
+    assert aqdaq("import", "lost.csv", "-c", station.path).status == 0
+    assert station.hours("o3")["value"].tolist() == [4, 4]
+    uplink.send()
+    assert hub_hours(sqlite_hub) == [4, 4]

@@ -27,12 +27,13 @@ from aqdaq.store.unsent import Held, Stretch, has_mark, read_stretch, start_pass
 from aqdaq.timebase import DAY, HOUR, LATEST, SECOND, floor_to
 
 #: Bytes of JSON in a batch. It grows while batches take less than `QUICK_SECONDS`, and shrinks when one fails.
-LEAST_ROOM, FIRST_ROOM, MOST_ROOM = 8_000, 100_000, 600_000
+#: The daemon keeps about twenty times the largest as memory.
+LEAST_ROOM, FIRST_ROOM, MOST_ROOM = 8_000, 100_000, 150_000
 QUICK_SECONDS = 15
 #: A round stops after this long, and the next carries on.
 ROUND_SECONDS = 1800
 #: The newest hours whose minutes are remembered, so that they are not sent again with each correction.
-MOST_HELD = 1000
+MOST_HELD = 400
 _MOST_SURPRISES = 5
 
 

@@ -1,15 +1,13 @@
 """The hub as a process: its signals and its word to systemd."""
 
 import asyncio
-import logging
+import gc
 import signal
 from contextlib import suppress
 
 from aqdaq.config.hub import Hub
 from aqdaq.hub.server import serving
 from aqdaq.service import systemd
-
-log = logging.getLogger(__name__)
 
 
 async def run(hub: Hub) -> None:
@@ -18,6 +16,8 @@ async def run(hub: Hub) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     async with serving(hub):
+        # A large table would otherwise have the collector walk through all the libraries, again and again.
+        gc.freeze()
         systemd.notify("READY=1")
         while not stop.is_set():
             with suppress(TimeoutError):

@@ -101,6 +101,8 @@ def read_stretch(archive: Archive, cursor: Cursor, room: int, held: Held) -> Str
         raise BusyError("the database was replaced while it was being sent.")
     changes = {"utc_offset": archive.utc_offset, "series": _catalogue(archive, cursor.revision)}
     stretch = Stretch(changes, cursor.model_copy(update={"section": None, "key": []}), dict(held))
+    # The list of series goes with every stretch, and should not be the most of it.
+    room = max(room, _ROW_BYTES * len(archive.series))
     first = _NAMES.index(cursor.section) if cursor.section in _NAMES else 0
     for section in _SECTIONS[first:]:
         for rows in _pages(archive, section, cursor):
