@@ -78,7 +78,8 @@ def read_columns(
     known = {plain(name) for column in columns for name in _names(column)}
     score = name_counter(known.__contains__)
     grid = open_grid(path, options, score, MAX_BYTES)
-    ranks = [(score(cells), len(cells) if score(cells) else 0) for _, cells in grid.head]
+    scores = [0 if any(map(is_time, cells)) else score(cells) for _, cells in grid.head]
+    ranks = [(found, len(cells) if found else 0) for found, (_, cells) in zip(scores, grid.head, strict=True)]
     table = Table.under(grid, ranks.index(max(ranks)))
     places = _place(table, columns)
     block, left_out = _data_rows(table)

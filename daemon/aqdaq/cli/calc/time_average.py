@@ -1,7 +1,7 @@
 """`calc time-average`: a file of results and a file with their budget."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from itertools import pairwise
 from pathlib import Path
@@ -18,7 +18,8 @@ from aqdaq.config.channels import Dof, Label
 from aqdaq.config.section import Section, SettingError, read_settings
 from aqdaq.errors import InputError, UnknownNameError
 from aqdaq.exchange.columns import Column, Columns
-from aqdaq.exchange.tables.options import TableOptions
+from aqdaq.exchange.importing.one_series import OneSeries, read_one_series
+from aqdaq.exchange.importing.options import ImportOptions
 from aqdaq.metrology.series import Series
 from aqdaq.metrology.shifted_gaps import shifted_gaps
 from aqdaq.metrology.time_average import Component, Part, case_of, coverage_term, stated_budget
@@ -27,7 +28,7 @@ from aqdaq.reports import passages
 from aqdaq.reports.figures import Json, mean_json, uncertainties_json
 from aqdaq.reports.layout import number, paragraph
 from aqdaq.reports.statements import on_data
-from aqdaq.timebase import DAY, HOUR, Month, floor_to, format_duration, parse_duration, parse_time
+from aqdaq.timebase import DAY, HOUR, Month, floor_to, format_duration, parse_duration, parse_offset, parse_time
 
 MOST_RESULTS = 5_000_000
 MOST_PERIODS = 4000
@@ -110,12 +111,12 @@ class Selection:
     utc_offset: str | None
 
 
-def run(path: Path, budget: Path | None, confidence: float, selection: Selection, options: TableOptions) -> Answer:
-    value = Column(selection.column or "value", gaps=True, fallback=selection.column is None)
-    table, offset = read_timed(path, [value, Column("channel", "text", required=False)], options, selection.utc_offset)
+def run(path: Path, budget: Path | None, confidence: float, selection: Selection, options: ImportOptions) -> Answer:
+    found = _read(path, selection, options)
+    offset = found.utc_offset
     parts = [each.part(offset) for each in read_settings(_BudgetFile, budget).part] if budget else []
     results = []
-    for series in _periods(table, value.name, selection, offset):
+    for series in _periods(path, found, selection):
         with about(budget):
             terms = stated_budget(series, parts)
         figures = (expand(terms, method(series), confidence) for method in (coverage_term, shifted_gaps))
@@ -128,9 +129,26 @@ def run(path: Path, budget: Path | None, confidence: float, selection: Selection
     return Answer(results if selection.period else results[0], lines[1:])
 
 
-def _periods(table: Columns, column: str, selection: Selection, offset: int) -> Iterator[Series]:
-    rows = in_time_order(table, _rows_of_channel(table, selection.channel))
-    times, step = table.times("time")[rows], _interval(table, rows, selection.interval)
+def _read(path: Path, selection: Selection, options: ImportOptions) -> OneSeries:
+    given = None if selection.utc_offset is None else parse_offset(selection.utc_offset)
+    interval = None if selection.interval is None else parse_duration(selection.interval)
+    if interval == 0:
+        raise InputError("--interval must be longer than zero, as in --interval 1h.")
+    found = read_one_series(path, selection.channel or selection.column, replace(options, interval=interval), given)
+    if found is None:
+        value = Column(selection.column or "value", gaps=True, fallback=selection.column is None)
+        names = Column("channel", "text", required=False, aliases=("parameter", "pollutant", "substance", "species"))
+        table, offset = read_timed(path, [value, names], options.table, selection.utc_offset)
+        rows = in_time_order(table, _rows_of_channel(table, selection.channel))
+        step = _interval(table, rows, interval)
+        found = OneSeries(table.times("time")[rows], table.numbers(value.name)[rows], step, offset, [])
+    for sentence in found.notes:
+        note(sentence)
+    return found
+
+
+def _periods(path: Path, found: OneSeries, selection: Selection) -> Iterator[Series]:
+    times, step, offset = found.times, found.interval, found.utc_offset
     start, end = time_option("--from", selection.start, offset), time_option("--to", selection.end, offset)
     edges = [int(times[0]) if start is None else start, int(times[-1]) + step if end is None else end]
     if edges[0] >= edges[1]:
@@ -138,18 +156,19 @@ def _periods(table: Columns, column: str, selection: Selection, offset: int) -> 
     if selection.period:
         edges = _cut(edges[0], edges[1], selection.period, offset)
     elif start is None and end is None:
-        note(f"The period runs from the first row to the last, in steps of {format_duration(step)}.")
+        edge = "value" if found.notes else "row"
+        note(f"The period runs from the first {edge} to the last, in steps of {format_duration(step)}.")
     if (edges[-1] - edges[0]) // step > MOST_RESULTS or len(edges) > MOST_PERIODS:
         raise InputError(
-            f"{table.path}: that is over {MOST_RESULTS:,} intervals or {MOST_PERIODS} periods."
+            f"{path}: that is over {MOST_RESULTS:,} intervals or {MOST_PERIODS} periods."
             " Look for a mistyped time, or narrow it with --from and --to."
         )
     for first, last in pairwise(edges):
         begin = first + (int(times[0]) - first) % step
         values = np.full(max(0, -((begin - last) // step)), np.nan)
         inside = slice(*np.searchsorted(times, [first, last]))
-        values[(times[inside] - begin) // step] = table.numbers(column)[rows[inside]]
-        with about(table.path):
+        values[(times[inside] - begin) // step] = found.values[inside]
+        with about(path):
             series = Series(values, begin, step)
         yield series
 
@@ -173,13 +192,11 @@ def _rows_of_channel(table: Columns, channel: str | None) -> NDArray[np.int64]:
     return found[channel] if channel else next(iter(found.values()))
 
 
-def _interval(table: Columns, rows: NDArray[np.int64], given: str | None) -> int:
+def _interval(table: Columns, rows: NDArray[np.int64], given: int | None) -> int:
     """The commonest distance between rows. Every row must lie on that grid."""
     times = table.times("time")[rows]
     distances, counts = np.unique(np.diff(times), return_counts=True)
-    step = parse_duration(given) if given else int(distances[np.argmax(counts)]) if len(rows) > 1 else HOUR
-    if not step:
-        raise InputError("--interval must be longer than zero, as in --interval 1h.")
+    step = given or (int(distances[np.argmax(counts)]) if len(rows) > 1 else HOUR)
     for stray in np.flatnonzero((times - times[0]) % step)[:1]:
         cause = f"ISO 11222 5.1 needs equal intervals, and this time is off the {format_duration(step)} steps."
         raise table.error(int(rows[stray]), "time", f"{cause} Correct it, or give --interval.")

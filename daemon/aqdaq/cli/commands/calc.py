@@ -59,6 +59,12 @@ def time_average(
     end: Annotated[str | None, _option("--to", "TIME", "End, exclusive. Default: the end of the last row.")] = None,
     period: Annotated[Literal["day", "month", "year"] | None, typer.Option(help="One mean for each.")] = None,
     interval: Annotated[str | None, _option("--interval", "1h", "Of one result. Default: that of the rows.")] = None,
+    stamp: Annotated[
+        Literal["start", "end"] | None, typer.Option(help="Which end of an interval a time marks.")
+    ] = None,
+    site: Annotated[str | None, _option("--site", "NAME", "The site or monitor to take, of several.")] = None,
+    valid: Annotated[list[str] | None, _option("--valid", "CODE", "A status that means valid.")] = None,
+    invalid: Annotated[list[str] | None, _option("--invalid", "CODE", "A status that means invalid.")] = None,
     utc_offset: Offset = None,
     as_json: JsonOption = False,
     *,
@@ -66,12 +72,14 @@ def time_average(
 ) -> None:
     """The uncertainty of a mean (ISO 11222).
 
-    FILE has a column of start times and one of results.
+    FILE has a column of start times and one of results, or is in a format that `import` reads.
     """
     from aqdaq.cli.calc.time_average import Selection, run
+    from aqdaq.exchange.importing.options import ImportOptions
 
     selection = Selection(column, channel, start, end, interval, period, utc_offset)
-    show(run(file, budget, confidence, selection, table), as_json)
+    options = ImportOptions(table, stamp=stamp, site=site, valid=tuple(valid or ()), invalid=tuple(invalid or ()))
+    show(run(file, budget, confidence, selection, options), as_json)
 
 
 @calc.command()

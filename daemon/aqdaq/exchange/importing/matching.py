@@ -65,6 +65,8 @@ class Matcher:
 
     def unit(self, channel: str, stated: Unit) -> tuple[str, float]:
         """How the unit was known, and the factor from it to the channel's own."""
+        if not self.options.convert:
+            return read_unit(stated.name) or stated.name, 1.0
         own = self.channels[channel]
         source, origin = self._source(channel, stated)
         if _same(source.name, own.unit) and not read_unit(own.unit):

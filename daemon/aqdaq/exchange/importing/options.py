@@ -1,4 +1,4 @@
-"""What a user can say about a file of readings. Each field is the command-line option of the same name."""
+"""What a user can say about a file of readings. Each field but the last is a command-line option."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -25,3 +25,5 @@ class ImportOptions:
     duplicates: Duplicates | None = None
     corrected: bool = False
     skip_bad_rows: bool = False
+    #: Into each channel's unit. Without it, values stay in the file's.
+    convert: bool = True

@@ -93,9 +93,10 @@ class Scan:
     def _require_matches(self) -> None:
         taken = [name for each in self._account.channels.values() for name in each.names]
         path, names = self._table.grid.path, listed([*taken, *self._account.skipped], 30)
+        asker = "--map" if self._options.convert else "--column or --channel"
         for key in self._options.map:
             if all(means(key, name) is None for name in taken):
-                raise InputError(f"--map names {shown(key)}, which {path} does not have. It has {names}.")
+                raise InputError(f"{asker} names {shown(key)}, which {path} does not have. It has {names}.")
         if not taken:
             channels = listed(self._matcher.channels) or "none: add a [channels.NAME] table"
             pair = likely_pair(self._account.skipped, self._matcher.channels)
@@ -218,7 +219,8 @@ class Scan:
 
         if source.unit_column is None and self._layout.substance is not None:
             # A wide table that was melted keeps its units in the names: `NO2 (ppb)`.
-            return values * np.array(self._decode(block, [self._layout.substance], factor_by_name))
+            values *= self._decode(block, [self._layout.substance], factor_by_name)
+            return values
         if source.unit_column is None:
             try:
                 return values * factor("")
