@@ -105,8 +105,9 @@ def main() -> int:
             alone = asyncio.run(crowd(address, 1, start, 5))
             print(f"one client: {1000 * np.median(alone):.0f} ms for a year's chart")
             missed_before, since = missed(station), round(time.time() * SECOND)
+            before, _ = cost(pid)
             waits = asyncio.run(crowd(address, options.clients, start, options.seconds))
-            lost, resident = missed(station) - missed_before, cost(pid)[1]
+            lost, (after, resident) = missed(station) - missed_before, cost(pid)
             station.stop()
         with read_archive(load_station(station.path)) as archive:
             polls = archive.readings([f"c{unit}0" for unit in range(INSTRUMENTS)], since, LATEST).values()
@@ -114,6 +115,7 @@ def main() -> int:
     holes = int(np.sum(gaps > 1.5 * parse_duration(options.poll)))
     median, slowest = 1000 * np.percentile(waits, [50, 99])
     print(f"{options.clients} clients: {len(waits)} charts in {options.seconds:g} s, {resident:.0f} MB resident")
+    print(f"  daemon's CPU: {1000 * (after - before) / len(waits):.0f} ms a chart")
     print(f"  wait for a chart: median {median:.0f} ms, 99 % within {slowest:.0f} ms")
     print(f"  polls: {len(gaps)} stored, {lost} skipped or failed, {holes} holes in the readings")
     return int(lost + holes > 0)

@@ -110,7 +110,7 @@ export function draw(box, { offset, start, end, series, data, reach = [], behind
   const time = { label: " ", value: (_, at, __, place) => (at == null ? "" : inWords(timeLabel?.(at, place) ?? at, offset)) };
   const options = {
     ...sizeOf(box),
-    padding: [12, 18, 0, 0],
+    padding: [12, 26, 0, 0],
     scales: { x: { time: false, range: [start, end] }, y: { range } },
     axes: [
       {
