@@ -69,7 +69,9 @@ class Annotate(Edit):
             stored = tx.readings([self.channel], *window)[self.channel]
             counts = annotate_readings(stored, annotations)["flags"] & NOT_COUNTED == 0
             count += int((counts & (stored["flags"] & NOT_COUNTED != 0)).sum())
-        warning = f"{count} readings that were flagged for a fault or maintenance now count. If they should not, mark them invalid."
+        warning = (
+            f"{count} readings flagged for a fault or maintenance now count. Mark them invalid if they should not."
+        )
         return [warning] if count else []
 
     def _range(self, now: int) -> tuple[int, int]:
