@@ -19,7 +19,7 @@ MONTHS = 12 if SOAK else 1
 POLL = "1m" if SOAK else "5m"
 CHECKS = {"every": "25h", "settle": "10m", "average": "15m", "recover": "5m"}
 STATION = (
-    storage(commit_every="1h" if SOAK else "12h")
+    storage(commit_every="6h" if SOAK else "24h")
     + (NOX + OZONE).replace('"10s"', f'"{POLL}"\ndiagnostics_every = "1h"')
     + checks("nox", **CHECKS)
     + checks("ozone", **CHECKS)
