@@ -57,7 +57,8 @@ def write_station(folder: Path, ports: Sequence[int], poll: str, more: str = "")
     for number, port in enumerate(ports):
         text += f'[instruments.i{number}]\ndriver = "modbus"\nport = "tcp://127.0.0.1:{port}"\npoll = "{poll}"\n'
         text += "".join(f"readings.i{number}_{n} = {{ register = {2 * n} }}\n" for n in range(CHANNELS))
-        text += "".join(f'[channels.i{number}_{n}]\ninstrument = "i{number}"\nunit = "ppb"\n' for n in range(CHANNELS))
+        channel = f'instrument = "i{number}"\ngas = "SO2"\nunit = "ppb"\n'
+        text += "".join(f"[channels.i{number}_{n}]\n{channel}" for n in range(CHANNELS))
     (folder / "station.toml").write_text(text)
     return read_station(folder / "station.toml")
 

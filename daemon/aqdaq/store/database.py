@@ -89,7 +89,7 @@ def _sqlite(path: Path | None, writing: bool) -> Engine:
         address = ":memory:" if path is None else f"file:{quote(os.fsencode(path))}?mode={'rw' if writing else 'ro'}"
         connection = sqlite3.connect(address, BUSY_SECONDS, uri=True, isolation_level=None, check_same_thread=False)
         try:
-            for pragma in _WRITER_PRAGMAS if writing else ():
+            for pragma in _WRITER_PRAGMAS if writing else _READER_PRAGMAS:
                 connection.execute(f"PRAGMA {pragma}")
         except sqlite3.Error:
             connection.close()
@@ -111,6 +111,8 @@ def _sqlite(path: Path | None, writing: bool) -> Engine:
 # A commit must be on the disk, because the spool is emptied after it. Debian's SQLite overwrites what is deleted,
 # which would write every packed reading once more.
 _WRITER_PRAGMAS = ("journal_mode=WAL", "synchronous=FULL", f"journal_size_limit={WAL_LIMIT_BYTES}", "secure_delete=OFF")
+# A reader's cache is emptied by every commit anyway, and the kernel keeps the file's pages.
+_READER_PRAGMAS = ("cache_size=-256",)
 
 
 def _postgres(address: str, writing: bool) -> Engine:

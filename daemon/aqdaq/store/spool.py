@@ -17,8 +17,8 @@ log = logging.getLogger(__name__)
 
 #: How long records wait for company. With the write itself, that is within the second that is promised.
 GATHER_SECONDS = 0.5
-#: A file ends at this size, so that draining it takes bounded memory.
-FILE_BYTES = 4 << 20
+#: A file ends at this size, so that draining it takes bounded memory. Five minutes of 2,000 channels at 1 Hz fit.
+FILE_BYTES = 8 << 20
 #: A file grows by this much at once, because a sync that changes its size must write the inode and the journal too.
 GROWTH_BYTES = 64 << 10
 #: While the disk takes nothing, records wait in memory up to this size: two days of a usual station.

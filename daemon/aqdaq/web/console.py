@@ -44,6 +44,7 @@ _router = APIRouter(include_in_schema=False)
 def console_app(state: StationState, web: Web) -> FastAPI:
     app = make_site(Site(state.backend.station.id, web, state.directory, MENU))
     app.state.stored = overview.StoredFigures(state)
+    app.state.trends = overview.Trends()
     add_station_api(app, state)
     app.include_router(_router)
     app.include_router(archive_pages.router)
@@ -62,7 +63,7 @@ async def overview_page(request: Request, backend: TheBackend, source: TheSource
         "stored": stored,
         "stale": overview.stale_channels(station, status),
         "concerns": list(overview.concerns(station, status)),
-        "trends": await aside(overview.trends, station, recent),
+        "trends": await aside(request.app.state.trends.get, station, recent),
     }
     return await page(
         request, "overview.html" if request.url.path == "/" else "live/overview.html", source=source, **context

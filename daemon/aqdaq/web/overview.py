@@ -89,6 +89,19 @@ class Trend:
     minutes: int
 
 
+class Trends:
+    """Draws them again only after a new reading: a page asks oftener than most instruments are polled."""
+
+    def __init__(self) -> None:
+        self._basis: object = None
+        self._drawn: dict[str, Trend] = {}
+
+    def get(self, station: Station, recent: Sequence[Sequence[Frame]]) -> dict[str, Trend]:
+        if (basis := (station, [frames[-1:] for frames in recent])) != self._basis:
+            self._basis, self._drawn = basis, trends(station, recent)
+        return self._drawn
+
+
 def trends(station: Station, recent: Sequence[Sequence[Frame]]) -> dict[str, Trend]:
     """`recent` has each instrument's newest frames."""
     points: dict[str, dict[int, float]] = {}

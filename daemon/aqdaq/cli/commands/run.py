@@ -17,4 +17,5 @@ def run(config: ConfigOption = None) -> None:
     from aqdaq.service import process, systemd
 
     systemd.log_to_stderr()
+    process.create_database(station)
     asyncio.run(process.run(station))
