@@ -28,6 +28,8 @@ def table(head, row):
         ("Дата и время;Вещество;Значение;Ед. изм.", "15.01.2024 {}:00;Азота диоксид;0,019;мг/м3"),
         ("Datum;Zeit;NO2;Maßeinheit der Werte", "15.01.2024;{}:00;19;µg/m³"),
         ("Datum;Zeit;Stickstoffdioxid (NO₂) Ein-Stunden-Mittelwert in µg/m³", "15.01.2024;{}:00;19"),
+        ("time,NO2\n,1h mean\n,Site 1\n,Ref\n,ug/m3", "2024-01-15 {}:00,19"),
+        ("time,Analyte,Amount (ug/m3)", "2024-01-15 {}:00,NO2,19"),
         ("Angaben in µg/m³\nDatum/Uhrzeit;NO2_Avg", "15.01.2024 {}:00 Uhr;19"),
     ],
 )
@@ -48,7 +50,7 @@ def test_a_cubic_metre_is_at_the_temperature_that_the_header_gives(tmp_path, cel
 
 
 @pytest.mark.parametrize(
-    "head", ["All values in ug/m3 (CO mg/m3)\ntime,NO2", "time,NO2 ug/Nm3 1h", "time,NO2 (ug/m3 as N)"]
+    "head", ["All values in ug/m3 (CO mg/m3)\ntime,NO2", "time,NO2 ug/Nm3 1h", "time,NO2 (ug/m3 as N)", "time,NO2 (µg)"]
 )
 def test_a_unit_that_is_open_to_doubt_is_asked_for(tmp_path, head):
     path, name = save(tmp_path, table(head, "2024-01-15 {}:00,19")), head.rpartition(",")[2]
@@ -87,6 +89,16 @@ def test_a_russian_header_shows_its_code_page(tmp_path):
 def test_a_zone_that_the_file_names_is_taken(tmp_path, head, cells, utc):
     path = save(tmp_path, table(head, "2024-07-15 {}:00," + cells))
     assert next(iter(parse(path, utc_offset=3 * 3_600_000).valid())) == utc
+
+
+def test_a_column_of_zones_follows_the_change_of_the_clocks(tmp_path):
+    path = save(tmp_path, "time,tz,NO2\n2024-10-27 02:00,CEST,5\n2024-10-27 02:00,CET,6\n")
+    assert parse(path).valid() == {"2024-10-27T00:00": 5, "2024-10-27T01:00": 6}
+
+
+def test_span_gas_that_a_mode_column_shows_does_not_count(tmp_path):
+    path = save(tmp_path, "time,NO2,Mode\n2024-01-15 00:00,5,Sample\n2024-01-15 01:00,400,Span\n")
+    assert parse(path).values() == [5]
 
 
 def test_validity_is_read_as_the_eea_codes_it_unless_an_option_gives_other_codes(tmp_path):

@@ -75,7 +75,12 @@ TWO_TIMES = "time,timestamp,no2\n2024-01-20 00:00,2024-01-20 00:05,1\n2024-01-20
         ),
         (hourly(1, 2) + ",3\n", "line 4.*has no time", {"skip_bad_rows": True}, [1, 2]),
         (hourly(1, 2).replace("no2", "analyzer"), "nothing in.*--map", {"map": {"analyzer": "no2"}}, [1, 2]),
-        (hourly(1, 2).replace("no2", "no2 (mV)"), "'mV' cannot be.*--unit 'no2=UNIT'", {"unit": {"no2": "ppb"}}, [1, 2]),
+        (
+            hourly(1, 2).replace("no2", "no2 (mV)"),
+            "'mV' cannot be.*--unit 'no2=UNIT'",
+            {"unit": {"no2": "ppb"}},
+            [1, 2],
+        ),
         (TWO_TIMES, "several columns of times.*--time", {"time": ("time",)}, [1, 2]),
         (two_sheets(), "several sheets.*--sheet", {"sheet": "February"}, [2, 2]),
     ],

@@ -19,6 +19,7 @@ from aqdaq.exchange.tables.names import (
     split_unit,
     units_in,
 )
+from aqdaq.exchange.tables.numbers import is_number
 from aqdaq.exchange.tables.table import Table, is_data
 from aqdaq.exchange.tables.times import is_clock, is_time
 from aqdaq.flags import FLAG_BY_WORD, Flag
@@ -42,6 +43,7 @@ _VALUE = _words("""
 """)
 _UNIT = _words("unit units unitsofmeasure unitofmeasurement uom einheit unite")
 _STATUS = _words("status flag flags validity valid qc quality qcflag qualitycode validite gultig статус")
+_MODE = ("mode", "modus")
 _SITE = _words("""
     site station sitename stationname location locationname siteid stationid sitecode stationcode locationid
     sitenum sitenumber stationscode stationsname messstelle messstation standort codesite nomsite estacion stazione
@@ -50,7 +52,22 @@ _SITE = _words("""
 _TIMES = DATE_NAMES | CLOCK_NAMES | STAMP_NAMES
 _KNOWN = frozenset((*_TIMES, *_SUBSTANCE, *_VALUE, *_UNIT, *_SITE, "year", "month"))
 
-_GOOD = ("", "valid", "ok", "good", "verified", "ratified", "provisional", "v", "true", "yes", "na", "ja", "gultig")
+_GOOD: tuple[str, ...] = (
+    "",
+    "valid",
+    "ok",
+    "good",
+    "verified",
+    "ratified",
+    "provisional",
+    "v",
+    "true",
+    "yes",
+    "na",
+    "ja",
+    "gultig",
+)
+_GOOD += ("sample", "ambient", "measure", "normal")
 _BAD: tuple[str, ...] = (
     "invalid",
     "bad",
@@ -102,9 +119,11 @@ def recognise(table: Table, valid: Iterable[str], invalid: Iterable[str], time: 
     )
     substance, value = _column(table, _SUBSTANCE, _is_substance), table.one(*_VALUE)
     taken = {*layout.time, *layout.end, *sites}
+    if substance is not None and value is None and any(map(_is_substance, table.sample(substance))):
+        value = _only_numbers(table, taken)
     if substance is None or value is None:
         return replace(layout, values=_wide(table, taken, codes))
-    flags = _coded(table, table.find(*_STATUS), codes)
+    flags = _coded(table, table.find(*_STATUS, *_MODE), codes)
     values = Values(value, "", _unit(table, value), _column(table, _UNIT, _is_unit), flags)
     return replace(layout, format="long table", substance=substance, values=[values])
 
@@ -114,6 +133,17 @@ def _column(table: Table, names: Iterable[str], fits: Callable[[str], bool]) -> 
     named = table.one(*names)
     by_cells = (n for n in range(len(table.names)) if any(map(fits, dict.fromkeys(table.sample(n)))))
     return next(by_cells, None) if named is None else named
+
+
+def _only_numbers(table: Table, taken: set[int]) -> int | None:
+    """The one column of numbers, unless it names a substance of its own."""
+    free = (n for n, name in enumerate(table.names) if name and n not in taken and not _side(name))
+    found = [n for n in free if any(map(is_number, table.sample(n)))]
+    return found[0] if len(found) == 1 and not _names_substance(table.names[found[0]]) else None
+
+
+def _names_substance(name: str) -> bool:
+    return any(map(substance_named, (name, *re.split(r"[\W_]+", name))))
 
 
 def _is_substance(cell: str) -> bool:
@@ -218,7 +248,7 @@ def _unit(table: Table, column: int) -> str:
     Titles that mention several give them all, which no channel converts from.
     """
     name, titled = table.names[column], {read_unit(unit) or unit for unit in units_in(table.title_text)}
-    applies = any(map(substance_named, (name, *re.split(r"[\W_]+", name)))) or plain(name) in _VALUE
+    applies = _names_substance(name) or plain(name) in _VALUE
     return table.unit(column) or (" or ".join(sorted(titled)) if applies else "")
 
 
@@ -226,6 +256,8 @@ def _wide(table: Table, taken: set[int], codes: dict[str, int]) -> list[Values]:
     """A column such as `status` or `NO2 unit` belongs to the values that it names, or else to those before it."""
     sides = {n: side for n, name in enumerate(table.names) if n not in taken and (side := _side(name))}
     sides = {n: ("", _UNIT) for n in range(len(table.names)) if _holds_units(table, n)} | sides
+    if all(kind is _UNIT for _, kind in sides.values()):
+        sides |= {n: ("", _STATUS) for n in table.find(*_MODE) if not any(map(is_number, table.sample(n)))}
     columns = [n for n, name in enumerate(table.names) if name and n not in taken and n not in sides]
     values = []
     for column, following in zip(columns, [*columns[1:], len(table.names)], strict=False):

@@ -15,7 +15,7 @@ from aqdaq.exchange.tables.names import plain, read_unit, split_unit, units_in
 
 _NOT_THE_VALUE = re.compile(r"std|sd|stdev|stddev|min|max|minimum|maximum|n|count|zero|span|u|error|uncertainty")
 _AVERAGE = re.compile(r"[_. ](avg|smp|mean|average|conc|concentration|value|(ein-stunden-)?mittelwert)$", re.IGNORECASE)
-_OTHER_UNITS = re.compile(r".*[/%°].*|pp[a-z]+|[mu]?[va]|volts?|[mnpu]g.*|counts?|(code )?\d+", re.IGNORECASE)
+_OTHER_UNITS = re.compile(r".*[/%°].*|pp[a-z]+|[mu]?[va]|volts?|[mnpuμ]g.*|мк?г.*|counts?|(code )?\d+", re.IGNORECASE)
 _SAME_UNITS = {"degreesc": "degc", "celsius": "degc", "c": "degc", "oc": "degc", "degrees": "deg", "pct": "percent"}
 _SAME_UNITS |= {"mbar": "hpa", "mb": "hpa", "ms1": "ms", "meterssecond": "ms", "percentrh": "percent"}
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from functools import cached_property
-from itertools import filterfalse
+from itertools import filterfalse, takewhile
 from pathlib import Path
 
 from aqdaq.errors import InputError
@@ -18,7 +18,7 @@ from aqdaq.exchange.tables.names import keys, plain, read_unit, split_unit, unit
 from aqdaq.exchange.tables.numbers import is_missing, is_number
 from aqdaq.exchange.tables.options import DateOrder, TableOptions
 from aqdaq.exchange.tables.text import TextGrid, find_encoding
-from aqdaq.exchange.tables.times import Stamps, TimeReader, is_time
+from aqdaq.exchange.tables.times import ZONE_HOURS, Stamps, TimeReader, is_time
 from aqdaq.exchange.tables.zones import zone_in
 
 _SUMMARY = re.compile(
@@ -26,8 +26,10 @@ _SUMMARY = re.compile(
     r"|(min|max)(date|time)|data(capture|percent)?|итого"
 )
 _JSON = re.compile(rb'[\x80-\xff]{0,3}\s*(\[\s*[\]{]|\{\s*")')
+_NUMBER_LIKE = re.compile(r"(?!1/)[-+.,]?\d")
 _PERIOD = re.compile(r"\d\d?:\d\d ?[-–] ?(\d\d?:\d\d)")
 _ZONE_TITLE = re.compile(r"\b(?:time ?zone|zeitzone|zeitangaben?|(?:all )?times(?: are)? in|all (?:times|data))\W+(.*)")
+_ZONE_NAMES = ("timezone", "tz", "zeitzone")
 _PACKED = {b"\x1f\x8b": "gzip", b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"7z\xbc\xaf": "7z"}
 
 
@@ -68,6 +70,10 @@ def is_data(cells: Sequence[str]) -> bool:
     return any(is_number(cell) or is_time(cell) for cell in cells)
 
 
+def _is_row_of_units(cells: Sequence[str]) -> bool:
+    return any(map(read_unit, cells)) and not any(map(_NUMBER_LIKE.match, cells))
+
+
 class LeftOut:
     """How many rows or values were left out for each reason, and where the first is."""
 
@@ -102,12 +108,13 @@ class Table:
         if len(names) > MAX_COLUMNS:
             raise grid.error(line, f"it has more than {MAX_COLUMNS} columns. Save only those that are needed.")
         names = [names[0].lstrip("# "), *names[1:]]
-        subheads = []
-        for later, cells in grid.head[header + 1 : header + 4]:
-            if any(re.match(r"[-+.,]?\d", cell) and not re.match("1/", cell) for cell in cells) or is_data(cells):
-                break
-            subheads.append(cells + [""] * (len(names) - len(cells)))
-            line = later
+        below = list(takewhile(lambda row: not is_data(row[1]), grid.head[header + 1 : header + 9]))
+        # A cell that starts with a digit may be damaged data, unless a row of units is still to come.
+        wordy = takewhile(lambda row: not any(map(_NUMBER_LIKE.match, row[1])), below[:3])
+        with_units = (n for n, (_, cells) in enumerate(below, 1) if _is_row_of_units(cells))
+        below = below[: max(len(list(wordy)), *with_units, 0)]
+        subheads = [cells + [""] * (len(names) - len(cells)) for _, cells in below]
+        line = below[-1][0] if below else line
         return cls(grid, names, line + 1, grid.head[:header], subheads)
 
     def blocks(self) -> Iterator[Block]:
@@ -157,8 +164,8 @@ class Table:
 
     def zone(self, columns: Sequence[int]) -> tzinfo | None:
         """Their own, or else that of a title or a column."""
-        # An abbreviation or an offset in a column may change with the season, further down than the sample reaches.
-        cells = (cell for n in self.find("timezone", "tz") for cell in self.sample(n)[:1])
+        # An abbreviation may change with the season, so `TimeColumns` reads it row by row.
+        cells = (cell for n in self.find(*_ZONE_NAMES) for cell in self.sample(n)[:1])
         lasting = [cell for cell in cells if "/" in cell or cell.upper() == "UTC"]
         return self.own_zone(columns) or _first_zone([*_ZONE_TITLE.findall(self.title_text), *lasting])
 
@@ -198,11 +205,21 @@ class TimeColumns:
         # 01:00-02:00 is an hour and not a time with an offset, if what follows the dash moves on from row to row.
         ends = [_PERIOD.fullmatch(cell) for cell in table.sample(columns[1])] if len(columns) == 2 else []
         self._gives_periods = len({end[1] for end in ends if end}) > min(len(ends) - 1, 2) > 0
+        self._zone_column = next(filter(self._completes_the_time, table.find(*_ZONE_NAMES)), None)
+
+    def _completes_the_time(self, column: int) -> bool:
+        """Whether it has abbreviations such as CET and CEST, for times that state no zone."""
+        first = [cell for n in (*self.columns, column) for cell in self._table.sample(n)[:1]]
+        is_zone = bool(first) and first[-1].lower() in ZONE_HOURS and first[-1].upper() != "UTC"
+        return is_zone and not self._table.own_zone(self.columns) and is_time(" ".join(first))
 
     def read(self, block: Block) -> Stamps:
         cells = [block.columns[n] for n in self.columns]
         if self._gives_periods:
             cells[1] = [re.split("[-–]", cell)[0] for cell in cells[1]]
+        if self._zone_column is not None:
+            zones = block.columns[self._zone_column]
+            cells[-1] = [f"{trim(cell)} {trim(zone)}" for cell, zone in zip(cells[-1], zones, strict=True)]
         if len(cells) < 3:
             return self.reader.read(cells[0], block.lines, *cells[1:])
         rows = ([trim(cell).removesuffix(".0") for cell in row] for row in zip(*cells, strict=True))
