@@ -249,3 +249,15 @@ def test_all_is_not_well_with_no_number_and_a_silent_analyzers_last_reading_is_n
     assert "All is well" not in overview
     assert "ozone does not answer." in overview
     assert 'class="tile stale"' in overview
+
+
+def test_an_operator_vouches_for_an_analyzer_that_does_not_confirm_its_return(tmp_path):
+    with Console(tmp_path, WEB + OZONE.replace('settle = "500ms"', 'settle = "1h"')) as console:
+        operator, check = console.serve().browser(), "/api/v1/instruments/ozone/checks"
+        operator.post(check)
+        console.simulate(lambda simulation: setattr(simulation["ozone"].faults, "silent", True))
+        operator.delete(f"{check}/current")
+        wait_for(lambda: "I have seen that it samples air" in operator.get("/live/instruments").text)
+        assert operator.post(f"{check}/current/confirm").status_code == 200
+        wait_for(lambda: operator.get(f"{check}/current").json()["phase"] == "done")
+        assert ("confirmed by hand to be sampling air", "console at 127.0.0.1") in console.logbook()

@@ -15,7 +15,7 @@ from aqdaq.store.access import Store
 from aqdaq.store.accounts import Account, Roster, change_roster, copy_path
 from aqdaq.store.database import Database, DatabaseAwayError
 from tests.support.bench import write_station
-from tests.support.console import WEB, Console, hashed_password, log_in
+from tests.support.console import OZONE, WEB, Console, hashed_password, log_in
 from tests.support.running import wait_for
 
 PROXIED = WEB + 'hosts = ["Cabin.example.org"]\nproxies = ["127.0.0.1"]\n'
@@ -58,13 +58,18 @@ def test_a_console_that_others_can_reach_does_not_start_without_an_account(tmp_p
         console.serve()
 
 
-def test_a_port_that_is_taken_is_refused_with_the_mend(tmp_path, aqdaq):
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        write_station(tmp_path, f'[web]\nlisten = "127.0.0.1:{taken.getsockname()[1]}"')
-        done = subprocess.run([sys.executable, "-m", "aqdaq", "run"], capture_output=True, text=True, timeout=120)
-    assert done.returncode == 2
-    assert "cannot be listened on: Address already in use. Give a free port" in done.stderr
-    assert "Traceback" not in done.stderr
+def test_a_port_that_is_taken_stops_no_logging_and_is_used_once_it_is_free(tmp_path, aqdaq, monkeypatch):
+    monkeypatch.setattr("aqdaq.web.server.RETRY_SECONDS", 0.05)
+    taken = socket.create_server(("127.0.0.1", 0))
+    listen = f"127.0.0.1:{taken.getsockname()[1]}"
+    with taken, Console(tmp_path, f'[web]\nlisten = "{listen}"\n{OZONE}') as console:
+        console.serve().wait_for_polls(2)
+        assert "cannot be listened on: Address already in use. Give a free port" in aqdaq("status").out
+        taken.close()
+        wait_for(lambda: console.status()["console_error"] is None)
+        console.address = f"http://{listen}"
+        assert console.client().get("/").status_code == 200
+        assert sum("does not listen" in text for text, _ in console.logbook()) == 1
 
 
 @pytest.mark.parametrize(
@@ -96,9 +101,10 @@ def test_tls_is_served_directly_with_a_secure_cookie(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "complaint"), [("none.pem", "cannot be read"), ("station.toml", "Name a PEM")])
-def test_a_bad_certificate_is_refused_at_start(tmp_path, name, complaint):
-    with Console(tmp_path, WEB + f'certificate = "{name}"\n') as console, pytest.raises(InputError, match=complaint):
-        console.serve()
+def test_a_bad_certificate_is_told_and_nothing_is_served_in_the_clear(tmp_path, name, complaint):
+    with Console(tmp_path, WEB + f'certificate = "{name}"\n') as console:
+        assert complaint in console.serve().status()["console_error"]
+        assert console.port is None
 
 
 def test_behind_a_proxy_logins_are_limited_by_the_clients_own_address(tmp_path, monkeypatch):

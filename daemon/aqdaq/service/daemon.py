@@ -55,6 +55,7 @@ class Daemon:
         self._clock, self._make_driver, self._wake = clock or Clock(), make_driver or self._driver, wake
         self._links = Links()
         self._reloading = asyncio.Lock()
+        self.console_failure: str | None = None
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -74,6 +75,7 @@ class Daemon:
             "alarms": alarms,
             "version": __version__,
             "database_error": failure and str(failure),
+            "console_error": self.console_failure,
         }
 
     def hindrance(self) -> str | None:

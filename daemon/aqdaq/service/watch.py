@@ -108,6 +108,8 @@ class Watch:
         for name, why in daemon.jobs.failures.items():
             # Most jobs fail for want of the database, and that has its own alarm.
             yield Finding("job-failing", name, None if away else f"It keeps failing: {why}")
+        if daemon.console_failure:
+            yield Finding("job-failing", "console", f"It cannot listen: {daemon.console_failure}")
         for name in daemon.jobs.untried:
             yield Finding("job-failing", name)
 

@@ -18,6 +18,8 @@ class Backend(Protocol):
     writer: Writer
     alarms: Panel
     isolate: Isolate
+    #: Why the console does not listen, while that is so.
+    console_failure: str | None
 
     def status(self) -> dict[str, Any]: ...
 

@@ -70,10 +70,11 @@ async def abort_check(name: str, backend: TheBackend, who: Who) -> dict[str, Any
 
 @router.post("/instruments/{name}/checks/current/confirm")
 async def confirm_gas(name: str, backend: TheBackend, who: Who) -> dict[str, Any]:
-    """The operator has connected what a manual check asked for."""
+    """The operator has connected what a manual check asked for, or vouches that a `stuck` analyzer samples air."""
     backend.live.find(name)
-    run = backend.live.sequencer.confirm(name)
-    backend.live.context.logbook.write("check", name, f"{run.gas} gas connected", who)
+    run = backend.live.sequencer.confirm(name, who)
+    if not run.stuck:
+        backend.live.context.logbook.write("check", name, f"{run.gas} gas connected", who)
     return describe_run(run, backend.station)
 
 

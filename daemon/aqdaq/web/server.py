@@ -6,8 +6,9 @@ import pwd
 import socket
 import ssl
 import struct
-from collections.abc import AsyncIterator, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ log = logging.getLogger(__name__)
 MOST_CONNECTIONS = 300
 #: Seconds within which a new connection must have sent a request.
 FIRST_REQUEST = 20
+RETRY_SECONDS = 10
 _CREDENTIALS = struct.Struct("iII")
 
 
@@ -85,18 +87,53 @@ class _Server(uvicorn.Server):
 
 @asynccontextmanager
 async def listening(backend: Backend) -> AsyncIterator[int | None]:
-    """Yields the console's port, if there is a console."""
+    """Yields the console's port, if there is a console and it listens at the first try."""
     station, port = backend.station, None
     async with AsyncExitStack() as stack:
         state = await stack.enter_async_context(StationState(backend))
         # In a thread, because the instruments are being polled already.
         if web := station.file.web:
             console = await asyncio.to_thread(_console_app, state, web)
-            port = await stack.enter_async_context(listening_on(console, web, station.folder, state.directory))
+            await _require_accounts(web, state.directory)
+            port = await stack.enter_async_context(_persisting(backend, partial(_on_tcp, console, web, station.folder)))
         app = await asyncio.to_thread(socket_app, state)
         listener = stack.enter_context(_unix_socket(station.state.socket))
         await stack.enter_async_context(_serving(app, listener, http=_PeerProtocol, proxy_headers=False))
         yield port
+
+
+@asynccontextmanager
+async def _persisting(
+    backend: Backend, listen: Callable[[], AbstractAsyncContextManager[int]]
+) -> AsyncIterator[int | None]:
+    """Logging must not wait for the console: after a power cut, the address of a VPN or from DHCP may come late."""
+
+    async def try_once() -> int | None:
+        try:
+            port = await stack.enter_async_context(listen())
+        except InputError as error:
+            if backend.console_failure != str(error):
+                text = f"does not listen, and is tried again every {RETRY_SECONDS} s: {error}"
+                backend.live.context.logbook.change("console", "console", text, level=logging.ERROR)
+            backend.console_failure = str(error)
+            return None
+        backend.console_failure = None
+        return port
+
+    async def keep_trying() -> None:
+        while backend.console_failure:
+            await asyncio.sleep(RETRY_SECONDS)
+            if await try_once():
+                backend.live.context.logbook.change("console", "console", "listens now")
+
+    async with AsyncExitStack() as stack:
+        port = await try_once()
+        retrying = asyncio.create_task(keep_trying())
+        try:
+            yield port
+        finally:
+            retrying.cancel()
+            await asyncio.wait([retrying])
 
 
 def _console_app(state: StationState, web: Web) -> FastAPI:
@@ -110,6 +147,12 @@ def _console_app(state: StationState, web: Web) -> FastAPI:
 async def listening_on(app: FastAPI, web: Web, folder: Path, directory: Directory) -> AsyncIterator[int]:
     """Serves a site, and yields its port. The certificate's path starts from `folder`."""
     await _require_accounts(web, directory)
+    async with _on_tcp(app, web, folder) as port:
+        yield port
+
+
+@asynccontextmanager
+async def _on_tcp(app: FastAPI, web: Web, folder: Path) -> AsyncIterator[int]:
     tls = _tls(web, folder) if web.has_tls else None
     options: dict[str, Any] = {"proxy_headers": bool(web.proxies), "forwarded_allow_ips": web.proxies}
     if tls:

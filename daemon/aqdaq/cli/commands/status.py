@@ -65,6 +65,8 @@ def print_status(state: dict[str, Any]) -> None:
             ),
         )
     print()
+    if state.get("console_error"):
+        print(one_line(f"Console: {state['console_error']}"))
     if state.get("database_error"):
         print(one_line(f"Database: {state['database_error']}"))
     if state["alarms"]:
