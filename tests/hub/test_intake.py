@@ -191,12 +191,15 @@ def test_a_busy_hub_says_when_to_retry_and_one_station_cannot_make_it_so(sqlite_
         return door.post(token, b"")
 
     with ExitStack() as stack:
-        for _ in range(3):
-            stack.enter_context(closing(door.begin(first, 100)))
-        wait_for(lambda: answer(first).status_code == 503)
-        assert answer(second).status_code == 400
-        stack.enter_context(closing(door.begin(second, 100)))
-        busy = wait_for(lambda: (response := answer(third)).status_code == 503 and response)
+
+        def turned_away(token, hanging):
+            # One more each time, for a request that hangs may itself have lost its place to the one that asks.
+            stack.enter_context(closing(door.begin(hanging, 100)))
+            return (response := answer(token)).status_code == 503 and response
+
+        wait_for(lambda: turned_away(first, hanging=first))
+        wait_for(lambda: answer(second).status_code == 400)
+        busy = wait_for(lambda: turned_away(third, hanging=second))
         assert 10 <= int(busy.headers["Retry-After"]) <= 60
     wait_for(lambda: answer(first).status_code == 400)
 
