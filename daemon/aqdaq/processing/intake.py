@@ -20,8 +20,8 @@ from aqdaq.timebase import DAY, EARLIEST, LATEST, Month
 
 log = logging.getLogger(__name__)
 
-#: So many readings of a channel make a good block. As rows, they would first be written at six times its size.
-BLOCK_READINGS = 1000
+#: So many readings of a channel make a good block. As rows they would be six times its size, and written three times.
+BLOCK_READINGS = 250
 
 
 def drain(store: Store, files: Iterable[Path], now: int) -> None:

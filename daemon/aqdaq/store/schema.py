@@ -78,9 +78,10 @@ reading = _table(
     "reading", "time series", rowid=False, time=BigInteger, series=Integer, value=[Double], flags=Integer, step=Integer
 )
 
+# `stop` is in the key so that a search through a day of blocks reads only those that it wants.
 block = _table(
     "block",
-    "series start revision",
+    "series start revision stop",
     series=Integer,
     start=BigInteger,
     revision=BigInteger,

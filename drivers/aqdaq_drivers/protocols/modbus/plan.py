@@ -120,10 +120,10 @@ def decoder(point: Point, start: int) -> Callable[[bytes], float]:
         byte, bit = divmod(point.address - start, 8)
         return lambda pdu: pdu[2 + byte] >> bit & 1
     span, order = _span(point, start), point.order
-    unpack = struct.Struct(f">{FORMATS[point.spec.type]}").unpack
+    unpack, first = struct.Struct(f">{FORMATS[point.spec.type]}").unpack_from, span.start
     if order == "ABCD":
-        return lambda pdu: unpack(pdu[span])[0]
-    pick = itemgetter(*(span.start + n for n in codec.reorder(bytes(range(2 * point.size)), order)))
+        return lambda pdu: unpack(pdu, first)[0]
+    pick = itemgetter(*(first + n for n in codec.reorder(bytes(range(2 * point.size)), order)))
     return lambda pdu: unpack(bytes(pick(pdu)))[0]
 
 

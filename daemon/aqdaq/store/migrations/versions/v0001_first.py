@@ -104,7 +104,7 @@ def _create_tables() -> None:
         sa.Column("imported", sa.Boolean, nullable=False),
         sa.Column("count", sa.Integer, nullable=False),
         sa.Column("data", sa.LargeBinary, nullable=False),
-        sa.PrimaryKeyConstraint("station", "series", "start", "revision"),
+        sa.PrimaryKeyConstraint("station", "series", "start", "revision", "stop"),
     )
     op.create_table(
         "minute",
