@@ -63,7 +63,7 @@ def main() -> None:
         if {"station", "load"} <= set(rows):
             # The usual station is all but idle once it has started, so the two share their minutes.
             watched = beside.submit(measure, "station", options)
-            time.sleep(10)
+            time.sleep(15)
             measure("load", options)
             watched.result()
             rows = [row for row in rows if row not in ("station", "load")]

@@ -28,10 +28,11 @@ from targets.responder import CHANNELS, values_at
 
 INSTRUMENTS = 5
 FOR_SD_CARDS = "30m"
+START = END + 2 * DAY
 
 
 class _SteppedClock(Clock):
-    time = END
+    time = START
 
     def now(self) -> int:
         return self.time
@@ -44,7 +45,7 @@ async def _log(station: Station, hours: int) -> tuple[int, int]:
     layouts = [Layout(tuple(station.channels_of(name)), ("ppb",) * CHANNELS, SECOND) for name in station.instruments]
     await writer.commit()
     before = _written(station.folder)
-    while clock.time < END + hours * HOUR:
+    while clock.time < START + hours * HOUR:
         for layout in layouts:
             spool.add_frame(layout, clock.time, values_at(clock.time // SECOND), 0)
         await spool.flush()
@@ -71,6 +72,13 @@ def _written(folder: Path) -> tuple[int, int]:
     return proc_number("self/io", "write_bytes"), sectors * 512
 
 
+def _forget_cached(path: Path) -> None:
+    """A file that was just copied is cached in large pieces, and a write to one would be counted as all of it."""
+    with path.open("rb") as file:
+        os.fsync(file)
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def _raw_bytes(station: Station) -> int:
     """The pages that hold raw readings, with their index and their slack."""
     with closing(sqlite3.connect(station.database())) as database:
@@ -84,8 +92,9 @@ def _measure_with(commit_every: str, hours: int, folder: Path) -> Iterator[Figur
     )
     prepare_state_dir(station)
     empty = _raw_bytes(station)
+    _forget_cached(station.database())
     written, device = asyncio.run(_log(station, hours))
-    samples = stored_samples(station, END // SECOND, (END + hours * HOUR) // SECOND)
+    samples = stored_samples(station, START // SECOND, (START + hours * HOUR) // SECOND)
     require(samples == len(station.channels) * hours * 3600, "samples were lost")
     require(written, f"{folder} is on no disk. Give another --folder.")
 
@@ -97,8 +106,8 @@ def _measure_with(commit_every: str, hours: int, folder: Path) -> Iterator[Figur
 
 
 def measure(options: Options) -> Iterator[Figure]:
-    # With a past, each channel's newest hours lie on pages of their own, as they do in service.
+    # With a past, each channel's newest blocks, minutes and hours lie on pages of their own, as in service.
     names = [f"i{number}_{n}" for number in range(INSTRUMENTS) for n in range(CHANNELS)]
-    store_history(past := options.folder / "past", names, 30, HOUR)
+    store_history(past := options.folder / "past", names, 250, HOUR)
     for every in (format_duration(Storage().commit_every), FOR_SD_CARDS):
         yield from _measure_with(every, options.hours, shutil.copytree(past, options.folder / every))

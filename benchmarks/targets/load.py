@@ -19,6 +19,8 @@ from targets.polled import Watched, commit, daemon, simulated_devices, stored_sa
 from targets.responder import CHANNELS
 
 INSTRUMENTS = 200
+#: Seconds that are ample for the daemon to start, or to commit.
+MARGIN = 15
 #: Each peer, and the most that aqdaq may cost as a multiple of it.
 PEERS = (("collectd", loggers.collectd, 0.5), ("thingsboard-gateway", loggers.gateway, 0.2))
 PEERS += (("bare pymodbus loop", loggers.bare_loop, 2),)
@@ -34,10 +36,7 @@ class Load(NamedTuple):
 def carry(instruments: int, seconds: int, folder: Path) -> Load:
     with simulated_devices(instruments) as devices:
         station = write_station(folder, devices.ports, "1s")
-        with daemon(station) as pid:
-            # A commit at each end, so that the CPU counted is that of storing just these samples.
-            commit(station)
-            watched = watch(pid, seconds, partial(commit, station))
+        watched = _watch_daemon(station, seconds)
     lateness = np.full((seconds, instruments), np.inf)
     for instrument, arrived in devices.requests:
         # A timer may fire a millisecond or two early.
@@ -46,6 +45,21 @@ def carry(instruments: int, seconds: int, folder: Path) -> Load:
             lateness[place] = min(lateness[place], (arrived - second) * 1000)
     watched = watched._replace(cpu=watched.cpu + _packing_seconds(station))
     return Load(watched, stored_samples(station, watched.start, watched.end), lateness)
+
+
+def _watch_daemon(station: Station, seconds: int) -> Watched:
+    """From just after one commit to just after another, so that as many samples are stored as are polled."""
+    every = station.file.storage.commit_every // 1000
+    if seconds % every:
+        # Commits on request cost as much for each channel as the daemon's own, so a short run overstates the CPU.
+        with daemon(station) as pid:
+            commit(station)
+            return watch(pid, seconds, partial(commit, station))
+    time.sleep((-MARGIN - time.time()) % every)
+    due = time.time() + MARGIN
+    with daemon(station) as pid:
+        time.sleep(max(0, due + MARGIN - time.time()))
+        return watch(pid, seconds)
 
 
 def _packing_seconds(station: Station) -> float:
