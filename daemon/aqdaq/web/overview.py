@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import statistics
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -128,7 +129,8 @@ def _trend(points: Mapping[int, float]) -> Trend | None:
     xs = (times - times[0]) / (times[-1] - times[0]) * WIDTH
     ys = np.full(len(values), HEIGHT / 2) if low == high else 2 + (high - values) / (high - low) * (HEIGHT - 4)
     # The line breaks at readings that do not count, and where none came.
-    joined = np.append(False, np.isfinite(values[:-1]) & (np.diff(times) <= 3 * np.median(np.diff(times))))
+    gaps = np.diff(times)
+    joined = np.append(False, np.isfinite(values[:-1]) & (gaps <= 3 * statistics.median(gaps.tolist())))
     steps = zip(xs.tolist(), ys.tolist(), joined.tolist(), values.tolist(), strict=True)
     path = "".join(f"{'L' if on else 'M'}{x:.1f} {y:.1f}" for x, y, on, value in steps if math.isfinite(value))
     return Trend(path, low, high, math.ceil((times[-1] - times[0]) / MINUTE))
