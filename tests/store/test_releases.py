@@ -1,0 +1,55 @@
+"""What each release stored still opens. A fixture is a state directory as that release left it: never remake one."""
+
+import csv
+import io
+import tarfile
+from pathlib import Path
+
+import pytest
+
+from aqdaq.config import load_station
+from aqdaq.store.access import read_archive
+from aqdaq.timebase import EARLIEST, LATEST, Month
+
+
+@pytest.mark.parametrize("release", ["0.1.0"])
+def test_a_state_directory_of_an_earlier_release_opens_whole(tmp_path, aqdaq, release):
+    def export(what):
+        return list(csv.DictReader(io.StringIO(aqdaq("export", what).out)))
+
+    with tarfile.open(Path(__file__).with_name("releases") / f"{release}.tar.gz") as tar:
+        tar.extractall(tmp_path, filter="data")
+    # A command that writes migrates the database, and stores the spool.
+    assert "No hour changed" in aqdaq("recompute").out
+
+    # One imported hour, two packed, one as rows and one from the spool. The check found an offset of 2.
+    assert [float(row["value"]) for row in export("raw")] == pytest.approx(
+        [20] + [52.5] * 60 + [62 + 1 / 3] * 60 + [72] * 50 + [402] * 10 + [82] * 60
+    )
+    assert [(float(row["value"]), row["flags"]) for row in export("hour") if row["value"]] == [
+        (20, "imported|precorrected"),
+        (50.5, ""),
+        (70, "span"),
+        (80, ""),
+    ]
+    assert aqdaq("status", "--json").json()["instruments"]["ozone"]["mode"] == "maintenance"
+
+    with read_archive(load_station(tmp_path / "station.toml")) as archive:
+        used, voided = archive.checks("o3")
+        assert (used.span_gas.id, used.levels[0].mean, used.response_up, voided.decision) == (
+            "cylinder-7",
+            42,
+            46,
+            "void",
+        )
+        assert [(each.kind, each.reason, each.who) for each in archive.annotations("o3")] == [
+            ("invalid", "leak", "ada")
+        ]
+        struck = [old.value for old in archive.hour_history("o3", EARLIEST, LATEST) if "leak" in old.replaced_by.why]
+        assert struck == pytest.approx([60 + 1 / 3])
+        assert [each.body["n"] for each in archive.reports(Month(2026, 1), superseded=True)] == [4, 3, 4]
+        assert [each.file for each in archive.imports()] == ["history.csv"]
+        assert [each.kind for each in archive.alarms()] == ["check-failed"]
+        assert {"instrument", "check-amended", "annotation", "import", "report"} <= {
+            each.kind for each in archive.events()
+        }
