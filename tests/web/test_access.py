@@ -159,6 +159,16 @@ def test_bodies_and_queries_are_bounded(console):
     assert operator.get("/api/v1/logbook", params={"x": "y" * 9000}).status_code == 414
 
 
+def test_a_misspelt_parameter_is_refused_so_that_a_trial_is_never_stored(console):
+    operator, path = console.client("ada"), "/api/v1/channels/o3/annotations"
+    mark = {"from": "2025-01-10", "to": "2025-01-11", "kind": "invalid", "reason": "only a trial"}
+    refused = operator.post(path, params={"dryrun": True}, json=mark)
+    assert (refused.status_code, "Did you mean 'dry_run'?" in refused.text) == (422, True)
+    assert operator.get(path).json()["items"] == []
+    assert operator.get("/api/v1/channels/o3/values", params={"start": "2025-01-10"}).status_code == 422
+    assert operator.get("/channels", params={"left": "by a mail program"}).status_code == 200
+
+
 def test_a_connection_that_never_finishes_its_request_is_dropped(console, monkeypatch):
     monkeypatch.setattr("aqdaq.web.server.FIRST_REQUEST", 0.05)
     with socket.create_connection(("127.0.0.1", console.port), timeout=60) as link:

@@ -4,19 +4,23 @@ import socket
 import ssl
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import asynccontextmanager, contextmanager
 
 import pytest
 import trustme
 
 from aqdaq.config import load_station
+from aqdaq.config.web import Web
 from aqdaq.errors import InputError
 from aqdaq.store.access import Store
 from aqdaq.store.accounts import Account, Roster, change_roster, copy_path
 from aqdaq.store.database import Database, DatabaseAwayError
+from aqdaq.web import server
 from tests.support.bench import write_station
 from tests.support.console import OZONE, WEB, Console, hashed_password, log_in
 from tests.support.running import wait_for
+from tests.support.virtual import in_virtual_time, sleep
+from tests.support.watched import WatchedStation
 
 PROXIED = WEB + 'hosts = ["Cabin.example.org"]\nproxies = ["127.0.0.1"]\n'
 
@@ -47,7 +51,9 @@ def test_with_no_accounts_loopback_is_open_but_a_change_still_needs_its_csrf_tok
         assert console.browser().post("/api/v1/logbook", json={"text": "hello"}).status_code == 204
         assert console.logbook()[0] == ("hello", "console at 127.0.0.1")
         # A proxy that nobody has told the station of.
-        assert client.get("/", headers={"X-Forwarded-For": "192.0.2.7"}).status_code == 403
+        for header in ("X-Forwarded-For", "X-Real-IP", "Via"):
+            assert client.get("/", headers={header: "192.0.2.7"}).status_code == 403
+        assert console.client("a-token-that-has-ended").get("/api/v1/status").status_code == 401
         for path in ("/channels", "/checks", "/review", "/reports", "/alarms"):
             assert client.get(path).status_code == 200
 
@@ -70,6 +76,29 @@ def test_a_port_that_is_taken_stops_no_logging_and_is_used_once_it_is_free(tmp_p
         console.address = f"http://{listen}"
         assert console.client().get("/").status_code == 200
         assert sum("does not listen" in text for text, _ in console.logbook()) == 1
+
+
+@in_virtual_time
+async def test_a_console_that_cannot_listen_for_an_hour_is_an_alarm_until_it_does(tmp_path, monkeypatch):
+    monkeypatch.setattr(server, "RETRY_SECONDS", 300)
+    station = WatchedStation(tmp_path, poll="5m", wake="5m")
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+
+        @asynccontextmanager
+        async def listen():
+            with server._tcp_socket(web):
+                yield web.address[1]
+
+        web = Web(listen=f"127.0.0.1:{taken.getsockname()[1]}")
+        async with station.running() as daemon, server._persisting(daemon, listen):
+            await sleep("55m")
+            assert station.alarms == []
+            await sleep("15m")
+            assert station.alarms == ["job-failing console"]
+            assert "Address already in use" in station.text
+            taken.close()
+            await sleep("20m")
+            assert await station.logged() == ["console: job-failing raised", "console: job-failing cleared"]
 
 
 @pytest.mark.parametrize(

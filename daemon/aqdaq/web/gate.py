@@ -26,6 +26,7 @@ PUBLIC = ("/login", "/static/console.css", "/static/icon.svg")
 # These are plain forms, whose routes look for the CSRF token in the body.
 _FORMS = ("/login", "/logout")
 _READING = ("GET", "HEAD")
+_SIGNS_OF_A_PROXY = ("forwarded", "via", "x-forwarded-for", "x-forwarded-host", "x-forwarded-proto", "x-real-ip")
 # Marks a cookie that stands for nobody, and serves only to tie a CSRF token to a browser.
 _ANONYMOUS = "anonymous."
 
@@ -55,7 +56,8 @@ def require_csrf(request: Request, given: str) -> None:
         raise RefusalError(
             403,
             "a change needs a CSRF token or an API token. In a browser, load the page again. From a script, send"
-            " `Authorization: Bearer TOKEN`, with a token from `aqdaq user token`.",
+            " `Authorization: Bearer TOKEN`, with a token from `aqdaq user token`; or send the cookie of"
+            " `GET /api/v1/session`, and its csrf_token as `X-CSRF-Token`.",
         )
 
 
@@ -123,13 +125,15 @@ class Gate:
                 require_csrf(request, request.headers.get("x-csrf-token", ""))
 
     async def _identify(self, request: Request) -> Visitor | None:
-        if not (await self._directory.roster()).accounts:
-            if self._web.is_exposed or any(name in request.headers for name in ("forwarded", "x-forwarded-for")):
-                raise RefusalError(403, "there are no accounts, so nobody is let in. Make one with `aqdaq user add`.")
-            return Visitor(f"console at {client_address(request)}", "operator")
+        has_accounts = bool((await self._directory.roster()).accounts)
+        if not has_accounts and (self._web.is_exposed or any(name in request.headers for name in _SIGNS_OF_A_PROXY)):
+            raise RefusalError(403, "there are no accounts, so nobody is let in. Make one with `aqdaq user add`.")
         scheme, _, token = request.headers.get("authorization", "").partition(" ")
+        # Also with no accounts: a station's token, or one that has ended, must never seem to work.
         if scheme.lower() == "bearer":
             return await self._directory.identify(token.strip(), token=True)
+        if not has_accounts:
+            return Visitor(f"console at {client_address(request)}", "operator")
         if request.state.cookie.startswith(_ANONYMOUS):
             return None
         return await self._directory.identify(request.state.cookie, token=False)

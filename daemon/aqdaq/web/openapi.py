@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fastapi import FastAPI
+from fastapi import Depends, FastAPI, Request
+from fastapi.dependencies.models import Dependant
 
 from aqdaq import __version__
-from aqdaq.web.refusals import Answer, answer_errors, as_json
+from aqdaq.errors import suggest
+from aqdaq.web.refusals import Answer, RefusalError, answer_errors, as_json
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,22 @@ def make_api(answer: Answer = as_json) -> FastAPI:
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
+        dependencies=[Depends(_refuse_unknown_parameters)],
         responses={"4XX": {"model": Error, "description": "Refused"}},
         generate_unique_id_function=lambda route: route.name,
     )
     answer_errors(app, answer)
     return app
+
+
+async def _refuse_unknown_parameters(request: Request) -> None:
+    """Passed over, a misspelt `dry_run` would store the edit, and a misspelt `from` would give another range."""
+    if request.query_params and request.scope["path"].startswith("/api/"):
+        known = _parameters(request.scope["route"].dependant)
+        for name in (name[:100] for name in request.query_params if name not in known):
+            hint = suggest(name, known) if known else "This route takes none."
+            raise RefusalError(422, f"there is no parameter {name!r}. {hint}")
+
+
+def _parameters(dependant: Dependant) -> set[str]:
+    return {field.alias for field in dependant.query_params}.union(*map(_parameters, dependant.dependencies))
