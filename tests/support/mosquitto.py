@@ -10,10 +10,7 @@ import time
 import pytest
 import trustme
 
-
-def _free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+from aqdaq.cli.demo.folder import free_ports
 
 
 def _program(name):
@@ -32,7 +29,7 @@ class Mosquitto:
         self._program = _program("mosquitto")
         self.folder = folder / "mosquitto"
         self.folder.mkdir()
-        self.port = _free_port()
+        (self.port,) = free_ports(1)
         self.url = f"{'mqtts' if tls else 'mqtt'}://127.0.0.1:{self.port}"
         self._process = None
         lines = [

@@ -24,6 +24,11 @@ class Tolerance:
     slope: float
 
 
+def severity(verdict: Verdict, decision: str | None = None) -> int:
+    """Greater for a worse check. One that was voided tells as little as one that was aborted."""
+    return ("pass", "aborted", "warn", "fail").index("aborted" if decision == "void" else verdict)
+
+
 def judge(check: CheckPoint, tolerance: Tolerance) -> tuple[Verdict, str]:
     """The verdict on a check's values, and its reason unless it passes."""
     if check.b1 <= 0:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from aqdaq.reports.figures import Json
-from aqdaq.reports.layout import number, one_line, paragraph, share, table
+from aqdaq.reports.layout import capture_text, number, one_line, paragraph, share, table
 from aqdaq.reports.passages import mean_and_u
 
 _PERIODS = {"hour": "hour", "8h": "daily max 8 h", "day": "day", "year": "year"}
@@ -17,7 +17,7 @@ def compliance_text(results: Sequence[Json], title: str) -> str:
             mean_and_u(each["mean"], each["correlated"]),
             number(each["iso11222"]["expanded"], 2),
             f"{each['n']} of {each['n_max']}",
-            "-" if each["capture"] is None else f"{100 * each['capture']:.1f} %",
+            capture_text(each["capture"]),
         ]
         for key, each in means.items()
     ]

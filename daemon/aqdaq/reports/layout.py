@@ -44,5 +44,9 @@ def dof(value: float | None) -> str:
     return "-" if value is None else "∞" if value > 1e6 else f"{value:.1f}".removesuffix(".0")
 
 
+def capture_text(share: float | None) -> str:
+    return "-" if share is None else f"{100 * share:.1f} %"
+
+
 def share(percent: float | None) -> str:
     return "-" if percent is None else f"{number(percent, 2)} %"

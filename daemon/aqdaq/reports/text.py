@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from aqdaq.reports import passages
 from aqdaq.reports.figures import Json
-from aqdaq.reports.layout import WIDTH, number, one_line, paragraph, table
+from aqdaq.reports.layout import WIDTH, capture_text, number, one_line, paragraph, table
 
 
 def summary_text(reports: Sequence[Json]) -> str:
@@ -51,7 +51,7 @@ def at_a_glance(report: Json) -> list[str]:
     return [
         passages.mean_and_u(report["mean"], report["correlated"]) if report["n"] else "no data",
         number(report["iso11222"]["expanded"], 2),
-        "-" if report["capture"] is None else f"{100 * report['capture']:.1f} %",
+        capture_text(report["capture"]),
         *slopes,
         report["conformity"]["decision"] if report["conformity"] else "-",
         "so far" if not report["ended"] else "provisional" if report["provisional"] else "",

@@ -25,6 +25,11 @@ CHANNEL_DAYS = {"raw": 100, "minute": 3660}
 CHANNEL_DAYS_OF_HOURS = 60 * CHANNEL_DAYS["minute"]
 
 _SUFFIXES = {"text": "txt", "aqs": "txt", "openair": "csv", "aqcsv": "csv", "eea": "csv"}
+_MEDIA_TYPES = MEDIA_TYPES | {
+    "txt": "text/plain; charset=utf-8",
+    "csv": "text/csv; charset=utf-8",
+    "json": "application/json",
+}
 
 router = APIRouter()
 
@@ -48,7 +53,7 @@ async def report(
     await source.ask(lambda archive: [archive.find(name) for name in channels])
     work = partial(heavy.report_file, months=wanted, now=source.now(), channels=channels, unit=unit, form=form)
     name = f"{source.station}-{wanted[0]}{f'-to-{wanted[-1]}' if len(wanted) > 1 else ''}"
-    return Response(await source.commission(work), headers=_headers(name, form))
+    return Response(await source.commission(work), headers=download_headers(name, form))
 
 
 @router.get("/export", response_class=Response)
@@ -79,7 +84,7 @@ async def export(
         )
         # Open, it outlives its name, and so is gone however the download ends.
         file = path.open("rb")
-    headers = _headers("-".join([source.station, *(channels if len(channels) == 1 else ()), data]), form)
+    headers = download_headers("-".join([source.station, *(channels if len(channels) == 1 else ()), data]), form)
     return StreamingResponse(_chunks(file), headers=headers | {"Content-Length": str(os.fstat(file.fileno()).st_size)})
 
 
@@ -100,14 +105,9 @@ def _chunks(file: IO[bytes]) -> Iterator[bytes]:
         yield from iter(lambda: file.read(1 << 18), b"")
 
 
-def _headers(name: str, form: str) -> dict[str, str]:
+def download_headers(name: str, form: str) -> dict[str, str]:
     suffix = _SUFFIXES.get(form, form)
-    known = MEDIA_TYPES | {
-        "txt": "text/plain; charset=utf-8",
-        "csv": "text/csv; charset=utf-8",
-        "json": "application/json",
-    }
     return {
-        "Content-Type": known.get(suffix, "application/octet-stream"),
+        "Content-Type": _MEDIA_TYPES.get(suffix, "application/octet-stream"),
         "Content-Disposition": f"attachment; filename*=utf-8''{quote(name, safe='')}.{suffix}",
     }

@@ -1,18 +1,17 @@
-"""A station's status in Prometheus' text format."""
+"""Metrics in Prometheus' text format, and those of a station."""
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from fastapi import Response
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from aqdaq.flags import FLAG_BY_WORD, NOT_COUNTED
 from aqdaq.timebase import SECOND, parse_time
-
-MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 _COUNTERS = {
     "polls": ("polls", "Polls made, answered or not."),
@@ -21,42 +20,44 @@ _COUNTERS = {
 }
 
 
-def exposition(status: Mapping[str, Any], stalled: bool) -> bytes:
+def exposition(metrics: Iterable[Metric]) -> Response:
+    """With those of the process."""
     registry = CollectorRegistry()
-    registry.register(_Status(status, stalled))
+    registry.register(_Given(list(metrics)))
     ProcessCollector(registry=registry)
-    return generate_latest(registry)
+    return Response(generate_latest(registry), media_type="text/plain; version=0.0.4; charset=utf-8")
 
 
-class _Status(Collector):
-    def __init__(self, status: Mapping[str, Any], stalled: bool) -> None:
-        self._status, self._stalled = status, stalled
+class _Given(Collector):
+    def __init__(self, metrics: list[Metric]) -> None:
+        self._metrics = metrics
 
-    def collect(self) -> Iterator[Metric]:
-        status = self._status
-        yield _gauge(
-            "info", "The station and its software.", "station version", {(status["station"], status["version"]): 1}
-        )
-        yield _gauge("stalled", "1 if the daemon has stopped making progress.", "", {(): self._stalled})
-        yield _gauge("database_up", "0 while readings wait in the spool.", "", {(): not status["database_error"]})
-        alarms = Counter(alarm["acknowledged"] is not None for alarm in status["alarms"])
-        counts = {("false",): alarms[False], ("true",): alarms[True]}
-        yield _gauge("alarms", "Alarms that stand.", "acknowledged", counts)
-        standing = {(alarm["kind"], alarm["subject"]): 1 for alarm in status["alarms"]}
-        yield _gauge("alarm", "1 for each alarm that stands.", "kind subject", standing)
-        yield from _instruments(status["instruments"])
-        yield from _readings(status["channels"])
-        diagnostics = {(name, each["unit"]): each["value"] for name, each in status["diagnostics"].items()}
-        yield _gauge("diagnostic", "What an instrument last said of itself.", "name unit", diagnostics)
+    def collect(self) -> list[Metric]:
+        return self._metrics
+
+
+def station_metrics(status: Mapping[str, Any], stalled: bool) -> Iterator[Metric]:
+    yield gauge("info", "The station and its software.", "station version", {(status["station"], status["version"]): 1})
+    yield gauge("stalled", "1 if the daemon has stopped making progress.", "", {(): stalled})
+    yield gauge("database_up", "0 while readings wait in the spool.", "", {(): not status["database_error"]})
+    alarms = Counter(alarm["acknowledged"] is not None for alarm in status["alarms"])
+    counts = {("false",): alarms[False], ("true",): alarms[True]}
+    yield gauge("alarms", "Alarms that stand.", "acknowledged", counts)
+    standing = {(alarm["kind"], alarm["subject"]): 1 for alarm in status["alarms"]}
+    yield gauge("alarm", "1 for each alarm that stands.", "kind subject", standing)
+    yield from _instruments(status["instruments"])
+    yield from _readings(status["channels"])
+    diagnostics = {(name, each["unit"]): each["value"] for name, each in status["diagnostics"].items()}
+    yield gauge("diagnostic", "What an instrument last said of itself.", "name unit", diagnostics)
 
 
 def _instruments(instruments: Mapping[str, Any]) -> Iterator[Metric]:
     online = {(name,): each["online"] for name, each in instruments.items()}
-    yield _gauge("instrument_online", "1 while it answers.", "instrument", online)
+    yield gauge("instrument_online", "1 while it answers.", "instrument", online)
     modes = {(name, each["mode"]): 1 for name, each in instruments.items()}
-    yield _gauge("instrument_mode", "1 for the mode that it is in.", "instrument mode", modes)
-    due = {(name,): _seconds(each["next_check"]) for name, each in instruments.items()}
-    yield _gauge("next_check_timestamp_seconds", "When its next scheduled check is due.", "instrument", due)
+    yield gauge("instrument_mode", "1 for the mode that it is in.", "instrument mode", modes)
+    due = {(name,): seconds(each["next_check"]) for name, each in instruments.items()}
+    yield gauge("next_check_timestamp_seconds", "When its next scheduled check is due.", "instrument", due)
     for metric, (field, meaning) in _COUNTERS.items():
         family = CounterMetricFamily(f"aqdaq_{metric}", meaning, labels=["instrument"])
         for name, each in instruments.items():
@@ -69,14 +70,14 @@ def _readings(channels: Mapping[str, Any]) -> Iterator[Metric]:
         return reading["value"] is not None and not any(FLAG_BY_WORD[word] & NOT_COUNTED for word in reading["flags"])
 
     values = {(name, each["unit"]): each["value"] for name, each in channels.items()}
-    yield _gauge("reading", "The newest reading, not corrected.", "channel unit", values)
+    yield gauge("reading", "The newest reading, not corrected.", "channel unit", values)
     valid = {(name,): counts(each) for name, each in channels.items()}
-    yield _gauge("reading_valid", "0 if it is of check gas, maintenance or a fault.", "channel", valid)
-    times = {(name,): _seconds(each["time"]) for name, each in channels.items()}
-    yield _gauge("reading_timestamp_seconds", "When it was taken.", "channel", times)
+    yield gauge("reading_valid", "0 if it is of check gas, maintenance or a fault.", "channel", valid)
+    times = {(name,): seconds(each["time"]) for name, each in channels.items()}
+    yield gauge("reading_timestamp_seconds", "When it was taken.", "channel", times)
 
 
-def _gauge(name: str, meaning: str, labels: str, values: Mapping[Any, float | None]) -> Metric:
+def gauge(name: str, meaning: str, labels: str, values: Mapping[Any, float | None]) -> Metric:
     """A figure that does not exist has no sample."""
     family = GaugeMetricFamily(f"aqdaq_{name}", meaning, labels=labels.split())
     for key, value in values.items():
@@ -85,5 +86,5 @@ def _gauge(name: str, meaning: str, labels: str, values: Mapping[Any, float | No
     return family
 
 
-def _seconds(time: str | None) -> float | None:
+def seconds(time: str | None) -> float | None:
     return None if time is None else parse_time(time) / SECOND

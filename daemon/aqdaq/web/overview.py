@@ -14,6 +14,7 @@ from aqdaq.acquisition.status import describe_check
 from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError
 from aqdaq.flags import NOT_COUNTED
+from aqdaq.metrology.verdict import severity
 from aqdaq.store.archive import Archive
 from aqdaq.timebase import HOUR, LATEST, MINUTE, Month, floor_to, parse_time
 from aqdaq.web.refusals import RefusalError
@@ -38,8 +39,7 @@ class Stored:
     def last_check(self, channels: Iterable[str]) -> dict[str, Any] | None:
         """An instrument's last check, by the channel that came out worst."""
         checks = [self.checks[name] for name in channels if name in self.checks]
-        order = ("pass", "aborted", "warn", "fail")
-        return max(checks, key=lambda check: (check["time"], order.index(check["verdict"])), default=None)
+        return max(checks, key=lambda each: (each["time"], severity(each["verdict"], each["decision"])), default=None)
 
 
 class StoredFigures:

@@ -56,9 +56,9 @@ async def metrics(backend: TheBackend) -> Response:
 
     def expose(status: dict[str, object], stalled: bool) -> Response:
         # Late: most stations are never scraped.
-        from aqdaq.web.metrics import MEDIA_TYPE, exposition
+        from aqdaq.web.metrics import exposition, station_metrics
 
-        return Response(exposition(status, stalled), media_type=MEDIA_TYPE)
+        return exposition(station_metrics(status, stalled))
 
     return await aside(expose, backend.status(), backend.hindrance() is not None)
 

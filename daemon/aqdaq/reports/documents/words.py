@@ -54,7 +54,3 @@ def month_runs(months: Iterable[str]) -> str:
 
 def to_minute(time: str) -> str:
     return time[:16].replace("T", " ")
-
-
-def capture_text(share: float | None) -> str:
-    return "-" if share is None else f"{100 * share:.1f} %"

@@ -8,9 +8,9 @@ from aqdaq.reports.documents.content import Block, Cell, Charts, Heading, Notice
 from aqdaq.reports.documents.hours import hours_of
 from aqdaq.reports.documents.plots import monthly_capture_chart, monthly_chart
 from aqdaq.reports.documents.standing import period_name
-from aqdaq.reports.documents.words import capture_text, in_unit, month_runs
+from aqdaq.reports.documents.words import in_unit, month_runs
 from aqdaq.reports.figures import Json
-from aqdaq.reports.layout import number
+from aqdaq.reports.layout import capture_text, number
 from aqdaq.reports.statements import LOW_CAPTURE
 from aqdaq.store.archive import Archive
 
