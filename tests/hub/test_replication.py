@@ -12,7 +12,7 @@ from aqdaq.reports.monthly import monthly_reports
 from aqdaq.reports.publish import publish
 from aqdaq.store import unsent
 from aqdaq.store.members import member_named
-from aqdaq.store.records import Alarm
+from aqdaq.store.records import Alarm, Strike
 from aqdaq.store.spool_format import Batch
 from aqdaq.timebase import HOUR, MINUTE, Month
 from tests.support.bench import Bench
@@ -54,6 +54,19 @@ def test_the_hub_follows_every_kind_of_change_and_makes_the_same_reports(station
         assert len(copy.hours("o3")) == 30
         assert copy.hour_history("o3", station.at("2026-05-31T03:00"), station.at("2026-05-31T04:00"))
         assert monthly_reports(copy, MAY, station.now) == monthly_reports(own, MAY, station.now)
+
+
+def test_the_hub_follows_readings_that_are_packed_at_once_and_the_daemons_own_marks(station, sqlite_hub):
+    uplink, start = Uplinked(station, sqlite_hub), station.at("2026-06-15T10:00")
+    station.measure("o3", start, [30.0] * 600, interval=1000)
+    uplink.send()
+    station.take_in(Batch(strikes=[Strike(start, start + 4 * MINUTE, "the clock was behind")]))
+    station.measure("o3", start + 10 * MINUTE, [40.0] * 300, interval=1000)
+    uplink.send()
+    assert_same(station.archive(), sqlite_hub.archive())
+    with sqlite_hub.archive() as copy:
+        assert [(each.kind, each.who) for each in copy.annotations("o3")] == [("invalid", "aqdaq")]
+        assert copy.minutes("o3", start + 4 * MINUTE, start + HOUR)["raw"].tolist() == [30] * 6 + [40] * 5
 
 
 def test_a_station_on_postgres_sends_the_same(tmp_path, postgres, station_file, sqlite_hub, monkeypatch):

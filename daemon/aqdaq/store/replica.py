@@ -19,7 +19,7 @@ from aqdaq.store.changes import Changes, Fork, HourRow, Part, RemovalRow, Report
 from aqdaq.store.layout import PARTITIONED
 from aqdaq.store.progress import Loss, Progress
 from aqdaq.store.records import Event
-from aqdaq.timebase import HOUR, Month, floor_to, format_offset
+from aqdaq.timebase import HOUR, LATEST, Month, floor_to, format_offset
 
 #: `who` for what the hub does by itself.
 HUB = "hub"
@@ -68,6 +68,7 @@ class Replica:
         self._remove_hours(changes.removals)
         self._take_hours(changes.hours)
         self._mark_months([*changes.removals, *changes.hours])
+        self._mark_reinterpreted(changes)
         self._take_reports(changes.reports)
         self._put(schema.event, changes.events, "keep")
         self._put(schema.hour_history, self._unheld(schema.hour_history, changes.past_hours, "made", "start"), "keep")
@@ -255,6 +256,24 @@ class Replica:
         elif running in months:
             self._progress.month = running
         if months:
+            summaries.mark_changed(self._connection, self._key, months, self._now)
+
+    def _mark_reinterpreted(self, changes: Changes) -> None:
+        """A check, a mark or a setting may change the report of an ended month though it changes no hour."""
+        ranges = [(row.time, LATEST) for row in (*changes.checks, *changes.past_checks)]
+        ranges += [(row.start, LATEST if row.kind == "adjusted" else row.stop + 1) for row in changes.annotations]
+        # A pass that mends brings all settings again, and a new channel's reach back to before it had data.
+        settings = () if self._cursor.mends else changes.settings
+        ranges += [(max(row.start, row.data_from), row.stop) for row in settings if row.data_from is not None]
+        offset = self._offset
+        ended = Month.of(self._now, offset).start(offset)
+        if past := {(start, min(end, ended)) for start, end in ranges if start < min(end, ended)}:
+            months = [
+                str(month)
+                for month in summaries.months_known(self._connection, self._key)
+                for first, last in [(month.start(offset), month.end(offset))]
+                if any(start < last and first < end for start, end in past)
+            ]
             summaries.mark_changed(self._connection, self._key, months, self._now)
 
     # Reports

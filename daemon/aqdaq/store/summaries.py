@@ -106,6 +106,10 @@ def mark_changed(connection: Connection, key: int, months: Collection[str], time
     _set(connection, key, months, changed=case((_ledger.reported < time, time), else_=_ledger.reported + 1))
 
 
+def months_known(connection: Connection, key: int) -> list[Month]:
+    return [Month.parse(month) for month in connection.scalars(select(_ledger.month).where(_ledger.station == key))]
+
+
 def mark_current(connection: Connection, key: int, months: Collection[str]) -> None:
     _set(connection, key, months, reported=_ledger.changed)
 
