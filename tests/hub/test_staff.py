@@ -9,11 +9,13 @@ from contextlib import closing
 import httpx
 import openpyxl
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 from aqdaq.clock import Clock
 from aqdaq.config.hub import read_hub
 from aqdaq.hub import table, tokens
 from aqdaq.hub.routine import Routine
+from aqdaq.processing.edits import AmendCheck
 from aqdaq.reports.publish import publish
 from aqdaq.store.network import Network
 from aqdaq.timebase import DAY, HOUR, LATEST, MINUTE, Month
@@ -23,6 +25,7 @@ from tests.support.recipients import Webhook
 
 MAY = Month(2026, 5)
 OZONE = '[channels.o3]\ngas = "O3"\nunit = "ppb"\ncorrection = "none"\nlimit = 50\n' + UPLINK
+SPAN = 'span = { value = 200, u = "1%", dof = 10 }'
 HOSTILE = '=1+1<img src=x onerror="alert(1)">'
 
 
@@ -84,6 +87,9 @@ def test_the_table_is_the_same_in_every_format_and_the_worst_comes_first(network
         (station, mean or "") for station, _, mean, *_ in expected
     ]
     assert rows[1]["unit"] == f"'{HOSTILE}"
+    (own,) = csv.DictReader(io.StringIO(report("--format", "csv", "--station", "gappy", "--channel", "o3")))
+    assert (own["n"], own["n_max"]) == ("372", "744")
+    assert {name: rows[2][name] for name in own} == own
     report("-o", tmp_path / "may.xlsx")
     header, *lines = openpyxl.load_workbook(tmp_path / "may.xlsx").active.iter_rows()
     cells = [{name.value: cell for name, cell in zip(header, line, strict=True)} for line in lines]
@@ -160,6 +166,7 @@ def test_only_staff_can_read_and_a_stations_token_is_not_staff(hub, tmp_path, aq
     staff_token = aqdaq("user", "token", "ada", "-c", hub.path).out.splitlines()[-1]
     paths = [
         *("/", "/network", "/api/v1/stations", "/api/v1/network/2026-05?format=csv", "/openapi.json"),
+        *("/metrics", "/live/stations"),
         *(f"/stations/clean/{page}" for page in ("channels", "channels/o3", "checks", "reports", "alarms", "logbook")),
         *(f"/api/v1/stations/clean/{part}" for part in ("channels", "months", "channels/o3/values", "revisions")),
     ]
@@ -178,6 +185,56 @@ def test_only_staff_can_read_and_a_stations_token_is_not_staff(hub, tmp_path, aq
             405,
         }
         assert set(statuses(staff_token, ["/stations/nowhere/channels", "/stations/%00/channels"]).values()) == {404}
+
+
+def test_a_hub_with_no_accounts_can_be_monitored_and_shows_nothing_to_a_stations_token(network):
+    with (
+        served(network.settings) as port,
+        httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=90, verify=False) as web,
+    ):
+        assert (web.get("/healthz").json(), web.head("/healthz").status_code) == ({"status": "ok"}, 200)
+        samples = {
+            (sample.name.removeprefix("aqdaq_hub_"), *sample.labels.values()): sample.value
+            for family in text_string_to_metric_families(web.get("/metrics").text)
+            for sample in family.samples
+        }
+        with network.network.writing() as connection:
+            token = tokens.rotate(connection, "clean")
+        others = web.get("/api/v1/stations/smoggy/channels", headers={"Authorization": f"Bearer {token}"})
+    assert others.status_code == 401
+    assert (samples["stations", "never heard"], samples["stations", "revoked"]) == (1, 0)
+    assert (samples["station_alarms", "gappy"], samples["station_alarms", "clean"]) == (1, 0)
+    assert samples["station_heard_timestamp_seconds", "clean"] == network.now / 1000
+    assert ("station_heard_timestamp_seconds", "in-its-box") not in samples
+
+
+def test_a_check_that_changes_no_hour_still_changes_the_hubs_report(sqlite_bench, hub, aqdaq):
+    station = sqlite_bench.configure(OZONE.replace("limit = 50", SPAN))
+    station.measure("o3", "2026-05-01", [20] * 744, HOUR)
+    for day in range(1, 9):
+        station.check("o3", f"2026-05-0{day}", 0.1 * day, 200)
+    publish(station.store, station.station, station.now)
+    uplink = Uplinked(station, hub)
+    uplink.send()
+    station.check("o3", "2026-05-09", 0.9, 200)
+    uplink.send()
+    assert uplink.line.rows("hours") == uplink.line.rows("reports") == []
+    (report,) = aqdaq("hub", "report", "--month", MAY, "--format", "json", "-c", hub.path).json()
+    assert report["drift"][-1]["checks"] == 9
+
+
+def test_a_voided_check_does_not_hide_another_channels_warning(station, sqlite_hub, aqdaq):
+    def last_check():
+        uplink.send()
+        check = aqdaq("hub", "stations", "--json", "-c", sqlite_hub.path).json()[0]["last_check"]
+        return check["channel"], check["verdict"], check["decision"]
+
+    uplink = Uplinked(station, sqlite_hub)
+    station.check("o3", "2026-06-01", 0, 100)
+    station.edit(AmendCheck(subject="o3", time=station.at("2026-06-01"), decision="void", reason="a loose tube"))
+    assert last_check() == ("o3", "fail", "void")
+    station.check("no", "2026-06-01", 0, 430)
+    assert last_check() == ("no", "warn", None)
 
 
 def test_the_hub_reports_for_a_station_that_does_not_until_the_station_does(hub, tmp_path, aqdaq):
@@ -275,9 +332,10 @@ def test_what_a_station_says_in_its_report_neither_speaks_for_another_nor_spoils
         station.measure("o3", "2026-05-01", [20] * 3, HOUR)
         publish(station.store, station.station, station.now)
         with station.store.transaction(station.now, "a forgery") as tx:
-            claims = {"station": "clean", "mean": 1e308, "correlated": {"expanded": 5e-324}}
+            claims = {"station": "clean", "n": ["a;=1"], "mean": 1e308, "correlated": {"expanded": 5e-324}}
             tx.add_report(MAY, "o3", 2, tx.reports(MAY)[0].body | claims, "a forgery")
         Uplinked(station, sqlite_hub).send()
     command = "hub", "report", "--month", MAY, "-c", sqlite_hub.path
     assert [row["station"] for row in aqdaq(*command, "--format", "json").json()] == ["sly"]
+    assert aqdaq(*command, "--format", "csv").out.splitlines()[1].startswith("sly,")
     assert aqdaq(*command).out.splitlines()[3].startswith("sly ")

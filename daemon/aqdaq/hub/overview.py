@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
+from aqdaq.metrology.verdict import severity
 from aqdaq.store.members import Member
 from aqdaq.timebase import DAY, SECOND, format_time
 
@@ -12,7 +13,6 @@ Order = Literal["state", "station", "heard", "alarms", "capture", "check"]
 
 #: Worst first.
 STATES = ("silent", "alarm", "never heard", "catching up", "well", "revoked")
-_VERDICTS = ("fail", "warn", "aborted", "pass", None)
 #: For how long a loss of history stays in view.
 _NEWS = 7 * DAY
 
@@ -62,8 +62,7 @@ _ORDERS: dict[Order, Callable[[Glance], Any]] = {
     "alarms": lambda each: -each["alarm_count"],
     "capture": lambda each: (each["capture"] is None, each["capture"] or 0),
     "check": lambda each: (
-        _VERDICTS.index(each["last_check"] and each["last_check"]["verdict"]),
-        (each["last_check"] and each["last_check"]["time"]) or "",
+        (-severity(check["verdict"], check["decision"]), check["time"]) if (check := each["last_check"]) else (1, "")
     ),
 }
 

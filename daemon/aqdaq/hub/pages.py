@@ -14,11 +14,11 @@ from sqlalchemy import Connection
 
 from aqdaq.config.hub import Hub
 from aqdaq.hub import overview, table
-from aqdaq.reports.documents import MEDIA_TYPES
 from aqdaq.store import members, summaries
 from aqdaq.store.archive import Archive
 from aqdaq.store.network import Network
 from aqdaq.timebase import Month
+from aqdaq.web.downloads import download_headers
 from aqdaq.web.pages import page
 from aqdaq.web.source import Source
 from aqdaq.web.workshop import Workshop
@@ -26,7 +26,6 @@ from aqdaq.web.workshop import Workshop
 Result = TypeVar("Result")
 
 ROWS_A_PAGE = 200
-_MEDIA_TYPES = {"json": "application/json", "csv": "text/csv; charset=utf-8", "xlsx": MEDIA_TYPES["xlsx"]}
 
 router = APIRouter()
 
@@ -99,11 +98,11 @@ async def network_table(
     """The mean, U, capture, drift and decision of every channel in a month such as `2026-01`, worst first."""
     chosen = Month.parse(month)
     body = await desk.ask(lambda connection: table.render_table(desk.rows(chosen, search, connection), form))
-    download = {} if form == "json" else {"Content-Disposition": f'attachment; filename="network-{chosen}.{form}"'}
-    return Response(body, headers=download, media_type=_MEDIA_TYPES[form])
+    return Response(body, headers=download_headers(f"network-{chosen}", form))
 
 
 @router.get("/", include_in_schema=False)
+@router.get("/live/stations", include_in_schema=False)
 async def stations_page(
     request: Request,
     desk: TheDesk,
@@ -120,7 +119,8 @@ async def stations_page(
         "least_capture": desk.hub.file.alarms.capture,
     }
     found = overview.arranged(glances, search, sort, reverse=reverse)
-    return await page(request, "hub/stations.html", **context, **_paged(found, number))
+    template = "hub/stations.html" if request.url.path == "/" else "hub/live/stations.html"
+    return await page(request, template, **context, **_paged(found, number))
 
 
 @router.get("/network", include_in_schema=False)

@@ -2,7 +2,7 @@
 
 import gzip
 import zlib
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, ValidationError
 from pydantic_core import to_json
@@ -35,6 +35,7 @@ class LastCheck(Part):
     time: Time
     channel: Word
     verdict: Verdict
+    decision: Literal["void", "accept"] | None = None
 
 
 class Status(Part):

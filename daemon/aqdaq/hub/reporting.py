@@ -9,12 +9,15 @@ from sqlalchemy import Connection
 
 from aqdaq.errors import InputError
 from aqdaq.hub import table
-from aqdaq.reports.render import render
+from aqdaq.reports.render import CSV_COLUMNS, csv_row, csv_table, render
 from aqdaq.store.archive import Archive, station_names
 from aqdaq.store.members import member_named
 from aqdaq.timebase import Month
 from aqdaq.web.heavy import report_file
 from aqdaq.web.views.months import standing_reports
+
+# What a station writes in its report does not overrule these.
+_THE_HUBS_WORD = ("station", "month", "channel", "concern", "made_by")
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,19 @@ def hub_report(connection: Connection, wish: Wish, now: int, least_capture: floa
     ]
     table.require_channels(rows, wish.channels, connection)
     rows = table.worst_first(rows, least_capture)
+    if wish.form not in ("json", "csv"):
+        return table.render_table(rows, cast(table.Form, wish.form))
+    # Each row has its report's fields too, so that a script reads a hub's answer as it reads a station's.
+    pairs = zip(rows, _reports_of(connection, rows, wish, now), strict=True)
     if wish.form == "json":
-        return render(_with_reports(connection, rows, wish, now), "json")
-    return table.render_table(rows, cast(table.Form, wish.form))
+        return render([row | report | {key: row[key] for key in _THE_HUBS_WORD} for row, report in pairs], "json")
+    columns = [*table.COLUMNS, *(name for name in CSV_COLUMNS if name not in table.COLUMNS)]
+    lines = (row | (report and csv_row(report)) | {key: row[key] for key in _THE_HUBS_WORD} for row, report in pairs)
+    return csv_table(columns, lines).encode()
 
 
-def _with_reports(connection: Connection, rows: list[table.Row], wish: Wish, now: int) -> list[table.Row]:
-    """Each row with its whole report, so that a script reads a hub's JSON as it reads a station's."""
+def _reports_of(connection: Connection, rows: list[table.Row], wish: Wish, now: int) -> list[table.Row]:
+    """An empty one for a row that has none."""
     reports: dict[tuple[str, ...], table.Row] = {}
     for station, own in groupby(sorted({(row["station"], row["month"]) for row in rows}), key=lambda each: each[0]):
         archive = Archive(connection, station)
@@ -60,6 +69,4 @@ def _with_reports(connection: Connection, rows: list[table.Row], wish: Wish, now
             standing = [] if wish.unit or now < month.end(archive.utc_offset) else standing_reports(archive, month, now)
             for report in standing or table.station_reports(archive, month, now, wish.channels, wish.unit):
                 reports[station, text, report["channel"]] = report
-    # Whose a report is, is the hub's to say.
-    names = [{key: row[key] for key in ("station", "month", "channel")} for row in rows]
-    return [row | reports.get(tuple(name.values()), {}) | name for row, name in zip(rows, names, strict=True)]
+    return [reports.get((row["station"], row["month"], row["channel"]), {}) for row in rows]

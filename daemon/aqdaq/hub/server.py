@@ -5,13 +5,11 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, closing
 from pathlib import Path
 
-from fastapi import Depends, FastAPI, Response
-from fastapi.responses import JSONResponse
+from fastapi import Depends, FastAPI
 
 from aqdaq.clock import Clock
 from aqdaq.config.hub import Hub
-from aqdaq.errors import AqdaqError
-from aqdaq.hub import pages
+from aqdaq.hub import monitoring, pages
 from aqdaq.hub.intake import Intake
 from aqdaq.hub.routine import Routine
 from aqdaq.store.accounts import Change, Roster, change_roster, read_roster
@@ -35,20 +33,12 @@ def hub_app(hub: Hub, network: Network, intake: Intake, now: Callable[[], int]) 
 
         return await asyncio.to_thread(run)
 
-    async def healthz() -> Response:
-        """200 while this process reaches the database, for a proxy to choose by."""
-        try:
-            await desk.read(lambda connection: None)
-        except AqdaqError:
-            return JSONResponse({"detail": "the database is away. Look at the hub's log."}, 503)
-        return JSONResponse({"healthy": True})
-
     directory = Directory(lambda: desk.read(read_roster), change, now)
     templates = Path(__file__).parent / "templates"
     app = make_site(Site(hub.file.hub.name, hub.file.web, directory, MENU, exempt=("/uplink/",), templates=templates))
     app.state.desk, app.state.source = desk, desk.source
     app.add_route("/uplink/v{version}/batches", intake.take, ["POST"], include_in_schema=False)
-    app.add_api_route("/healthz", healthz)
+    app.include_router(monitoring.router)
     app.include_router(pages.router)
     for prefix, router in (("", archive_pages.router), ("/api/v1", archive_api.router)):
         app.include_router(router, prefix=f"{prefix}/stations/{{station}}", dependencies=[Depends(_declare_station)])

@@ -23,14 +23,14 @@ Form = Literal["text", "csv", "xlsx", "json"]
 #: What a row is ranked by, worst first.
 CONCERNS = ("does not conform", "no report", "low capture", "undecided", "needs attention", None)
 
-_COLUMNS: dict[str, CellType] = {
+COLUMNS: dict[str, CellType] = {
     **dict.fromkeys(("station", "channel", "month", "unit"), "text"),
     **dict.fromkeys(("mean", "expanded", "iso11222_expanded", "capture", "zero_slope", "span_slope"), "number"),
     **dict.fromkeys(("zero_significant", "span_significant", "decision", "concern", "provisional"), "text"),
     "revision": "number",
     **dict.fromkeys(("made_by", "attention"), "text"),
 }
-_EMPTY = dict.fromkeys(_COLUMNS)
+_EMPTY = dict.fromkeys(COLUMNS)
 
 
 def stored_rows(connection: Connection, month: Month) -> list[Row]:
@@ -99,8 +99,8 @@ def render_table(rows: Sequence[Row], form: Form) -> bytes:
         return json.dumps(rows, allow_nan=False, ensure_ascii=False).encode() + b"\n"
     if form == "text":
         return _text(rows).encode()
-    columns = [[_cell(row[name], kind) for row in rows] for name, kind in _COLUMNS.items()]
-    sheet = Sheet("network", _COLUMNS, [columns], 0)
+    columns = [[_cell(row[name], kind) for row in rows] for name, kind in COLUMNS.items()]
+    sheet = Sheet("network", COLUMNS, [columns], 0)
     if form == "csv":
         return "".join(csv_text(sheet)).encode()
     book = io.BytesIO()
@@ -133,5 +133,4 @@ def _text(rows: Sequence[Row]) -> str:
 def _figures(row: Row) -> list[str]:
     slopes = (layout.number(row[f"{gas}_slope"], 2) + " *"[bool(row[f"{gas}_significant"])] for gas in ("zero", "span"))
     mean = "-" if row["mean"] is None else with_uncertainty(row["mean"], row["expanded"])
-    capture = "-" if row["capture"] is None else f"{math.floor(row['capture'] * 1000 + 1e-9) / 10:.1f} %"
-    return [mean, capture, *slopes, row["decision"] or "-", row["concern"] or ""]
+    return [mean, layout.capture_text(row["capture"]), *slopes, row["decision"] or "-", row["concern"] or ""]

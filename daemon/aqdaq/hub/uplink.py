@@ -17,7 +17,8 @@ from aqdaq import __version__
 from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError
 from aqdaq.hub.link import HubBusyError, Link, SendLessError
-from aqdaq.hub.protocol import LONGEST_ALARM, MOST_ALARMS, Reply, pack
+from aqdaq.hub.protocol import LONGEST_ALARM, MOST_ALARMS, LastCheck, Reply, pack
+from aqdaq.metrology.verdict import severity
 from aqdaq.processing.writer import Writer
 from aqdaq.store.archive import Archive
 from aqdaq.store.changes import Cursor, Fork
@@ -190,16 +191,13 @@ def stored_status(station: Station, now: int, archive: Archive) -> dict[str, Any
             valid = int(np.count_nonzero(~np.isnan(archive.hours(name, start, end)["value"])))
             captures.append((valid * HOUR / (end - start), name))
     checks = [check for name in station.channels for check in archive.last_checks(name, LATEST, 1)]
-    worst = max(checks, key=lambda check: (_SEVERITY.index(check.verdict), check.time), default=None)
+    worst = max(checks, key=lambda check: (severity(check.verdict, check.decision), check.time), default=None)
     capture, channel = min(captures, default=(None, None))
     return {
         "capture": capture,
         "capture_channel": channel,
-        "last_check": worst and {"time": worst.time, "channel": worst.channel, "verdict": worst.verdict},
+        "last_check": worst and {name: getattr(worst, name) for name in LastCheck.model_fields},
     }
-
-
-_SEVERITY = ("pass", "aborted", "warn", "fail")
 
 
 def _knows(cursor: Cursor | None, archive: Archive) -> tuple[bool, int]:

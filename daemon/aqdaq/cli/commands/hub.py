@@ -34,6 +34,7 @@ HubOption = Annotated[
     ),
 ]
 StationId = Annotated[str, typer.Argument(metavar="ID", help="The station's station.id.")]
+_OF_A_CHECK = ("verdict", "decision", "channel", "time")
 
 
 def _read(config: Path | None) -> "Hub":
@@ -105,6 +106,7 @@ def revoke(station: StationId, config: HubOption = None) -> None:
 def stations(config: HubOption = None, as_json: JsonOption = False) -> None:
     """List the stations, worst first: last heard, alarms, capture and last check."""
     from aqdaq.hub.overview import arranged, glance
+    from aqdaq.reports.layout import capture_text
     from aqdaq.store.members import all_members
     from aqdaq.store.network import read_network
 
@@ -116,12 +118,12 @@ def stations(config: HubOption = None, as_json: JsonOption = False) -> None:
         print_json(found)
         return
     print_table(
-        ["station", "state", "last heard", "alarms", "capture %", "last check"],
+        ["station", "state", "last heard", "alarms", "capture", "last check"],
         (
             [
                 *(each[key] for key in ("station", "state", "heard", "alarm_count")),
-                None if each["capture"] is None else int(100 * each["capture"]),
-                (check := each["last_check"]) and f"{check['verdict']}, {check['channel']}, {check['time']}",
+                capture_text(each["capture"]),
+                (check := each["last_check"]) and ", ".join(filter(None, map(check.get, _OF_A_CHECK))),
             ]
             for each in found
         ),
