@@ -8,11 +8,11 @@ from aqdaq.errors import AqdaqError, BusyError, InputError
 from aqdaq.flags import flag_words
 from aqdaq.timebase import HOUR, MINUTE, format_time
 from aqdaq_simulators import Behaviour
-from tests.support.stations import NOX, OZONE, VALVES, checks, storage
+from tests.support.stations import NOX, OZONE, VALVES, bare, checks, storage
 from tests.support.virtual import VirtualStation, in_virtual_time, sleep
 
 OFF = Behaviour(offset=2.0, gain=1.03, noise=0.0, lag=20_000)
-SLOW = storage(commit_every="24h") + OZONE.replace('"10s"', '"1m"\ndiagnostics_every = "1h"')
+SLOW = storage(commit_every="24h") + bare(OZONE).replace('"10s"', '"1m"')
 
 
 async def phases(station, channel="o3"):

@@ -87,8 +87,8 @@ def test_starting_a_hub(run_page, tmp_path):
 
 
 def test_daily_operation_and_alarms(run_page, sqlite_bench, tmp_path):
-    quick = {"settle": "0s", "average": "1500ms", "recover": "0s"}
-    body = STATION.replace('"10s"', '"200ms"') + checks("nox", **quick) + checks("ozone", **quick)
+    quick = {"settle": "0s", "average": "4s", "recover": "0s"}
+    body = STATION.replace('"10s"', '"500ms"') + checks("nox", **quick) + checks("ozone", **quick)
     with_january(sqlite_bench, body)
     behaviour = {"nox": IDEAL, "ozone": Behaviour(gain=0.5, lag=0)}
     with RunningStation(tmp_path, re.sub('"/dev/.*"', '"pty"', body), behaviour=behaviour) as station:

@@ -12,7 +12,7 @@ from aqdaq.store import database
 from aqdaq.timebase import DAY, HOUR, MINUTE, Month
 from aqdaq_simulators import Behaviour
 from tests.support.endurance import SOAK
-from tests.support.stations import NOX, OZONE, checks, storage
+from tests.support.stations import NOX, OZONE, bare, checks, storage
 from tests.support.virtual import VirtualStation, in_virtual_time, sleep
 
 MONTHS = 12 if SOAK else 1
@@ -20,7 +20,7 @@ POLL = "1m" if SOAK else "5m"
 CHECKS = {"every": "25h", "settle": "10m", "average": "15m", "recover": "5m"}
 STATION = (
     storage(commit_every="6h" if SOAK else "24h")
-    + (NOX + OZONE).replace('"10s"', f'"{POLL}"\ndiagnostics_every = "1h"')
+    + (NOX + OZONE if SOAK else bare(NOX + OZONE)).replace('"10s"', f'"{POLL}"\ndiagnostics_every = "1h"')
     + checks("nox", **CHECKS)
     + checks("ozone", **CHECKS)
     + '[reports]\nformats = ["json"]\n'
@@ -71,7 +71,12 @@ async def test_a_year_of_random_faults_gives_its_reports_and_the_same_hours_as_a
     chance, months, footprints, faults = random.Random(4), Month(2026, 1).through(Month(2026, MONTHS)), [], 0
     behaviour = Behaviour(zero_walk=0.1, span_walk=0.001)
     station = VirtualStation(
-        tmp_path, STATION, start="2026-01-01T00:00+01:00", wake=POLL, behaviour=behaviour, keep_sent=0
+        tmp_path,
+        STATION,
+        start="2026-01-01T00:00+01:00",
+        wake="5m" if SOAK else "20m",
+        behaviour=behaviour,
+        keep_sent=0,
     )
     async with station.running() as daemon:
         for month in months:

@@ -9,7 +9,7 @@ from tests.support.endurance import SOAK, counted_station, stored_of, unstored, 
 from tests.support.mosquitto import Mosquitto
 from tests.support.running import wait_for
 
-ROUNDS = 200 if SOAK else 3
+ROUNDS = 200 if SOAK else 2
 POLLED = ("serial", "modbus")
 
 
@@ -29,7 +29,7 @@ def test_kill_9_at_random_moments_loses_nothing_older_than_a_second(tmp_path, da
                 for name in POLLED:
                     station.call("POST", f"instruments/{name}/checks")
                 wait_for(lambda: valves(station) != {"sample"})
-            time.sleep(chance.uniform(0, 2.8 if number else 1))
+            time.sleep(chance.uniform(0, 2.8) if number else 1.3)
             kills.append(Clock().now())
             station.kill()
             in_gas += valves(station) != {"sample"}

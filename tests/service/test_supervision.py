@@ -78,7 +78,7 @@ async def test_the_watchdog_is_fed_through_an_outage_but_not_while_a_poll_hangs(
 
 @pytest.mark.parametrize("part", ["spool", "database"])
 @in_virtual_time
-async def test_a_write_that_hangs_starves_the_watchdog_and_holds_up_no_poll(tmp_path, monkeypatch, part):
+async def test_a_write_that_hangs_starves_the_watchdog_and_holds_up_no_poll(tmp_path, part):
     loop, released = asyncio.get_running_loop(), asyncio.Event()
     station = VirtualStation(tmp_path, OZONE)
     async with station.running() as daemon:
@@ -89,7 +89,7 @@ async def test_a_write_that_hangs_starves_the_watchdog_and_holds_up_no_poll(tmp_
                 await released.wait()
             return await run(executor, *work)
 
-        monkeypatch.setattr(loop, "run_in_executor", run_in_executor)
+        loop.run_in_executor = run_in_executor
         await sleep("25m")
         assert daemon.hindrance() == f"a write to the {part} hangs"
         released.set()

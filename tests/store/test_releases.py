@@ -2,7 +2,7 @@
 
 import csv
 import io
-import tarfile
+import shutil
 from pathlib import Path
 
 import pytest
@@ -17,8 +17,7 @@ def test_a_state_directory_of_an_earlier_release_opens_whole(tmp_path, aqdaq, re
     def export(what):
         return list(csv.DictReader(io.StringIO(aqdaq("export", what).out)))
 
-    with tarfile.open(Path(__file__).with_name("releases") / f"{release}.tar.gz") as tar:
-        tar.extractall(tmp_path, filter="data")
+    shutil.unpack_archive(Path(__file__).with_name("releases") / f"{release}.zip", tmp_path)
     # A command that writes migrates the database, and stores the spool.
     assert "No hour changed" in aqdaq("recompute").out
 

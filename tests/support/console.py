@@ -27,9 +27,9 @@ OZONE = """
 driver = "modbus"
 model = "teledyne-t400"
 port = "tcp://127.0.0.1:0"
-poll = "200ms"
-diagnostics_every = "200ms"
-checks = { settle = "500ms", average = "1500ms", recover = "100ms" }
+poll = "500ms"
+diagnostics_every = "500ms"
+checks = { settle = "500ms", average = "4s", recover = "100ms" }
 
 [channels.o3]
 instrument = "ozone"

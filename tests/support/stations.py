@@ -47,6 +47,15 @@ control = { zero = { coil = 0 }, span = { coil = 1 }, low = { coil = 2 }, high =
 """
 
 
+def bare(body):
+    """The same analyzers with no diagnostics, for tests that run for simulated weeks."""
+    for model, readings in (("thermo-49i", ["o3"]), ("thermo-42i", ["no", "nox"])):
+        lines = [f'readings.{name} = {{ command = "{name}" }}' for name in readings]
+        lines += [f'control.{gas} = {{ command = "set {gas}" }}' for gas in ("sample", "zero", "span")]
+        body = body.replace(f'model = "{model}"', "\n".join(["address = 1", *lines]))
+    return body
+
+
 def storage(**keys):
     """Goes first in a body, where it continues the [storage] table."""
     return "".join(f'{key} = "{value}"\n' for key, value in keys.items())

@@ -71,6 +71,10 @@ class DirectDriver(Driver):
         pass
 
 
+async def at_once(executor, function, *arguments):
+    return function(*arguments)
+
+
 async def in_place(function, *arguments):
     return function(*arguments)
 
@@ -79,7 +83,7 @@ class VirtualStation:
     """`station["nox"]` is a simulated analyzer. It lives on between runs of the daemon."""
 
     def __init__(
-        self, folder, body, *, start="2026-01-05T10:00+01:00", url="sqlite:///station.db", wake="1s", **simulation
+        self, folder, body, *, start="2026-01-05T10:00+01:00", url="sqlite:///station.db", wake="5s", **simulation
     ):
         self.folder, self.url, self._wake = folder, url, wake
         self.clock = VirtualClock(parse_time(start))
@@ -107,8 +111,9 @@ class VirtualStation:
 
         self.station = load_station(self.path)
         self.daemon = Daemon(self.station, self.clock, make_driver=self.make_driver, isolate=in_place, wake=wake)
-        # A real sync for each simulated poll would take most of the time.
-        with patch("os.fdatasync", lambda descriptor: None):
+        # A real sync, and a real change of thread, for each simulated poll would take most of the time.
+        loop = asyncio.get_running_loop()
+        with patch("os.fdatasync", lambda descriptor: None), patch.object(loop, "run_in_executor", at_once):
             async with self.daemon.running():
                 yield self.daemon
 

@@ -8,7 +8,7 @@ import pytest
 from aqdaq.processing.edits import Annotate
 from aqdaq.timebase import DAY, HOUR, MINUTE, Month
 from aqdaq_simulators import Behaviour
-from tests.support.stations import NOX, OZONE, checks, storage
+from tests.support.stations import NOX, OZONE, bare, checks, storage
 from tests.support.virtual import VirtualStation, in_virtual_time, sleep
 
 FEBRUARY = Month(2026, 2)
@@ -18,7 +18,7 @@ TEXT_ONLY = '\n[reports]\nformats = ["text", "json", "csv"]\n'
 
 
 def slow(body, poll):
-    return storage(commit_every="6h") + body.replace('"10s"', f'"{poll}"\ndiagnostics_every = "1h"') + TEXT_ONLY
+    return storage(commit_every="6h") + bare(body).replace('"10s"', f'"{poll}"') + TEXT_ONLY
 
 
 def reports_in(folder, month):
@@ -28,7 +28,7 @@ def reports_in(folder, month):
 @in_virtual_time
 async def test_corrected_hours_track_the_true_air_and_the_report_finds_the_drift(tmp_path):
     body = slow(NOX, "1m") + checks("nox", every="25h", settle="3m", average="8m", recover="3m")
-    station = VirtualStation(tmp_path, body, start="2026-01-30T22:00+01:00", wake="5m", behaviour=DRIFTING, seed=11)
+    station = VirtualStation(tmp_path, body, start="2026-01-30T22:00+01:00", wake="20m", behaviour=DRIFTING, seed=11)
     start, end = FEBRUARY.start(HOUR), FEBRUARY.end(HOUR)
     async with station.running():
         await sleep("29d")

@@ -17,15 +17,15 @@ STATION = """
 driver = "modbus"
 model = "teledyne-t400"
 port = "tcp://127.0.0.1:0"
-poll = "100ms"
-checks = { settle = "300ms", average = "1500ms", recover = "100ms" }
+poll = "500ms"
+checks = { settle = "300ms", average = "4s", recover = "100ms" }
 
 [instruments.sulphur]
 driver = "clink"
 model = "thermo-43i"
 port = "tcp://127.0.0.1:0"
-poll = "100ms"
-checks = { source = "manual", settle = "0s", average = "1500ms", recover = "0s" }
+poll = "500ms"
+checks = { source = "manual", settle = "0s", average = "4s", recover = "0s" }
 
 [instruments.slow]
 driver = "clink"

@@ -3,19 +3,19 @@ import pytest
 from aqdaq_simulators import Behaviour
 from tests.support.running import RunningStation, wait_for
 
-QUICK = 'checks = { settle = "1s", average = "2s", recover = "500ms" }'
+QUICK = 'checks = { settle = "1s", average = "4s", recover = "1500ms" }'
 STATION = f"""
 [instruments.nox]
 driver = "clink"
 model = "thermo-42i"
 port = "pty"
-poll = "250ms"
+poll = "500ms"
 {QUICK}
 
 [instruments.ozone]
 driver = "modbus"
 port = "tcp://127.0.0.1:0"
-poll = "250ms"
+poll = "500ms"
 readings.o3 = {{ register = 18, table = "input", type = "float32", order = "ABCD" }}
 control = {{ zero = {{ coil = 20 }}, span = {{ coil = 22 }} }}
 {QUICK}
@@ -23,7 +23,7 @@ control = {{ zero = {{ coil = 20 }}, span = {{ coil = 22 }} }}
 [instruments.carbon]
 driver = "mqtt"
 port = "mqtt://127.0.0.1:0"
-poll = "250ms"
+poll = "500ms"
 readings.co = {{ topic = "cabin/co", field = "value", time_field = "time" }}
 
 [channels]

@@ -97,8 +97,10 @@ class Poller:
         instrument, clock = self._instrument, self._clock
         await asyncio.sleep(SOON / SECOND)
         while True:
+            while not instrument.online:
+                await asyncio.sleep(max(instrument.config.poll, SECOND) / SECOND)
             recorder, time = instrument.diagnostics, clock.now()
-            if recorder.names and instrument.online:
+            if recorder.names:
                 try:
                     sample = await instrument.driver.read(recorder.names)
                 except Exception as error:
