@@ -1,8 +1,9 @@
-"""The commands that the manual shows, run as it shows them. `calc`, `probe` and `simulate` have their own tests."""
+"""The commands that the manual shows, run as it shows them. `probe` and `simulate` have their own tests."""
 
 import io
 import re
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
@@ -57,10 +58,16 @@ def test_setting_up(run_page):
     assert run_page("setup.md") == {}
 
 
-@pytest.mark.parametrize("page", ["documents.md", "exports.md", "console.md"])
+@pytest.mark.parametrize("page", ["reports.md", "documents.md", "exports.md", "console.md"])
 def test_pages_that_need_only_data(run_page, sqlite_bench, page):
     with_january(sqlite_bench)
     assert run_page(page) == {}
+
+
+def test_the_standards_on_plain_files(run_page, tmp_path):
+    shutil.copytree(DOCS.parent / "tests/cli/examples", tmp_path, dirs_exist_ok=True)
+    # The nickel of the worked example does not conform.
+    assert [(command.split()[1], status) for command, (status, _) in run_page("calc.md").items()] == [("conformity", 1)]
 
 
 def test_importing(run_page, sqlite_bench, tmp_path):
