@@ -103,6 +103,11 @@ def test_the_table_is_the_same_in_every_format_and_the_worst_comes_first(network
     assert "<html" in report("--station", "clean", "--format", "html")
 
 
+def test_the_table_rounds_capture_as_a_report_does():
+    row = dict.fromkeys(table.COLUMNS) | {"station": "a", "channel": "o3", "month": "2026-04", "unit": "ppb"}
+    assert "89.9 %" in table.render_table([row | {"capture": 647 / 720}], "text").decode()
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

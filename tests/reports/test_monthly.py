@@ -215,7 +215,7 @@ def test_an_ended_month_keeps_its_revision_until_its_data_change(ozone):
 
 
 def test_the_command_writes_a_range_of_months_and_keeps_text_as_text(ozone, aqdaq, tmp_path):
-    ozone(OZONE + '[channels.odd]\nunit = "=1+1\\u001b"').close()
+    ozone(OZONE + '[channels.odd]\nunit = "=1+1;=2\\u001b"').close()
     assert aqdaq("report", "--month", "2026-03..2026-04", "--format", "csv", "-o", "out.csv").status == 0
     rows = list(csv.DictReader(io.StringIO((tmp_path / "out.csv").read_text())))
     assert [(row["channel"], row["month"], row["mean"]) for row in rows[::2]] == [
@@ -223,6 +223,8 @@ def test_the_command_writes_a_range_of_months_and_keeps_text_as_text(ozone, aqda
         ("o3", "2026-04", "40.0"),
     ]
     assert rows[1]["unit"].startswith("'=")
+    # A spreadsheet that splits at semicolons leaves a quoted cell whole.
+    assert ",\"'=1+1;=2" in (tmp_path / "out.csv").read_text()
     assert "\x1b" not in aqdaq("report", "--month", "2026-04").out
     assert json.loads(aqdaq("report", "--month", "2026-04", "--channel", "o3", "--format", "json").out)[0]["n"] == 720
 

@@ -44,6 +44,12 @@ def test_accounts_are_kept_in_a_stations_database_or_a_hubs(tmp_path, aqdaq, dat
     assert aqdaq("user", "list", "--json", "-c", "any.toml").json() == []
 
 
+def test_the_empty_file_of_a_trial_hub_takes_accounts(tmp_path, aqdaq):
+    (tmp_path / "hub.toml").touch()
+    assert aqdaq("user", "add", "ada", "--no-password", "-c", "hub.toml").status == 0
+    assert [each["name"] for each in aqdaq("user", "list", "--json", "-c", "hub.toml").json()] == ["ada"]
+
+
 def test_listing_creates_nothing(tmp_path, aqdaq):
     write_station(tmp_path, "")
     assert "no accounts" in aqdaq("user", "list").err

@@ -54,9 +54,9 @@ class HubAccounts:
 
 
 def open_accounts(config: Path | None) -> StationAccounts | HubAccounts:
-    """A hub's file is told from a station's by having none of a station's tables."""
+    """A hub's file is told from a station's by having none of a station's tables. An empty one is told by its name."""
     path = find_station_file(config)
     tables = read_toml(path)
-    if tables and not tables.keys() & {"station", "instruments", "channels"}:
+    if (tables or path.name == "hub.toml") and not tables.keys() & {"station", "instruments", "channels"}:
         return HubAccounts(read_hub(path).database())
     return StationAccounts(read_station(path))
