@@ -19,7 +19,7 @@ from pathlib import Path
 from targets import commands, disk, growth, load, recompute, report, station
 from targets.measuring import Figure, Options
 
-ROWS = {module.__name__.split(".")[1]: module for module in (station, load, disk, recompute, report, commands, growth)}
+ROWS = {module.__name__.split(".")[1]: module for module in (commands, report, recompute, station, load, disk, growth)}
 
 
 def describe_machine() -> str:
@@ -59,16 +59,16 @@ def main() -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
     print(f"{describe_machine()}\n\n| Row | What | aqdaq | Peer | Target | |\n|---|---|---|---|---|---|", flush=True)
-    with ThreadPoolExecutor(1) as beside:
-        if {"station", "load"} <= set(rows):
-            # The usual station is all but idle once it has started, so the two share their minutes.
-            watched = beside.submit(measure, "station", options)
-            time.sleep(15)
-            measure("load", options)
-            watched.result()
-            rows = [row for row in rows if row not in ("station", "load")]
     for row in rows:
-        measure(row, options)
+        if row == "load" and "station" in rows:
+            # The usual station is all but idle once it has started, so the two share their minutes.
+            with ThreadPoolExecutor(1) as beside:
+                watched = beside.submit(measure, "station", options)
+                time.sleep(15)
+                measure("load", options)
+                watched.result()
+        elif row != "station" or "load" not in rows:
+            measure(row, options)
 
 
 if __name__ == "__main__":
