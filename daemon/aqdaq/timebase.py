@@ -122,3 +122,12 @@ class Month:
 
     def __str__(self) -> str:
         return f"{self.year:04}-{self.month:02}"
+
+
+def months_of(text: str, most: int = 600) -> list[Month]:
+    """`2026-01`, or `2026-01..2026-12` with both ends."""
+    first, dots, last = text.partition("..")
+    months = Month.parse(first).through(Month.parse(last if dots else first))
+    if not 0 < len(months) <= most:
+        raise InputError(f"{text!r} must run forwards, over at most {most} months, as in 2026-01..2026-12.")
+    return months

@@ -12,11 +12,11 @@ import pypdf
 from aqdaq.flags import Flag
 from aqdaq.processing.edits import Annotate
 from aqdaq.reports.documents import document
-from aqdaq.reports.monthly import monthly_reports, months_of, stamped
+from aqdaq.reports.monthly import monthly_reports, stamped
 from aqdaq.reports.publish import publish
 from aqdaq.store.records import Check
 from aqdaq.store.spool_format import Batch
-from aqdaq.timebase import DAY, HOUR
+from aqdaq.timebase import DAY, HOUR, months_of
 
 WORKED = """
 [reports]

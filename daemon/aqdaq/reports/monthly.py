@@ -17,8 +17,6 @@ from aqdaq.reports.statements import attention, statements
 from aqdaq.store.archive import Archive
 from aqdaq.timebase import Month, format_time
 
-MOST_MONTHS = 600
-
 
 def monthly_reports(
     archive: Archive, month: Month, now: int, channels: Sequence[str] | None = None, unit: str | None = None
@@ -119,15 +117,6 @@ def stamped(archive: Archive, month: Month, reports: Sequence[Json]) -> list[Jso
         for report in reports
         for kept in [stored.get(report["channel"])]
     ]
-
-
-def months_of(text: str) -> list[Month]:
-    """`2026-01`, or `2026-01..2026-12` with both ends."""
-    first, dots, last = text.partition("..")
-    months = Month.parse(first).through(Month.parse(last if dots else first))
-    if not 0 < len(months) <= MOST_MONTHS:
-        raise InputError(f"{text!r} must run forwards, over at most {MOST_MONTHS} months, as in 2026-01..2026-12.")
-    return months
 
 
 def _as_stored(report: Json) -> object:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from sqlalchemy import Connection, Executable, Table
+from sqlalchemy import Connection, Double, Executable, Integer, Table
 
 # One statement of many rows takes half the time of as many statements.
 _SQLITE_ROWS = 100
@@ -37,12 +37,8 @@ def insert_columns(connection: Connection, table: Table, columns: Mapping[str, A
         names = tuple(name for name, column in part.items() if not isinstance(column, int))
         constants = tuple((name, int(column)) for name, column in part.items() if isinstance(column, int))
         lists = [_as_list(part[name]) for name in names]
-        if connection.dialect.name == "sqlite":
-            _insert_values(connection, table, names, constants, lists, conflict)
-        else:
-            arrays = ", ".join(f"%b::{table.c[name].type.compile(connection.dialect)}[]" for name in names)
-            source = f"SELECT {''.join(f'{value}, ' for _, value in constants)}* FROM unnest({arrays})"
-            connection.exec_driver_sql(_statement(table, (*dict(constants), *names), source, conflict), tuple(lists))
+        insert = _insert_values if connection.dialect.name == "sqlite" else _insert_arrays
+        insert(connection, table, names, constants, lists, conflict)
 
 
 def _part(column: Any, start: int, *, shared: bool) -> Any:
@@ -52,6 +48,25 @@ def _part(column: Any, start: int, *, shared: bool) -> Any:
     part = column[start : start + _ROWS_AT_ONCE]
     is_long = shared and isinstance(part, np.ndarray) and part.dtype.kind == "i" and len(part) >= 10 * _SQLITE_ROWS
     return int(part[0]) if is_long and (part == part[0]).all() else part
+
+
+def _insert_arrays(
+    connection: Connection,
+    table: Table,
+    names: tuple[str, ...],
+    constants: tuple[tuple[str, int], ...],
+    lists: list[list[Any]],
+    conflict: Conflict,
+) -> None:
+    arrays, parameters = [], []
+    for name, column in zip(names, lists, strict=True):
+        kind = table.c[name].type
+        # Numbers go as the text of an array. The driver would pack them one by one, which takes longer than the insert.
+        as_text = isinstance(kind, Integer | Double)
+        arrays.append(f"%{'s' if as_text else 'b'}::{kind.compile(connection.dialect)}[]")
+        parameters.append(f"{{{','.join(map(str, column))}}}".replace("None", "NULL") if as_text else column)
+    source = f"SELECT {''.join(f'{value}, ' for _, value in constants)}* FROM unnest({', '.join(arrays)})"
+    connection.exec_driver_sql(_statement(table, (*dict(constants), *names), source, conflict), tuple(parameters))
 
 
 def _insert_values(

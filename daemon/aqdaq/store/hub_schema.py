@@ -3,13 +3,13 @@
 from sqlalchemy import BigInteger, Column, Index, Integer, Table, Text
 
 from aqdaq.store import schema
-from aqdaq.store.schema import _table, metadata
+from aqdaq.store.schema import metadata, station_table
 
 #: The hours that a revision deleted.
-removal = _table("removal", "revision series start", revision=BigInteger, series=Integer, start=BigInteger)
+removal = station_table("removal", "revision series start", revision=BigInteger, series=Integer, start=BigInteger)
 
 #: A random name for the database as it stood at a revision. One that was put back from a backup lacks the later names.
-mark = _table("mark", "revision", rowid=False, revision=BigInteger, mark=Text)
+mark = station_table("mark", "revision", rowid=False, revision=BigInteger, mark=Text)
 
 # The uplink asks these tables for what is new, every few minutes for years.
 BY_REVISION = [
@@ -23,7 +23,7 @@ BY_REVISION = [
 ]
 
 #: A station of a hub. Tokens are hashes, and `progress` and `status` are JSON.
-member = _table(
+member = station_table(
     "member",
     "",
     token=[Text],
@@ -37,7 +37,7 @@ member = _table(
 )
 
 #: What the network's monthly table shows of each report.
-summary = _table("summary", "month series", month=Text, series=Integer, body=Text)
+summary = station_table("summary", "month series", month=Text, series=Integer, body=Text)
 Index("summary_by_month", summary.c.month)
 
 #: When each of a hub's jobs is next due, and the JSON that it leaves for its next run.

@@ -23,7 +23,7 @@ from sqlalchemy import (
 metadata = MetaData()
 
 
-def _table(name: str, key: str, /, *, rowid: bool = True, **columns: Any) -> Table:
+def station_table(name: str, key: str, /, *, rowid: bool = True, **columns: Any) -> Table:
     """A table of one station's rows. A column whose type is in a list may be null."""
     return Table(
         name,
@@ -47,9 +47,9 @@ station = Table(
     Column("revision", BigInteger, nullable=False),
 )
 
-revision = _table("revision", "revision", revision=BigInteger, time=BigInteger, who=Text, why=Text)
+revision = station_table("revision", "revision", revision=BigInteger, time=BigInteger, who=Text, why=Text)
 
-series = _table(
+series = station_table(
     "series",
     "series",
     series=Integer,
@@ -63,7 +63,7 @@ series = _table(
     revision=BigInteger,
 )
 
-setting = _table(
+setting = station_table(
     "setting",
     "series revision start",
     series=Integer,
@@ -74,12 +74,12 @@ setting = _table(
 )
 
 # Time comes first in the key, so that a commit appends to a few pages instead of dirtying one for each channel.
-reading = _table(
+reading = station_table(
     "reading", "time series", rowid=False, time=BigInteger, series=Integer, value=[Double], flags=Integer, step=Integer
 )
 
 # `stop` is in the key so that a search through a day of blocks reads only those that it wants.
-block = _table(
+block = station_table(
     "block",
     "series start revision stop",
     series=Integer,
@@ -91,7 +91,7 @@ block = _table(
     data=LargeBinary,
 )
 
-minute = _table(
+minute = station_table(
     "minute",
     "series start",
     rowid=False,
@@ -111,9 +111,9 @@ _HOUR: dict[str, Any] = {
     "made": BigInteger,
     "revision": BigInteger,
 }
-hour = _table("hour", "series start", rowid=False, series=Integer, start=BigInteger, **_HOUR)
+hour = station_table("hour", "series start", rowid=False, series=Integer, start=BigInteger, **_HOUR)
 # The key's columns come first: otherwise the integrity check of SQLite 3.40 reports nulls that are not there.
-hour_history = _table(
+hour_history = station_table(
     "hour_history",
     "series start replaced_by",
     rowid=False,
@@ -136,10 +136,10 @@ _CHECK: dict[str, Any] = {
     "detail": Text,
     "revision": BigInteger,
 }
-gas_check = _table("gas_check", "series time", **_CHECK)
-gas_check_history = _table("gas_check_history", "series time replaced_by", **_CHECK, replaced_by=BigInteger)
+gas_check = station_table("gas_check", "series time", **_CHECK)
+gas_check_history = station_table("gas_check_history", "series time replaced_by", **_CHECK, replaced_by=BigInteger)
 
-annotation = _table(
+annotation = station_table(
     "annotation",
     "series revision",
     series=Integer,
@@ -152,7 +152,7 @@ annotation = _table(
     made=BigInteger,
 )
 
-file_import = _table(
+file_import = station_table(
     "file_import",
     "revision",
     revision=BigInteger,
@@ -163,12 +163,12 @@ file_import = _table(
     withdrawn_by=[BigInteger],
 )
 
-event = _table(
+event = station_table(
     "event", "time id", time=BigInteger, id=Text, kind=Text, subject=Text, text=Text, who=Text, revision=BigInteger
 )
 Index("event_by_revision", event.c.station, event.c.revision)
 
-alarm = _table(
+alarm = station_table(
     "alarm",
     "since kind subject",
     since=BigInteger,
@@ -182,9 +182,9 @@ alarm = _table(
 )
 
 # The ledger of monthly reports: a month is due while `changed` is a later revision than `reported`.
-month = _table("month", "month", month=Text, changed=BigInteger, reported=BigInteger)
+month = station_table("month", "month", month=Text, changed=BigInteger, reported=BigInteger)
 
-report = _table(
+report = station_table(
     "report",
     "month series number",
     month=Text,

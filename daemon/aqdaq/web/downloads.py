@@ -15,7 +15,7 @@ from aqdaq.config.exports import Exports, Format, Kind
 from aqdaq.errors import InputError
 from aqdaq.reports.documents import MEDIA_TYPES
 from aqdaq.store.archive import Archive
-from aqdaq.timebase import DAY, EARLIEST, Month
+from aqdaq.timebase import DAY, EARLIEST, months_of
 from aqdaq.web import heavy
 from aqdaq.web.source import Range, TheRange, TheSource
 
@@ -46,10 +46,7 @@ async def report(
     form: Annotated[Literal["json", "text", "csv", "html", "pdf", "xlsx"], Query(alias="format")] = "json",
 ) -> Response:
     """The report of `2026-01`, or of `2026-01..2026-12`, as `aqdaq report` gives it."""
-    first, dots, last = months.partition("..")
-    wanted = Month.parse(first).through(Month.parse(last if dots else first))
-    if not 0 < len(wanted) <= MOST_MONTHS:
-        raise InputError(f"the months must run forwards, over at most {MOST_MONTHS}, as in 2026-01..2026-12.")
+    wanted = months_of(months, MOST_MONTHS)
     await source.ask(lambda archive: [archive.find(name) for name in channels])
     work = partial(heavy.report_file, months=wanted, now=source.now(), channels=channels, unit=unit, form=form)
     name = f"{source.station}-{wanted[0]}{f'-to-{wanted[-1]}' if len(wanted) > 1 else ''}"

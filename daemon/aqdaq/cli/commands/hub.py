@@ -1,6 +1,5 @@
 """`hub`: the network's server, its stations and its reports."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -8,12 +7,20 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from aqdaq.cli.commands.report import ChannelsOption, _format
 from aqdaq.cli.options import JsonOption
 from aqdaq.cli.output import note, print_json, print_table
+from aqdaq.cli.report_options import (
+    ChannelsOption,
+    MonthOption,
+    OutputOption,
+    UnitOption,
+    chosen_format,
+    chosen_months,
+    deliver,
+    refuse_own_files,
+)
 from aqdaq.clock import Clock
 from aqdaq.errors import InputError
-from aqdaq.files import whole_file
 
 if TYPE_CHECKING:
     from sqlalchemy import Connection
@@ -137,31 +144,22 @@ def report(
         str | None,
         typer.Option("--station", metavar="ID", help="That station's reports, as `aqdaq report` gives them."),
     ] = None,
-    month: Annotated[str | None, typer.Option("--month", metavar="MONTH", help="As for `report`.")] = None,
+    month: MonthOption = None,
     channels: ChannelsOption = None,
-    unit: Annotated[str | None, typer.Option("--unit", metavar="UNIT", help="As for `report`.")] = None,
+    unit: UnitOption = None,
     form: Annotated[
         str | None,
         typer.Option("--format", metavar="FORMAT", help="text, json, csv or xlsx; with --station also html or pdf."),
     ] = None,
-    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")] = None,
+    output: OutputOption = None,
 ) -> None:
     """The network's monthly table of mean, U, capture, drift and decision, worst first."""
     from aqdaq.hub.reporting import Wish, hub_report
-    from aqdaq.reports.monthly import months_of
     from aqdaq.store.network import read_network
 
-    settings, form = _read(config), _format(form, output)
-    if output and output.resolve() in (settings.path.resolve(), Path(settings.database()).resolve()):
-        raise InputError(f"{output} is the hub's own file. Give -o another name.")
-    try:
-        wish = Wish(form, () if month is None else months_of(month), station, channels or (), unit)
-    except InputError as error:
-        raise InputError(f"--month: {error}") from None
+    settings, form = _read(config), chosen_format(form, output)
+    refuse_own_files(output, "hub", settings.path, settings.database())
+    wish = Wish(form, chosen_months(month), station, channels or (), unit)
     with read_network(settings.database()) as connection:
         written = hub_report(connection, wish, Clock().now(), settings.file.alarms.capture)
-    if output is None:
-        sys.stdout.buffer.write(written)
-    else:
-        with whole_file(output) as scratch:
-            scratch.write_bytes(written)
+    deliver(written, output)

@@ -1,8 +1,6 @@
 """`report` and `compliance`: figures from a station's stored hours."""
 
-import sys
 from collections.abc import Iterable
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -10,10 +8,19 @@ import typer
 from aqdaq.cli.decision_options import GuardOption, ProbabilityOption, RuleOption
 from aqdaq.cli.options import ConfigOption, JsonOption, reading
 from aqdaq.cli.output import note, print_json
+from aqdaq.cli.report_options import (
+    FORMATS,
+    ChannelsOption,
+    MonthOption,
+    OutputOption,
+    UnitOption,
+    chosen_format,
+    chosen_months,
+    deliver,
+    refuse_own_files,
+)
 from aqdaq.clock import Clock
 from aqdaq.config import load_station
-from aqdaq.errors import InputError, UnknownNameError
-from aqdaq.files import whole_file
 from aqdaq.timebase import Month
 
 if TYPE_CHECKING:
@@ -22,41 +29,28 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
-_FORMATS = ("text", "json", "csv", "html", "pdf", "xlsx")
-
-ChannelsOption = Annotated[
-    list[str] | None, typer.Option("--channel", metavar="NAME", help="Only this channel. May be repeated.")
-]
-
 
 @app.command()
 def report(
     config: ConfigOption = None,
-    month: Annotated[
-        str | None,
-        typer.Option("--month", metavar="MONTH", help="2026-01, or 2026-01..2026-12. Default: the last full month."),
-    ] = None,
+    month: MonthOption = None,
     channels: ChannelsOption = None,
-    unit: Annotated[str | None, typer.Option("--unit", metavar="UNIT", help="ppb, ppm, ug/m3 or mg/m3.")] = None,
+    unit: UnitOption = None,
     form: Annotated[
         str | None,
-        typer.Option("--format", metavar="FORMAT", help=f"{', '.join(_FORMATS)}. Default: by -o's suffix, or text."),
+        typer.Option("--format", metavar="FORMAT", help=f"{', '.join(FORMATS)}. Default: by -o's suffix, or text."),
     ] = None,
-    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write it here.")] = None,
+    output: OutputOption = None,
 ) -> None:
     """Each channel's monthly mean, its uncertainty and the analyzer's drift."""
     from aqdaq.reports.documents import MEDIA_TYPES, document
-    from aqdaq.reports.monthly import monthly_reports, months_of, stamped
+    from aqdaq.reports.monthly import monthly_reports, stamped
     from aqdaq.reports.render import render
 
     station, now = load_station(config), Clock().now()
-    offset, form = station.utc_offset, _format(form, output)
-    if output and output.resolve() in (station.path.resolve(), Path(station.database()).resolve()):
-        raise InputError(f"{output} is the station's own file. Give -o another name.")
-    try:
-        months = [Month.of(now, offset).plus(-1)] if month is None else months_of(month)
-    except InputError as error:
-        raise InputError(f"--month: {error}") from None
+    offset, form = station.utc_offset, chosen_format(form, output)
+    refuse_own_files(output, "station", station.path, station.database())
+    months = chosen_months(month) or [Month.of(now, offset).plus(-1)]
     with reading(station) as archive:
         reports = [
             made
@@ -66,21 +60,7 @@ def report(
         used = [(made["channel"], Month.parse(made["month"]).end(offset) - 1) for made in reports if made["n"]]
         _note_older_settings(archive, station, used)
         written = document(archive, reports, form) if form in MEDIA_TYPES else render(reports, form)
-    if output is None:
-        sys.stdout.buffer.write(written)
-    else:
-        with whole_file(output) as scratch:
-            scratch.write_bytes(written)
-
-
-def _format(form: str | None, output: Path | None) -> str:
-    suffix = output.suffix[1:].lower() if output else ""
-    form = form or (suffix if suffix in _FORMATS else "text")
-    if form not in _FORMATS:
-        raise UnknownNameError("report format", form, _FORMATS)
-    if output is None and form in ("pdf", "xlsx") and sys.stdout.isatty():
-        raise InputError(f"{form} cannot be shown on a terminal. Name a file with -o.")
-    return form
+    deliver(written, output)
 
 
 @app.command()
