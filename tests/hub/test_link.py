@@ -136,7 +136,7 @@ def test_the_status_tells_of_the_worst_channel(sqlite_bench):
         assert sending.stored_status(station.station, station.now + HOUR // 2, archive) == {
             "capture": 17 / 24,
             "capture_channel": "nox",
-            "last_check": {"time": station.now - 9 * HOUR, "channel": "nox", "verdict": "fail"},
+            "last_check": {"time": station.now - 9 * HOUR, "channel": "nox", "verdict": "fail", "decision": None},
         }
 
 

@@ -92,6 +92,31 @@ def test_a_withdrawn_import_leaves_the_hub_too_even_where_its_hours_had_not_ende
     assert len(station.hours("o3")) == 0
 
 
+@pytest.mark.parametrize("batches", [0, 2])
+def test_an_import_that_is_withdrawn_for_its_unit_leaves_the_hub_wherever_the_link_was_cut(
+    station, station_file, uplink, hub, monkeypatch, batches
+):
+    number = import_hours(station, "2026-05-01", 200)
+    uplink.send()
+    station.edit(WithdrawImport(number=number, reason="wrong unit"))
+    for name in ("FIRST_ROOM", "MOST_ROOM"):
+        monkeypatch.setattr(sending, name, sending.LEAST_ROOM)
+    uplink.restart()
+    uplink.line.fault = lambda: "batch" if len(uplink.line.sent) >= batches else None
+    with pytest.raises(SendLessError):
+        uplink.send()
+    assert bool(uplink.line.rows("removals")) == bool(batches)
+
+    station.configure(station_file.replace('"O3", unit = "ppb"', '"O3", unit = "ug/m3"'))
+    import_hours(station, "2026-05-01", 3)
+    uplink.line.fault = lambda: None
+    uplink.restart()
+    uplink.send()
+    assert_same(station.archive(), hub.archive())
+    with hub.archive() as copy:
+        assert (copy.names(), len(copy.hours("o3"))) == (["no", "nox", "no2", "o3"], 3)
+
+
 def test_whichever_batch_or_reply_is_lost_and_whatever_changes_meanwhile_the_two_end_equal(
     station, uplink, hub, monkeypatch
 ):

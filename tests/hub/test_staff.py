@@ -5,6 +5,7 @@ import csv
 import io
 import json
 from contextlib import closing
+from functools import partial
 
 import httpx
 import openpyxl
@@ -14,13 +15,15 @@ from prometheus_client.parser import text_string_to_metric_families
 from aqdaq.clock import Clock
 from aqdaq.config.hub import read_hub
 from aqdaq.hub import table, tokens
+from aqdaq.hub import uplink as sending
+from aqdaq.hub.link import SendLessError
 from aqdaq.hub.routine import Routine
 from aqdaq.processing.edits import AmendCheck
 from aqdaq.reports.publish import publish
 from aqdaq.store.network import Network
 from aqdaq.timebase import DAY, HOUR, LATEST, MINUTE, Month
 from tests.support.browser import CHROMIUM, PHONE, chromium, settle, watched_page
-from tests.support.hub import UPLINK, BenchHub, Uplinked, invalidate, named_bench, served
+from tests.support.hub import UPLINK, BenchHub, Uplinked, fill, invalidate, named_bench, served
 from tests.support.recipients import Webhook
 
 MAY = Month(2026, 5)
@@ -344,3 +347,39 @@ def test_what_a_station_says_in_its_report_neither_speaks_for_another_nor_spoils
     assert [row["station"] for row in aqdaq(*command, "--format", "json").json()] == ["sly"]
     assert aqdaq(*command, "--format", "csv").out.splitlines()[1].startswith("sly,")
     assert aqdaq(*command).out.splitlines()[3].startswith("sly ")
+
+
+def test_the_hub_completes_a_month_of_which_only_some_reports_came(station, sqlite_hub, monkeypatch):
+    fill(station, hours=14)
+    uplink = Uplinked(station, sqlite_hub)
+    uplink.send()
+    publish(station.store, station.station, station.now)
+    for name in ("FIRST_ROOM", "MOST_ROOM"):
+        monkeypatch.setattr(sending, name, sending.LEAST_ROOM)
+    uplink.restart()
+    uplink.line.fault = lambda: "batch" if uplink.line.rows("reports") else None
+    with pytest.raises(SendLessError):
+        uplink.send()
+    assert 0 < len(uplink.line.rows("reports")) < 4
+    sqlite_hub.now += HOUR
+    asyncio.run(attempt(sqlite_hub, "monthly reports"))
+    assert sorted(stored(sqlite_hub, "channel")) == [("no",), ("no2",), ("nox",), ("o3",)]
+
+
+def test_a_station_that_has_sent_nothing_of_a_month_has_no_capture_in_any_format(network, aqdaq):
+    report = partial(aqdaq, "hub", "report", "-c", network.path, "--month", "2026-06", "--format")
+    assert {(row["concern"], row["capture"]) for row in report("json").json()} == {("no report", None)}
+    assert {row["capture"] for row in csv.DictReader(io.StringIO(report("csv").out))} == {""}
+
+
+def test_the_table_says_where_u_is_at_another_confidence(sqlite_bench, sqlite_hub, aqdaq):
+    station = sqlite_bench.configure(OZONE.replace("limit = 50", SPAN) + "[reports]\nconfidence = 0.99\n")
+    station.measure("o3", "2026-05-01", [20] * 744, HOUR)
+    for day in range(1, 31, 5):
+        station.check("o3", f"2026-05-{day:02}", day % 3 / 10, 200 + day % 4)
+    publish(station.store, station.station, station.now)
+    Uplinked(station, sqlite_hub).send()
+    assert stored(sqlite_hub, "confidence") == [(0.99,)]
+    assert "(99 %)" in aqdaq("hub", "report", "-c", sqlite_hub.path, "--month", MAY).out
+    with served(sqlite_hub.settings) as port:
+        assert "ppb (99 %)" in httpx.get(f"http://127.0.0.1:{port}/network?month={MAY}", trust_env=False).text

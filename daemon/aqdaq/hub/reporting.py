@@ -60,13 +60,14 @@ def hub_report(connection: Connection, wish: Wish, now: int, least_capture: floa
 
 
 def _reports_of(connection: Connection, rows: list[table.Row], wish: Wish, now: int) -> list[table.Row]:
-    """An empty one for a row that has none."""
-    reports: dict[tuple[str, ...], table.Row] = {}
-    for station, own in groupby(sorted({(row["station"], row["month"]) for row in rows}), key=lambda each: each[0]):
+    """An empty one for a row that has none. Those that the rows bring are taken out of them."""
+    reports = {(row["station"], row["month"], row["channel"]): row.pop("report") for row in rows if "report" in row}
+    stored = {(row["station"], row["month"]) for row in rows if row["made_by"]} - {key[:2] for key in reports}
+    for station, own in groupby(sorted(stored), key=lambda each: each[0]):
         archive = Archive(connection, station)
         for _, text in own:
             month = Month.parse(text)
-            standing = [] if wish.unit or now < month.end(archive.utc_offset) else standing_reports(archive, month, now)
-            for report in standing or table.station_reports(archive, month, now, wish.channels, wish.unit):
+            standing = [] if now < month.end(archive.utc_offset) else standing_reports(archive, month, now)
+            for report in standing or table.station_reports(archive, month, now, wish.channels, None):
                 reports[station, text, report["channel"]] = report
     return [reports.get((row["station"], row["month"], row["channel"]), {}) for row in rows]

@@ -25,7 +25,8 @@ CONCERNS = ("does not conform", "no report", "low capture", "undecided", "needs 
 
 COLUMNS: dict[str, CellType] = {
     **dict.fromkeys(("station", "channel", "month", "unit"), "text"),
-    **dict.fromkeys(("mean", "expanded", "iso11222_expanded", "capture", "zero_slope", "span_slope"), "number"),
+    **dict.fromkeys(("mean", "expanded", "iso11222_expanded", "confidence"), "number"),
+    **dict.fromkeys(("capture", "zero_slope", "span_slope"), "number"),
     **dict.fromkeys(("zero_significant", "span_significant", "decision", "concern", "provisional"), "text"),
     "revision": "number",
     **dict.fromkeys(("made_by", "attention"), "text"),
@@ -45,7 +46,10 @@ def stored_rows(connection: Connection, month: Month) -> list[Row]:
 def present_rows(
     connection: Connection, month: Month, now: int, channels: Sequence[str], unit: str | None
 ) -> list[Row]:
-    """Like `stored_rows`, but worked out afresh where the data have changed since, or another unit is wanted."""
+    """Like `stored_rows`, but worked out afresh where the data have changed since, or another unit is wanted.
+
+    A row that was worked out has its whole `report` too.
+    """
     rows = stored_rows(connection, month)
     stale = {due.station for due in summaries.months_due(connection, month, month)}
     stale |= {row["station"] for row in rows if unit}
@@ -55,7 +59,8 @@ def present_rows(
             line = summaries.Excerpt.model_validate(report).line(
                 report["revision"], "station" if report["revision"] else "hub"
             )
-            rows.append({**_EMPTY, "station": station, "channel": report["channel"], "month": str(month), **line})
+            names = {"station": station, "channel": report["channel"], "month": str(month)}
+            rows.append({**_EMPTY, **names, **line, "report": report})
     return rows
 
 
@@ -125,7 +130,8 @@ def _text(rows: Sequence[Row]) -> str:
         "",
         *layout.table(header, [[*(row[key] for key in keys), *_figures(row)] for row in rows], len(keys)),
         "",
-        "U is the correlated figure, which allows for outages and lasting drift. * marks a trend at 95 %.",
+        "U is the correlated figure, which allows for outages and lasting drift, at 95 % unless stated.",
+        "* marks a trend at 95 %.",
     ]
     return "\n".join(lines) + "\n"
 
@@ -133,4 +139,6 @@ def _text(rows: Sequence[Row]) -> str:
 def _figures(row: Row) -> list[str]:
     slopes = (layout.number(row[f"{gas}_slope"], 2) + " *"[bool(row[f"{gas}_significant"])] for gas in ("zero", "span"))
     mean = "-" if row["mean"] is None else with_uncertainty(row["mean"], row["expanded"])
+    if row["expanded"] is not None and row["confidence"] not in (None, 0.95):
+        mean += f" ({100 * row['confidence']:g} %)"
     return [mean, layout.capture_text(row["capture"]), *slopes, row["decision"] or "-", row["concern"] or ""]

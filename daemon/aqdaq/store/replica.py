@@ -14,9 +14,8 @@ from sqlalchemy import ColumnElement, Connection, Table, bindparam, delete, func
 from aqdaq.errors import InputError
 from aqdaq.flags import Flag
 from aqdaq.store import schema, summaries
-from aqdaq.store.bulk import Conflict, _statement, insert_columns
+from aqdaq.store.bulk import Conflict, insert_columns
 from aqdaq.store.changes import Changes, Fork, HourRow, Part, RemovalRow, ReportRow, SeriesRow, SettingRow
-from aqdaq.store.layout import PARTITIONED
 from aqdaq.store.progress import Loss, Progress
 from aqdaq.store.records import Event
 from aqdaq.timebase import HOUR, LATEST, Month, floor_to, format_offset
@@ -44,13 +43,8 @@ class Replica:
     """One station's copy, within one transaction that holds the station's turn. `take` moves `progress` on."""
 
     def __init__(self, connection: Connection, key: int, utc_offset: int, progress: Progress, now: int) -> None:
-        self._connection, self._key, self._offset, self._progress, self._now = (
-            connection,
-            key,
-            utc_offset,
-            progress,
-            now,
-        )
+        self._connection, self._key, self._offset = connection, key, utc_offset
+        self._progress, self._now = progress, now
         self._series: dict[int, int] = {}
 
     def take(self, changes: Changes) -> None:
@@ -125,14 +119,19 @@ class Replica:
     # Series and settings
 
     def _take_series(self, rows: Sequence[SeriesRow], with_settings: set[int]) -> None:
-        """A series is known by its name. One whose settings have not come yet waits for them."""
+        """A series is known by its name. A new one, or one with another gas or unit, waits for its settings."""
         table = schema.series
         stored = {row.name: row._asdict() for row in self._connection.execute(_SERIES, {"key": self._key})}
         wanted = {name: each | {"position": None} for name, each in stored.items()}
         for row in rows:
-            if (old := stored.get(row.name)) and self._would_relabel(old, row):
-                self._set_aside(wanted, row)
-                old = None
+            if (old := stored.get(row.name)) and (old["unit"] != row.unit or old["gas"] not in (None, row.gas)):
+                if row.series not in with_settings:
+                    row = row.model_copy(update={"unit": old["unit"], "gas": old["gas"]})
+                elif self._may_hold_lost(old["series"]):
+                    self._set_aside(wanted, row)
+                    old = None
+                else:
+                    self._empty(old["series"])
             if old or row.series in with_settings:
                 self._series[row.series] = number = old["series"] if old else len(wanted) + 1
                 wanted[row.name] = (old or {"station": self._key, "revision": 0}) | dict(row) | {"series": number}
@@ -141,9 +140,18 @@ class Replica:
         ]:
             self._insert(table, changed, "replace")
 
-    def _would_relabel(self, old: Json, new: SeriesRow) -> bool:
-        differs = old["unit"] != new.unit or old["gas"] not in (None, new.gas)
-        return differs and any(self._has(each, series=old["series"]) for each in (schema.hour, schema.gas_check))
+    def _may_hold_lost(self, series: int) -> bool:
+        lost = [(-1, LATEST)] if self._cursor.mends else self._progress.loss.revisions if self._progress.loss else []
+        return any(
+            self._has(table, table.c.revision > first, table.c.revision <= last, series=series)
+            for table in (schema.hour, schema.gas_check)
+            for first, last in lost
+        )
+
+    def _empty(self, series: int) -> None:
+        """A station relabels only what it has emptied. Until that news comes, old numbers would bear the new unit."""
+        for table in (schema.hour, schema.minute, schema.gas_check):
+            self._connection.execute(delete(table).where(self._ours(table, series)))
 
     def _set_aside(self, wanted: dict[str, Json], new: SeriesRow) -> None:
         old = wanted.pop(new.name)
@@ -290,10 +298,11 @@ class Replica:
             summaries.drop_own_reports(self._connection, self._key, list(lines))
             self._put(schema.report, rows, "replace")
             summaries.put_lines(self._connection, self._key, lines)
-            summaries.mark_current(self._connection, self._key, {row.month for row in rows if row.current})
-            summaries.mark_changed(
-                self._connection, self._key, {row.month for row in rows if not row.current}, self._now
-            )
+            # A batch that ends among the reports may hold only some of its last month's.
+            unsure = {row.month for row in rows if not row.current}
+            unsure |= {rows[-1].month} if self._cursor.section == "reports" else set()
+            summaries.mark_current(self._connection, self._key, months - unsure)
+            summaries.mark_changed(self._connection, self._key, unsure, self._now)
 
     def _next_number(self, row: ReportRow) -> int:
         table = schema.report
@@ -334,15 +343,7 @@ class Replica:
         self._write(table, columns, conflict)
 
     def _write(self, table: Table, columns: Mapping[str, Sequence[Any]], conflict: Conflict) -> None:
-        dialect = self._connection.dialect
-        if table in PARTITIONED and dialect.name == "postgresql":
-            # These hold numbers alone. The driver would pack them one by one, in a third of a batch's time.
-            texts = tuple(f"{{{','.join(map(str, column))}}}".replace("None", "NULL") for column in columns.values())
-            arrays = ", ".join(f"%s::{table.c[name].type.compile(dialect)}[]" for name in columns)
-            source = f"SELECT {self._key:d}, * FROM unnest({arrays})"
-            self._connection.exec_driver_sql(_statement(table, ("station", *columns), source, conflict), texts)
-        else:
-            insert_columns(self._connection, table, {"station": self._key, **columns}, conflict)
+        insert_columns(self._connection, table, {"station": self._key, **columns}, conflict)
 
     def _log(self, kind: str, subject: str, text: str) -> None:
         event = vars(Event(self._now, kind, subject, text, HUB))

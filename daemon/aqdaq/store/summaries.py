@@ -34,6 +34,7 @@ class _Excerpt(BaseModel):
 
 class _Figure(_Excerpt):
     expanded: float | None
+    confidence: Annotated[float, Field(gt=0, lt=1)] | None = None
 
 
 class _Drift(_Excerpt):
@@ -69,6 +70,7 @@ class Excerpt(_Excerpt):
             "mean": self.mean,
             "expanded": self.correlated.expanded,
             "iso11222_expanded": self.iso11222.expanded,
+            "confidence": self.iso11222.confidence,
             "capture": self.capture,
             "zero_slope": drift and drift.zero_slope,
             "span_slope": drift and drift.span_slope,

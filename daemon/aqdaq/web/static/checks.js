@@ -67,9 +67,11 @@ document.addEventListener("click", ({ target }) => {
   }
 });
 
-// Who types another reference does not mean to void the check, which is what the form starts with.
+// Who types another reference does not mean to void the check, which is what the form starts with,
+// and means this channel's reference: another channel's may well differ.
 document.querySelector("[name=span_reference]")?.addEventListener("input", ({ target }) => {
-  const { decision } = target.form.elements;
+  const { decision, whole_instrument } = target.form.elements;
+  whole_instrument.checked = false;
   if (decision.value === "void") decision[2].checked = true;
 });
 
