@@ -1,11 +1,12 @@
 """Ways in which check gas could pass for air, air for check gas, or nothing count at all."""
 
 import asyncio
+from functools import partial
 
 import pytest
 
-from aqdaq.flags import NOT_COUNTED
-from aqdaq.timebase import MINUTE
+from aqdaq.flags import NOT_COUNTED, flag_words
+from aqdaq.timebase import HOUR, MINUTE, SECOND
 from aqdaq_drivers import Sample, Value
 from tests.support.stations import NOX, OZONE, VALVES, checks
 from tests.support.virtual import DirectDriver, VirtualStation, in_virtual_time, sleep
@@ -108,3 +109,72 @@ async def test_check_gas_is_flagged_on_a_stream_whose_own_clock_is_off(tmp_path,
         await sleep("70m")
         assert [check.verdict for check in await station.checks("o3")] == ["pass"]
         assert set(await counted(station)) == {30}
+
+
+def as_broker(monkeypatch, queue):
+    """The instrument streams what is in the queue, and a sample leaves that only when it is acknowledged."""
+
+    async def stream(self, names):
+        sent = set()
+        while True:
+            for time in [time for time in queue if time not in sent]:
+                sent.add(time)
+                yield Sample({"o3": Value(30)}, time=time, acknowledge=partial(queue.remove, time))
+            await asyncio.sleep(1)
+
+    monkeypatch.setattr(DirectDriver, "streams", True)
+    monkeypatch.setattr(DirectDriver, "stream", stream)
+
+
+@in_virtual_time
+async def test_a_brokers_backlog_takes_the_flags_of_its_own_time(tmp_path, monkeypatch):
+    as_broker(monkeypatch, queue := [])
+    station = VirtualStation(tmp_path, OZONE)
+    async with station.running() as daemon:
+        await daemon.live.set_maintenance("ozone", True, "the link is down", "ada")
+        queue += [station.clock.now() - 10 * SECOND * n for n in range(300, 0, -1)]
+        await sleep("5s")
+        # The first could as well be a live message of a sender whose clock is slow.
+        assert len(await counted(station)) == 299
+
+
+@pytest.mark.parametrize(("is_set", "flags"), [(True, ()), (False, ("invalid", "clock"))])
+@in_virtual_time
+async def test_a_backlog_that_is_ahead_of_a_restored_clock_waits_a_while_for_the_time_service(
+    tmp_path, monkeypatch, is_set, flags
+):
+    as_broker(monkeypatch, queue := [])
+    station = VirtualStation(tmp_path, OZONE)
+    queue += (times := [station.clock.now() + 5 * HOUR + 10 * SECOND * n for n in range(3)])
+    async with station.running():
+        await sleep("2m")
+        assert queue == times
+        station.clock.step(6 * HOUR * is_set)
+        await sleep("14m")
+        readings = await station.readings("o3")
+    assert (queue, readings["time"].tolist() == times) == ([], is_set)
+    assert [flag_words(each) for each in readings["flags"].tolist()] == [flags] * 3
+
+
+@in_virtual_time
+async def test_an_analyzer_that_feeds_another_is_asked_before_that_one_is_flagged(tmp_path):
+    station = VirtualStation(tmp_path, OZONE + NOX + checks("nox", source="ozone"))
+    async with station.running() as daemon:
+        await sleep("5s")
+        station["ozone"].faults.silent = True
+        daemon.live.sequencer.start("ozone", "ada")
+        await sleep("10m")
+        assert len(await counted(station, "no")) == 61
+
+
+@in_virtual_time
+async def test_with_the_record_of_checks_damaged_every_source_is_sent_to_sample(tmp_path):
+    station = VirtualStation(tmp_path, SHARED)
+    station["valves"].select("span")
+    (tmp_path / "state.json").write_text('{"checks": {"ozone": ')
+    async with station.running() as daemon:
+        await sleep("1m")
+        assert (station["valves"].valve, len(await counted(station))) == ("sample", 0)
+        assert daemon.status()["instruments"]["ozone"]["mode"] == "recovery"
+        await sleep("6m")
+        assert (len(await counted(station)) > 0, await station.checks("o3")) == (True, [])

@@ -3,6 +3,7 @@ import time
 import numpy as np
 import pytest
 
+from aqdaq.errors import BusyError
 from aqdaq.flags import flag_words
 from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND, format_time
 from tests.support.stations import OZONE, checks, storage
@@ -158,3 +159,35 @@ async def test_a_start_with_a_wrong_clock_applies_no_new_settings_to_the_past_an
         past = await station.read(lambda archive: archive.settings("o3", int(archive.hours("o3")["start"][0])))
         assert past.correction == "none"
         assert [str(month) for month in await station.read(lambda archive: archive.months())] == ["2026-01"]
+
+
+@in_virtual_time
+async def test_a_restart_does_not_redeem_a_restored_clock_and_its_checks_are_voided_too(tmp_path):
+    station = VirtualStation(tmp_path, OZONE.replace('"10s"', '"1m"'), wake="10s")
+    station.clock.synchronised = True
+    async with station.running():
+        await sleep("3599s")
+    station.clock.synchronised = False
+    async with station.running() as daemon:
+        await sleep("1h")
+        daemon.live.sequencer.start("ozone", "ada")
+        await sleep("1h")
+    async with station.running() as daemon:
+        daemon.live.sequencer.start("ozone", "ada")
+        await sleep("32m")  # It has its figures, and is not stored until it has recovered.
+        station.clock.step(11 * HOUR)
+        await sleep("10m")
+        hours = await station.read(lambda archive: archive.hours("o3"))
+        assert [(check.verdict, check.decision) for check in await station.checks("o3")] == [("pass", "void")] * 2
+    assert [format_time(start, HOUR)[11:13] for start in hours["start"][np.isfinite(hours["value"])]] == ["10"]
+
+
+@in_virtual_time
+async def test_no_gas_is_spent_on_a_check_while_the_clock_is_wrong(tmp_path):
+    station = VirtualStation(tmp_path, OZONE)
+    async with station.running():
+        await sleep("5s")
+    station.clock.step(-DAY)
+    async with station.running() as daemon:
+        with pytest.raises(BusyError, match="the clock is behind"):
+            daemon.live.sequencer.start("ozone", "ada")

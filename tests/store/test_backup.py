@@ -13,7 +13,7 @@ from aqdaq.processing.edits import Annotate
 from aqdaq.store import accounts, backup, hub_schema, migrations, schema, table_copy
 from aqdaq.store.access import open_for_writing, read_archive
 from aqdaq.store.database import Database, DatabaseAwayError
-from aqdaq.store.records import Alarm
+from aqdaq.store.records import Alarm, Strike
 from aqdaq.store.spool_format import Batch
 from tests.support.bench import Bench, write_station
 from tests.support.stations import OZONE
@@ -156,6 +156,17 @@ def test_after_a_database_was_lost_the_backup_and_what_was_measured_since_make_o
         # Both checks give a zero of 1 and a slope of 403 / 400.
         assert archive.hours("o3")["value"][2] == pytest.approx((9 - 1) * 400 / 403)
         assert (len(archive.checks("o3")), len(archive.annotations("o3"))) == (2, 1)
+
+
+def test_what_the_daemon_struck_for_a_wrong_clock_stays_struck_among_the_newer_readings(saved, aqdaq, sqlite_bench):
+    saved.with_name("station.db").unlink()
+    bench = sqlite_bench.configure(OZONE)
+    bench.measure("o3", "2026-06-01T12:00", [9.0] * 120)
+    bench.take_in(Batch(strikes=[Strike(bench.at("2026-06-01T12:00"), bench.at("2026-06-01T13:00"), "the clock")]))
+    bench.close()
+    assert aqdaq("restore", saved, "--keep-newer").status == 0
+    hours = aqdaq("export", "hour", "--from", "2026-06-01T12:00", "--format", "json").json()
+    assert [hour["valid"] for hour in hours] == [False, True]
 
 
 def test_a_restore_that_fails_midway_changes_nothing(bench, aqdaq, saved_elsewhere, monkeypatch):

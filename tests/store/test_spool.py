@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sqlalchemy import update
 
 from aqdaq.processing import intake
+from aqdaq.store import schema
 from aqdaq.store import spool as spool_module
 from aqdaq.store.records import Event
 from aqdaq.store.spool import Spool, spool_files
@@ -167,3 +169,29 @@ def test_readings_that_were_spooled_in_another_unit_are_converted(sqlite_bench, 
     path.write_bytes(FILE)
     intake.drain(sqlite_bench.configure(CHANNELS.replace("ppb", "ppm")).store, [path], sqlite_bench.now)
     assert stored(sqlite_bench)[0] == pytest.approx([n / 1000 for n in range(20)])
+
+
+@in_virtual_time
+async def test_a_damaged_layout_costs_no_frame_of_a_long_file(tmp_path):
+    spool = Spool(tmp_path)
+    for n in range(200):
+        spool.add_frame(LAYOUT, START + 1000 * n, [n, n], 0)
+        if n % 20 == 0:
+            await spool.flush()
+    (path,) = await spool.seal()
+    await spool.close()
+    assert values_in(path.read_bytes().replace(b"nox", b"n?x", 1)) == list(range(200))
+
+
+def test_a_damaged_block_holds_up_only_the_file_that_borders_on_it(sqlite_bench, tmp_path):
+    bench = sqlite_bench.configure(CHANNELS)
+    bench.measure("no", START - 300_000, [5.0] * 300, 1000)
+    with bench.archive() as archive:
+        assert archive.connection.execute(update(schema.block).values(data=b"\1" * 40)).rowcount == 1
+    later = [RECORDS[0], frame_record(0, LAYOUT, START + 600_000, [7, 8], 0)]
+    for number, records in enumerate((RECORDS, later), 1):
+        (tmp_path / f"{number:012}.spool").write_bytes(b"".join(records))
+    intake.drain(bench.store, spool_files(tmp_path), bench.now)
+    assert [path.name for path in tmp_path.glob("0*")] == ["000000000001.failed"]
+    with bench.archive() as archive:
+        assert archive.minutes("no", START, LATEST)["raw"].tolist() == [7]

@@ -12,10 +12,13 @@ from aqdaq.timebase import DAY, MINUTE, SECOND, format_time
 
 #: A change of the clock against the monotonic one beyond this is a step, and not a time service slewing it.
 STEP = 2 * SECOND
-#: A clock that no time service has vouched for, and that is put forward by more than this within `RESTORED_FOR` of the
+#: A clock that no time service has vouched for, and that is put forward by more than this within `RESTORED_FOR` of a
 #: start, had been restored from before a power cut.
 LEAP = 10 * MINUTE
 RESTORED_FOR = 7 * DAY
+#: Seconds from the start that a network and its time service may take to come up.
+SET_WITHIN = 900
+_MOST_STARTS = 100
 _MISTIMED = int(Flag.CLOCK | Flag.INVALID)
 
 
@@ -38,13 +41,26 @@ class ClockWatch:
         self._lead = self._measure_lead()
         self._doubt_until = 0
         now = clock.now()
-        self._unproven_since = None if clock.is_synchronised() else max(now, self._latest)
+        self._started = self._loop.time()
+        #: The starts since the clock was last set or vouched for.
+        self._unproven: list[int] = []
+        if clock.is_synchronised():
+            memory.put("clock", "has_service", True)
+        else:
+            start = max(now, self._latest)
+            # Where there has never been a time service every start is unproven, and that says little of the earlier.
+            earlier = (memory.get("clock", "has_service") and memory.get("clock", "unproven")) or []
+            self._unproven = [*[each for each in earlier if start - each < RESTORED_FOR][:_MOST_STARTS], start]
         if now < self._latest - STEP:
             self._start_behind(now)
 
     @property
     def is_wrong(self) -> bool:
         return self.flags == _MISTIMED
+
+    @property
+    def may_soon_be_set(self) -> bool:
+        return bool(self._unproven) and self._loop.time() - self._started < SET_WITHIN
 
     def now(self) -> int:
         """The time, after a look for a step."""
@@ -68,12 +84,14 @@ class ClockWatch:
     def remember(self) -> None:
         """Notes the time for the next start, and takes a time service's word that the clock is right after all."""
         now = self.now()
-        if self._unproven_since is not None and self._clock.is_synchronised():
-            self._unproven_since = None
+        if self._unproven and self._clock.is_synchronised():
+            self._unproven = []
+            self._memory.put("clock", "has_service", True)
             if self.is_wrong:
                 self._doubt(int(Flag.CLOCK), min(self._latest, now + DAY))
                 self._logbook.write("clock", "clock", "is synchronised, so readings count again")
         self._memory.put("clock", "latest", self._latest)
+        self._memory.put("clock", "unproven", self._unproven or None)
 
     def _measure_lead(self) -> int:
         return self._clock.now() - round(self._loop.time() * SECOND)
@@ -92,9 +110,9 @@ class ClockWatch:
         way = "forward" if step > 0 else "back"
         text = f"stepped {way} by {abs(step) / SECOND:.1f} s, from {format_time(now - step)}"
         self._logbook.change("clock", "clock", text, level=logging.WARNING)
-        since, self._unproven_since = self._unproven_since, None
-        if since is not None and step > LEAP and 0 < now - step - since < RESTORED_FOR:
-            self._logbook.strike(since, now - step, f"the clock was {step / SECOND:.0f} s behind since the start")
+        starts, self._unproven = [each for each in self._unproven if 0 < now - step - each < RESTORED_FOR], []
+        if starts and step > LEAP:
+            self._logbook.strike(min(starts), now - step, f"the clock was {step / SECOND:.0f} s behind since a start")
         for listener in self.on_step:
             listener()
 

@@ -31,7 +31,7 @@ class GasLine:
         if run.source == MANUAL:
             return
         source = self._instruments[run.source]
-        if run.source == run.instrument and source.is_answering:
+        if run.affected == [run.source] and source.is_answering:
             return
         if not source.driver.streams:
             await _insist(lambda: source.driver.read([]), f"{run.source} does not answer")

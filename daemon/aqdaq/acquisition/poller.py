@@ -23,17 +23,36 @@ AHEAD = 5 * MINUTE
 RECONNECT = (0.5, 1, 2, 5, 10)
 
 
+class _SenderClock:
+    """A sender's clock may be off. Its quickest messages tell by how much, and so when each one was made."""
+
+    def __init__(self) -> None:
+        self._delays: deque[int] = deque(maxlen=100)
+        self._last: tuple[int, int] | None = None
+        self._is_backlog = False
+
+    def lag(self, time: int, now: int, pace: int) -> int:
+        """Messages that come faster than they were made are a backlog, whose delays say nothing of the clock."""
+        delay = now - time
+        if self._last is None:
+            self._last = time, delay
+        elif abs(time - self._last[0]) >= pace // 2:
+            gained, self._last = self._last[1] - delay, (time, delay)
+            self._is_backlog = gained >= pace // 2
+            if abs(gained) < pace // 2:
+                self._delays.append(delay)
+        return min(self._delays, default=0 if self._is_backlog else delay)
+
+
 class Poller:
     def __init__(self, instrument: LiveInstrument) -> None:
         self._instrument = instrument
         self._clock = instrument.context.clock
         self._loop = asyncio.get_running_loop()
         self._asked_at: float | None = None
-        self._delays: deque[int] = deque(maxlen=100)
+        self._sender = _SenderClock()
         self._last_sent = 0
         self._bug: type[Exception] | None = None
-        #: Milliseconds by which the last poll started late.
-        self.lateness = 0
 
     @property
     def is_stalled(self) -> bool:
@@ -71,8 +90,8 @@ class Poller:
     async def _until(self, tick: int) -> int:
         """Waits for a tick, and returns the time for its readings: the tick, unless that has been missed."""
         await asyncio.sleep((tick - self._clock.now()) / SECOND)
-        self.lateness = (now := self._clock.now()) - tick
-        return tick if abs(self.lateness) <= min(self._instrument.config.poll // 2, SECOND) else now
+        now = self._clock.now()
+        return tick if abs(now - tick) <= min(self._instrument.config.poll // 2, SECOND) else now
 
     async def _ask(self, time: int) -> None:
         instrument, clock = self._instrument, self._clock
@@ -132,19 +151,24 @@ class Poller:
         try:
             async with aclosing(cast("Any", stream)):
                 async for sample in stream:
+                    # Unacknowledged, a message stays with the broker, which sends it again on the next connection.
+                    if sample.acknowledge and self._clock.may_soon_be_set and self._is_ahead(sample):
+                        raise DriverError("its times are ahead of this clock, which a time service may yet set")
                     if not self._take_sample(sample, stamps):
-                        # Unacknowledged, it stays with the broker, which sends it again on the next connection.
                         raise DriverError("the spool is full")
                     if sample.acknowledge:
                         instrument.context.spool.when_durable(sample.acknowledge)
         finally:
             silence.cancel()
 
+    def _is_ahead(self, sample: Sample) -> bool:
+        return sample.time is not None and sample.time > self._clock.now() + AHEAD
+
     def _take_sample(self, sample: Sample, stamps: dict[str, int]) -> bool:
         """`stamps` has the last time given to each reading, and under "" that of the diagnostics."""
         instrument, clock = self._instrument, self._clock
         now = clock.now()
-        if sample.time is None or not EARLIEST_SAMPLE <= sample.time <= now + AHEAD:
+        if sample.time is None or sample.time < EARLIEST_SAMPLE or self._is_ahead(sample):
             time = now + clock.shift
             # Two that arrive within a millisecond are still two readings.
             last = max((stamps.get(name, 0) for name in sample.values), default=0)
@@ -155,10 +179,8 @@ class Poller:
             flags = instrument.flags | clock.flags | (0 if sample.time is None else int(Flag.CLOCK | Flag.INVALID))
         else:
             time = sample.time
-            # The sender's clock may be off. Its quickest messages tell by how much, and so when this one was made.
-            self._delays.append(now - time)
             flags = status_flags(sample)
-            for made in (time, time + min(self._delays)):
+            for made in (time, time + self._sender.lag(time, now, instrument.config.poll)):
                 flags |= instrument.context.marks.during(instrument.name, made, made + 1)
             # An old message may be a retained one. It shows a live sender only as the successor of another.
             is_next = 0 < time - self._last_sent <= FAILURES_TO_OFFLINE * instrument.config.poll

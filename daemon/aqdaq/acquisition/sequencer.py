@@ -15,7 +15,7 @@ from aqdaq.config.section import SettingError, located
 from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError, BusyError, UnknownNameError
 from aqdaq.flags import Flag
-from aqdaq.store.records import Check
+from aqdaq.store.records import DAEMON, Check
 from aqdaq.timebase import SECOND, format_time
 from aqdaq_drivers.base import DriverError
 
@@ -47,10 +47,9 @@ class Sequencer:
             require_checkable(name, self.station.instruments, self.station.channels)
         except SettingError as error:
             raise located(self.station.path, error.key, str(error)) from None
-        checks, now = self.station.instruments[name].checks, self._context.clock.now()
-        run = CheckRun(
-            name, kind, checks.source or name, self._affected(name), who, now, gases_of(checks, kind), checks.recover
-        )
+        run, checks = self._new_run(name, kind, who), self.station.instruments[name].checks
+        if self._context.clock.is_wrong:
+            raise BusyError("the clock is behind the last time seen, so a check could not count. Set the clock first.")
         if other := self.in_the_way(name):
             if not (other.interruption and other.phase == "recovery" and other.affected == run.affected):
                 raise BusyError(self._describe_busy(other))
@@ -58,7 +57,7 @@ class Sequencer:
             self._tasks.pop(other.instrument).cancel()
             self._forget(other)
         run.records = blank_records(run, self.station)
-        run.ends = now + len(run.gases) * (checks.settle + checks.average) + checks.recover
+        run.ends = run.started + len(run.gases) * (checks.settle + checks.average) + checks.recover
         self._context.logbook.write("check", name, f"{kind} check started", who)
         self._measuring[name] = asyncio.create_task(self._measure(run, self.station))
         self._launch(run)
@@ -115,6 +114,8 @@ class Sequencer:
             run.interruption = next((check.interruption for check in run.records), None)
             self._store(run)
             self._launch(run)
+        if self._context.memory.was_damaged:
+            self._return_all_to_sample()
         marks, pending = self._context.marks, {name for run in self.runs.values() for name in run.affected}
         for name in [name for name, flags in marks.current.items() if flags & _CHECK_FLAGS and name not in pending]:
             marks.set(name, self._context.clock.now(), off=_CHECK_FLAGS)
@@ -134,6 +135,23 @@ class Sequencer:
             task.cancel()
         await asyncio.gather(*self._tasks.values(), return_exceptions=True)
         self.runs.clear()
+
+    def _new_run(self, name: str, kind: CheckKind, who: str) -> CheckRun:
+        checks, now = self.station.instruments[name].checks, self._context.clock.now()
+        return CheckRun(
+            name, kind, checks.source or name, self._affected(name), who, now, gases_of(checks, kind), checks.recover
+        )
+
+    def _return_all_to_sample(self) -> None:
+        """Any of them may have been in a check. One by hand has its operator there."""
+        for name in self.station.instruments:
+            with suppress(SettingError):
+                require_checkable(name, self.station.instruments, self.station.channels)
+                run = self._new_run(name, "zero-span", DAEMON)
+                if run.source != MANUAL and not self.in_the_way(name):
+                    run.phase, run.interruption = "return", "the record of checks in progress was damaged"
+                    self._mark(run, int(Flag.RECOVERY))
+                    self._launch(run)
 
     def _affected(self, name: str) -> list[str]:
         source = self.station.instruments[name].checks.source or name

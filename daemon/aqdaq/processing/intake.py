@@ -2,21 +2,24 @@
 
 import logging
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from aqdaq.config.channels import ChannelSettings
-from aqdaq.errors import AqdaqError, InputError
+from aqdaq.errors import InputError
 from aqdaq.flags import Flag
 from aqdaq.metrology.averaging import Readings
 from aqdaq.processing import rebuild
 from aqdaq.processing.edits import annotate
 from aqdaq.store.access import Store
-from aqdaq.store.records import Check, Series, Strike
+from aqdaq.store.archive import Archive
+from aqdaq.store.database import DatabaseAwayError, DatabaseDamagedError
+from aqdaq.store.records import DAEMON, Check, Series, Strike
 from aqdaq.store.spool_format import Batch, read_batch
 from aqdaq.store.transaction import Transaction
-from aqdaq.timebase import DAY, EARLIEST, LATEST, Month
+from aqdaq.timebase import DAY, EARLIEST, LATEST, Month, format_time
 
 log = logging.getLogger(__name__)
 
@@ -27,15 +30,15 @@ BLOCK_READINGS = 250
 def drain(store: Store, files: Iterable[Path], now: int) -> None:
     """Stores each spool file, and deletes it once that is committed.
 
-    A file that is damaged, or that cannot be stored for a fault of our own, is renamed and kept, so that it does not
-    hold up those behind it. An absent database raises, and leaves the files as they are.
+    A file that is damaged, or that cannot be stored for a fault of our own or of one stored block, is renamed and kept,
+    so that it does not hold up those behind it. An absent database raises, and leaves the files as they are.
     """
     for path in files:
         try:
             batch = read_batch(path.read_bytes())
             with store.transaction(now, "readings and checks came in") as tx:
                 take_in(tx, batch)
-        except AqdaqError:
+        except (DatabaseAwayError, DatabaseDamagedError):
             raise
         except FileNotFoundError:
             continue
@@ -83,6 +86,13 @@ def take_in(tx: Transaction, batch: Batch) -> None:
         tx.put_alarm(alarm)
     for strike in batch.strikes:
         _strike(tx, strike)
+    for channel in list(tx.series) if batch.strikes else {check.channel for check in checks}:
+        _void_struck_checks(tx, channel)
+
+
+def strikes_on(archive: Archive, channel: str) -> list[Strike]:
+    struck = (each for each in archive.annotations(channel) if (each.who, each.kind) == (DAEMON, "invalid"))
+    return [Strike(each.start, each.end, each.reason) for each in struck]
 
 
 def note_running(tx: Transaction) -> None:
@@ -125,6 +135,17 @@ def _strike(tx: Transaction, strike: Strike) -> None:
         done = any((each.start, each.reason) == (strike.start, strike.reason) for each in tx.annotations(name))
         if not done and next(tx.reading_windows([name], strike.start, strike.end), None):
             annotate(tx, name, strike.start, strike.end, "invalid", strike.reason)
+
+
+def _void_struck_checks(tx: Transaction, channel: str) -> None:
+    """Their times are as false as the readings', so they would correct the wrong hours and bend the drift."""
+    for strike in strikes_on(tx, channel):
+        for check in tx.checks(channel, strike.start, strike.end):
+            if check.instrument and not check.interruption and check.decision is None:
+                tx.put_check(replace(check, decision="void"))
+                when = format_time(check.time, tx.utc_offset)
+                tx.log("check-amended", channel, f"check of {when} voided: {strike.reason}")
+                rebuild.after_checks(tx, channel, check.time, check.time + 1)
 
 
 def _is_new(tx: Transaction, check: Check) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from aqdaq.config.station import Station
 from aqdaq.errors import BusyError, InputError
 from aqdaq.flags import Flag
-from aqdaq.processing.intake import take_in
+from aqdaq.processing.intake import strikes_on, take_in
 from aqdaq.processing.settings import adopt, require_compatible
 from aqdaq.store import accounts
 from aqdaq.store.access import open_for_writing
@@ -108,7 +108,7 @@ def _unused(folder: Path, stem: str, suffix: str) -> Path:
 
 
 def _carry_over(replaced: Archive, tx: Transaction, station: Station, made: int) -> int:
-    """What the daemon logged that the backup lacks. Imports and edits are not among it."""
+    """What the daemon logged that the backup lacks. Imports and people's edits are not among it."""
     ends = [extent[1] for name in tx.series if (extent := tx.extent(name))]
     # From a day before, for what waited in the spool when the backup was made, or came late.
     since, names, carried = min(made, max(ends, default=EARLIEST + DAY)) - DAY, list(replaced.series), 0
@@ -124,5 +124,6 @@ def _carry_over(replaced: Archive, tx: Transaction, station: Station, made: int)
                 carried += int(new.sum())
         take_in(tx, batch)
     checks = [check for name in names for check in replaced.checks(name, since) if check.imported_by is None]
-    take_in(tx, Batch(checks=checks, events=list(replaced.events(since)), alarms=replaced.alarms(since)))
+    strikes = list({strike: None for name in names for strike in strikes_on(replaced, name) if strike.end > since})
+    take_in(tx, Batch({}, checks, list(replaced.events(since)), replaced.alarms(since), strikes))
     return carried

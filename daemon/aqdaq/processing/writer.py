@@ -29,9 +29,8 @@ class Writer:
 
     def __init__(self, station: Station, now: Callable[[], int], spool: Spool, logbook: Logbook) -> None:
         self.station = station
-        #: Why the database cannot be written, and since when, while that is so.
+        #: Why the database cannot be written, while that is so.
         self.failure: AqdaqError | None = None
-        self.failing_since: int | None = None
         self._now, self._spool, self._logbook = now, spool, logbook
         self._thread = ThreadPoolExecutor(1, "writer")
         self._reader = Database(station.database(), writing=False)
@@ -133,7 +132,7 @@ class Writer:
                 raise DatabaseAwayError(text) from error
             if self.failure:
                 self._logbook.change("database", "database", "can be written again")
-            self.failure = self.failing_since = None
+            self.failure = None
             return result
 
     async def _in_thread(self, work: Callable[[Store], Result], routine: bool) -> Result:
@@ -155,7 +154,6 @@ class Writer:
 
     def _note_failure(self, error: AqdaqError) -> None:
         if self.failure is None:
-            self.failing_since = self._now()
             text = f"{error} Readings wait in the spool."
             self._logbook.change("database", "database", text, level=logging.WARNING)
         self.failure = error

@@ -96,7 +96,8 @@ class Watch:
                 "disk-full", "spool", f"The spool cannot be written: {spool.failure}. Readings wait in memory."
             )
         if spool.dropped > self._dropped:
-            yield Finding("disk-full", "memory", "Readings are being lost: no more of them can wait in memory.")
+            lost = f"Readings are being lost, {spool.dropped:,} records so far: no more can wait in memory."
+            yield Finding("disk-full", "memory", lost)
         self._dropped = spool.dropped
         if daemon.clock.is_wrong:
             yield Finding(

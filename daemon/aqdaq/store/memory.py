@@ -3,12 +3,25 @@
 import json
 import logging
 import threading
+import zlib
 from pathlib import Path
 from typing import Any
 
 from aqdaq.files import whole_file
 
 log = logging.getLogger(__name__)
+
+
+def _sealed(body: str) -> str:
+    return f'{{"checksum": {zlib.crc32(body.encode())}, "sections": {body}}}'
+
+
+def _unsealed(text: str) -> str:
+    """A changed digit would pass for another time, and a changed shape would stop the daemon at every start."""
+    body = text.partition('"sections": ')[2][:-1]
+    if text != _sealed(body):
+        raise ValueError("it is not as aqdaq wrote it")
+    return body
 
 
 class Memory:
@@ -19,12 +32,16 @@ class Memory:
         self._saving = threading.Lock()
         self._saved = self._text = "{}"
         self._sections: dict[str, dict[str, Any]] = {}
+        self.was_damaged = False
         try:
-            self._saved = self._text = path.read_text(encoding="utf-8")
-            self._sections = {name: dict(section) for name, section in json.loads(self._text).items()}
+            self._saved = self._text = _unsealed(path.read_text(encoding="utf-8").strip())
+            self._sections = json.loads(self._text)
         except FileNotFoundError:
             pass
-        except (ValueError, TypeError, AttributeError) as error:
+        except PermissionError:
+            raise
+        except (ValueError, OSError) as error:
+            self.was_damaged = True
             log.error("%s is damaged (%s): schedules start afresh, and maintenance marks are lost", path, error)
 
     def section(self, name: str) -> dict[str, Any]:
@@ -49,5 +66,5 @@ class Memory:
             text = self._text
             if text != self._saved:
                 with whole_file(self._path) as scratch:
-                    scratch.write_text(text, encoding="utf-8")
+                    scratch.write_text(_sealed(text), encoding="utf-8")
                 self._saved = text

@@ -21,6 +21,8 @@ GATHER_SECONDS = 0.5
 FILE_BYTES = 8 << 20
 #: A file grows by this much at once, because a sync that changes its size must write the inode and the journal too.
 GROWTH_BYTES = 64 << 10
+#: Layouts are written again at this size, and at each doubling, because a damaged one would cost all its frames.
+REPEAT_BYTES = 4 << 10
 #: While the disk takes nothing, records wait in memory up to this size: two days of a usual station.
 WAITING_BYTES = 32 << 20
 
@@ -154,11 +156,14 @@ class _File:
         self._folder = folder
         self._number = 0
         self._descriptor: int | None = None
-        self._size = self._room = 0
+        self._size = self._room = self._repeat_at = 0
         self._layouts: set[Layout] = set()
 
     def append(self, chunk: _Chunk) -> None:
         descriptor = self._open() if self._descriptor is None else self._descriptor
+        if self._size >= self._repeat_at:
+            self._layouts.clear()
+            self._repeat_at = 2 * self._size
         new = [layout_record(number, layout) for layout, number in chunk.layouts.items() if layout not in self._layouts]
         data = b"".join([*new, chunk.data])
         self._make_room(descriptor, self._size + len(data))
@@ -192,7 +197,7 @@ class _File:
         if not self._number:
             self._number = max((int(path.name[:12]) for path in self._folder.glob("[0-9]" * 12 + ".*")), default=0)
         self._number += 1
-        self._size, self._room, self._layouts = 0, 0, set()
+        self._size, self._room, self._layouts, self._repeat_at = 0, 0, set(), REPEAT_BYTES
         self._descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
         sync(self._folder)
         return self._descriptor

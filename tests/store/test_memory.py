@@ -1,0 +1,28 @@
+import pytest
+
+from aqdaq.store.memory import Memory
+
+
+@pytest.fixture
+def saved(tmp_path):
+    memory = Memory(path := tmp_path / "state.json")
+    memory.put("jobs", "check", {"due": 1767621600000})
+    memory.put("marks", '"sections": ', [[8, 1, 2]])
+    memory.save()
+    return path
+
+
+def test_what_is_saved_comes_back(saved):
+    memory = Memory(saved)
+    assert memory.get("jobs", "check") == {"due": 1767621600000}
+    assert memory.section("marks") == {'"sections": ': [[8, 1, 2]]}
+
+
+def test_a_changed_bit_or_a_cut_is_noticed_wherever_it_is(saved, caplog):
+    sound = saved.read_bytes()
+    for at, byte in enumerate(sound):
+        for damaged in (sound[:at], *(sound[:at] + bytes([byte ^ bit]) + sound[at + 1 :] for bit in (1, 128))):
+            caplog.clear()
+            saved.write_bytes(damaged)
+            assert Memory(saved).section("jobs") == {}
+            assert "state.json is damaged" in caplog.text
