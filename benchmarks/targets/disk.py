@@ -27,7 +27,7 @@ from targets.polled import stored_samples, write_station
 from targets.responder import CHANNELS, values_at
 
 INSTRUMENTS = 5
-FOR_SD_CARDS = "30m"
+FOR_SD_CARDS = "1h"
 START = END + 2 * DAY
 
 

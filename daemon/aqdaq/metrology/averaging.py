@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from aqdaq.flags import ALL_FLAGS, NOT_COUNTED, Flag
 from aqdaq.timebase import HOUR, MINUTE, floor_to
@@ -58,23 +58,33 @@ def minute_means(pieces: Readings, until: NDArray[np.int64], offset: int = 0) ->
     No average is finer than its source: a reading that stands for more than a minute is cut only at the hour, and
     gives one longer row that is flagged coarse.
     """
-    coarse = pieces["interval"] > MINUTE
+    coarse, time = pieces["interval"] > MINUTE, pieces["time"]
+    flags = pieces["flags"] & ALL_FLAGS | coarse * int(Flag.COARSE)
+    counts = (flags & NOT_COUNTED == 0) & np.isfinite(pieces["value"])
+    values = np.where(counts, pieces["value"], np.nan)
+    if (until - time == MINUTE).all() and not (time % MINUTE).any():
+        # As in a file of minutes: there is nothing to cut or to average.
+        return _averages(time, MINUTE, values, counts * MINUTE, flags)
+
     step = np.where(coarse, HOUR, MINUTE)
-    first = pieces["time"] - (pieces["time"] + offset) % step
+    first = time - (time + offset) % step
     count = (until - first + step - 1) // step
     owner = np.repeat(np.arange(len(pieces)), count)
     edge = first[owner] + (np.arange(len(owner)) - np.repeat(np.cumsum(count) - count, count)) * step[owner]
-    start, end = np.maximum(edge, pieces["time"][owner]), np.minimum(edge + step[owner], until[owner])
-
-    parts = np.empty(len(owner), AVERAGE)
-    parts["start"] = start
-    parts["value"] = parts["raw"] = pieces["value"][owner]
-    parts["flags"] = (pieces["flags"] & ALL_FLAGS | coarse * int(Flag.COARSE))[owner]
-    parts["covered"] = np.where((parts["flags"] & NOT_COUNTED == 0) & np.isfinite(parts["value"]), end - start, 0)
-    minutes = combine(parts, MINUTE)
+    start, end = np.maximum(edge, time[owner]), np.minimum(edge + step[owner], until[owner])
+    minutes = combine(_averages(start, 0, values[owner], counts[owner] * (end - start), flags[owner]), MINUTE)
     last = np.searchsorted(start, minutes["start"] + MINUTE) - 1
     minutes["length"] = np.maximum(MINUTE, end[last] - minutes["start"])
     return minutes
+
+
+def _averages(
+    start: NDArray[np.int64], length: int, value: ArrayLike, covered: ArrayLike, flags: ArrayLike
+) -> Averages:
+    rows = np.empty(len(start), AVERAGE)
+    rows["start"], rows["length"], rows["covered"], rows["flags"] = start, length, covered, flags
+    rows["value"] = rows["raw"] = value
+    return rows
 
 
 def combine(parts: Averages, step: int, offset: int = 0) -> Averages:

@@ -103,8 +103,10 @@ def _rebuild_minutes(tx: Transaction, channel: str, readings: Readings, start: i
     changed, gone = _differences(picked(stored, ~stays), new)
     tx.put_minutes(channel, picked(new, changed), gone)
 
-    whole = np.concatenate([picked(stored, stays), new])
-    tx.minutes_at_hand[channel] = first, last, whole.take(np.argsort(whole["start"], kind="stable"))
+    whole = np.concatenate([picked(stored, stays), new]) if stays.any() else new
+    if (np.diff(whole["start"]) < 0).any():
+        whole = whole.take(np.argsort(whole["start"], kind="stable"))
+    tx.minutes_at_hand[channel] = first, last, whole
     return np.concatenate([new["start"][changed], gone])
 
 

@@ -109,8 +109,14 @@ def _sqlite(path: Path | None, writing: bool) -> Engine:
 
 
 # A commit must be on the disk, because the spool is emptied after it. Debian's SQLite overwrites what is deleted,
-# which would write every packed reading once more.
-_WRITER_PRAGMAS = ("journal_mode=WAL", "synchronous=FULL", f"journal_size_limit={WAL_LIMIT_BYTES}", "secure_delete=OFF")
+# which would write every packed reading once more. A statement's own journal would go to a temporary file.
+_WRITER_PRAGMAS = (
+    "journal_mode=WAL",
+    "synchronous=FULL",
+    f"journal_size_limit={WAL_LIMIT_BYTES}",
+    "secure_delete=OFF",
+    "temp_store=MEMORY",
+)
 # A reader's cache is emptied by every commit anyway, and the kernel keeps the file's pages.
 _READER_PRAGMAS = ("cache_size=-256",)
 

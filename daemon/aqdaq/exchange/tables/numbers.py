@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic_core import from_json
 
 from aqdaq.errors import InputError
 from aqdaq.exchange.tables.grid import Grid, shown, trim
@@ -97,7 +98,11 @@ class NumberReader:
         text = "\n".join(cells)
         if "_" in text or (self.mark == "," and "." in text):
             return None
-        if self.mark == "," and len(pointed := text.replace(",", ".").split("\n")) == len(cells):
+        if self.mark == ",":
+            text = text.replace(",", ".")
+        if (values := _read_as_json(text, len(cells))) is not None:
+            return values
+        if self.mark == "," and len(pointed := text.split("\n")) == len(cells):
             cells = pointed
         try:
             return np.fromiter(map(float, map(self._gaps.get, cells, cells)), np.float64, len(cells))
@@ -124,6 +129,17 @@ class NumberReader:
             word = shown(trim(cell))
             cause = f"{word} is not a number. Correct it or, if it means that there is no value, add --missing {word}."
         raise self._grid.error(line, cause, name)
+
+
+def _read_as_json(lines: str, count: int) -> Floats | None:
+    """Where each line is a number as JSON writes it, that parser takes a third of the time of `float`."""
+    if not lines.isascii() or (data := lines.encode()).translate(None, b"0123456789.-+eE\n"):
+        return None
+    try:
+        numbers = np.array(from_json(b"[%b]" % data.replace(b"\n", b",")), np.float64)
+    except (ValueError, OverflowError):
+        return None
+    return numbers if len(numbers) == count else None
 
 
 def _either_way(cell: str) -> str:
