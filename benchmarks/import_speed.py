@@ -2,7 +2,8 @@
 
     python benchmarks/import_speed.py [--years 1 10]
 
-Each side runs in a process of its own, from its start to its end, into a new SQLite file.
+Each side runs in a process of its own, from its start to its end, into a new SQLite file. For one year they
+take turns, and the median run counts.
 """
 
 import argparse
@@ -16,6 +17,7 @@ from contextlib import closing
 from pathlib import Path
 
 CHANNELS = [f"gas{number}" for number in range(10)]
+REPEATS = 5
 MINUTES_A_YEAR = 365 * 24 * 60
 
 # In a process of its own too: a child's peak memory starts from its parent's.
@@ -55,9 +57,16 @@ def run(years: int, folder: Path) -> None:
     measure(["-c", WRITE, str(years)], folder)
     channels = "".join(f'[channels.{name}]\nunit = "ppb"\n' for name in CHANNELS)
     (folder / "station.toml").write_text(f'[station]\nid = "benchmark"\n{channels}')
-    if years == 1:
-        report("pandas", years, measure(["-c", PANDAS], folder))
-    report("aqdaq", years, measure(["-m", "aqdaq", "import", "minutes.csv", "-c", "station.toml"], folder))
+    sides = {"pandas": ["-c", PANDAS]} if years == 1 else {}
+    sides["aqdaq"] = ["-m", "aqdaq", "import", "minutes.csv", "-c", "station.toml"]
+    runs: dict[str, list[tuple[float, float, float]]] = {name: [] for name in sides}
+    for _ in range(REPEATS if years == 1 else 1):
+        for name, arguments in sides.items():
+            for database in folder.glob("*.db*"):
+                database.unlink()
+            runs[name].append(measure(arguments, folder))
+    for name, figures in runs.items():
+        report(name, years, sorted(figures)[len(figures) // 2])
     with closing(sqlite3.connect(folder / "station.db")) as database:
         (hours,) = database.execute("SELECT count(value) FROM hour").fetchone()
     if hours != years * 365 * 24 * len(CHANNELS):
