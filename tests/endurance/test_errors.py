@@ -40,7 +40,8 @@ async def test_the_real_drivers_and_the_daemon_keep_nothing_of_their_errors(tmp_
         station = VirtualStation(tmp_path, tomli_w.dumps(simulation.station), wake="1m")
         station.make_driver = None
         async with station.running() as daemon:
-            before = await allocations_after(1300)
+            # The recent diagnostics, of which a fixed number is kept, take six hours to fill up.
+            before = await allocations_after(7 * 3600 if SOAK else 1300)
             grown = await allocations_after(ERRORS // 4) - before
             assert {each["value"] for each in daemon.status()["channels"].values()} == {None}
     print(f"{grown} more allocations after {ERRORS} polls that failed")
