@@ -107,6 +107,7 @@ def _value_hints(values: Mapping[str, Value]) -> list[str]:
     no, no2, nox = (values[name].number if name in values else None for name in ("no", "no2", "nox"))
     if no is not None and no2 is not None and nox is not None:
         largest = max(abs(no), abs(no2), abs(nox))
-        if abs(no + no2 - nox) > 0.2 * largest:
+        misfit, if_swapped = abs(no + no2 - nox), abs(no + nox - no2)
+        if misfit > 0.2 * largest or misfit > max(0.05 * largest, 4 * if_swapped):
             hints.append("no + no2 is not nox. Compare each with the front panel: they may be in another order.")
     return hints

@@ -172,9 +172,32 @@ async def test_with_the_record_of_checks_damaged_every_source_is_sent_to_sample(
     station = VirtualStation(tmp_path, SHARED)
     station["valves"].select("span")
     (tmp_path / "state.json").write_text('{"checks": {"ozone": ')
+    station["valves"].faults.silent = True
+    async with station.running():
+        await sleep("1m")
+    station["valves"].faults.silent = False
     async with station.running() as daemon:
         await sleep("1m")
         assert (station["valves"].valve, len(await counted(station))) == ("sample", 0)
         assert daemon.status()["instruments"]["ozone"]["mode"] == "recovery"
         await sleep("6m")
         assert (len(await counted(station)) > 0, await station.checks("o3")) == (True, [])
+
+
+@in_virtual_time
+async def test_an_unreadable_status_ends_no_fault_and_starts_no_check(tmp_path):
+    async def read(names):
+        return Sample({name: Value(30) for name in names}, warnings=("status unreadable",))
+
+    station = VirtualStation(tmp_path, OZONE)
+    async with station.running() as daemon:
+        station.drivers["ozone"].faults = ("flow",)
+        await sleep("15s")
+        station.drivers["ozone"].read = read
+        await sleep("1m")
+        daemon.live.sequencer.start("ozone", "ada")
+        await sleep("1m")
+        assert (len(await counted(station)), station["ozone"].valve) == (0, "sample")
+        assert [check.reason for check in await station.checks("o3")] == [
+            "ozone does not answer: its status cannot be read"
+        ]

@@ -180,3 +180,8 @@ def test_a_broken_entry_point_is_a_settings_error(install, target, cause):
     install({"broken": target})
     with pytest.raises(SettingsError, match=cause):
         settings(driver="broken")
+
+
+@pytest.mark.parametrize(("no", "no2", "nox", "hints"), [(2, 32, 30, 1), (2, 30, 32, 0), (0.1, 30.2, 30, 0)])
+def test_a_swap_of_no2_and_nox_is_noticed_in_air_with_little_no(no, no2, nox, hints):
+    assert len(probing._value_hints({"no": Value(no), "no2": Value(no2), "nox": Value(nox)})) == hints

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from aqdaq_drivers import DriverError, SettingsError
+from aqdaq_drivers import DriverError, Links, SettingsError
 from tests.support.wires import RTU_OVER_TCP, TCP, attempt, in_virtual_time, settings, simulated
 
 
@@ -59,6 +59,8 @@ def test_no_other_key_smuggles_a_command_in(table):
         *[(model, coil, {}) for model in ("thermo-43i", "thermo-48i") for coil in (105, 106)],
         *[("thermo-49i", coil, {}) for coil in (108, 109, 110)],
         ("thermo-42i", 106, {"register_base": 0}),
+        ("thermo-42i", 109, {}),
+        ("thermo-43i", 107, {}),
         ("thermo-42i", [101, 107], {"never_write": []}),
     ],
 )
@@ -112,3 +114,13 @@ async def test_a_return_to_sample_is_sent_even_to_a_unit_whose_replies_do_not_ar
             await rig.driver.select("sample")
         await asyncio.sleep(0.1)
         assert rig.analyzer.valve == "sample"
+
+
+@in_virtual_time
+async def test_a_status_that_is_refused_outright_does_not_pass_for_healthy():
+    async with simulated(nox={"driver": "modbus", "model": "thermo-42i", "port": TCP}) as rig:
+        port = rig.simulation.station["instruments"]["nox"]["port"]
+        table = {"readings": {"no": {"register": 0}}, "status": {"flow": {"coil": 5000, "means": "fault"}}}
+        driver = Links().driver(settings(driver="modbus", port=port, address=42, **table), name="nox")
+        assert (await driver.read(["no"])).warnings == ("status unreadable",)
+        await driver.close()

@@ -12,6 +12,7 @@ from aqdaq.config.instruments import MANUAL
 from aqdaq.errors import AqdaqError
 from aqdaq.store.logbook import Logbook
 from aqdaq_drivers.base import DriverError
+from aqdaq_drivers.values import UNREADABLE
 
 TRIES = 3
 #: Seconds between tries to return to sample; the last is kept up for ever.
@@ -27,14 +28,20 @@ class GasLine:
         self._instruments, self._logbook = instruments, logbook
 
     async def require_answer(self, run: CheckRun) -> None:
-        """A source that is switched off could never confirm the return to sample, and nothing would count again."""
+        """A source that is off, or hides its mode, could never confirm the return to sample: nothing would count."""
         if run.source == MANUAL:
             return
         source = self._instruments[run.source]
-        if run.affected == [run.source] and source.is_answering:
+        if run.affected == [run.source] and source.is_answering and UNREADABLE not in source.warnings:
             return
+
+        async def ask() -> None:
+            sample = await source.driver.read([])
+            if sample.mode is None and UNREADABLE in sample.warnings:
+                raise DriverError("its status cannot be read")
+
         if not source.driver.streams:
-            await _insist(lambda: source.driver.read([]), f"{run.source} does not answer")
+            await _insist(ask, f"{run.source} does not answer")
         elif source.online is False:
             raise AqdaqError(f"{run.source} does not answer: {source.error}")
 

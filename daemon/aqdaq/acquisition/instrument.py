@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from aqdaq.acquisition.clockwatch import ClockWatch
 from aqdaq.acquisition.marks import Marks
@@ -16,6 +16,7 @@ from aqdaq.store.memory import Memory
 from aqdaq.store.spool import Spool
 from aqdaq.timebase import SECOND
 from aqdaq_drivers.base import Driver, Mode, Sample
+from aqdaq_drivers.values import UNREADABLE
 
 #: One lost reply is no outage.
 FAILURES_TO_OFFLINE = 3
@@ -128,6 +129,10 @@ class LiveInstrument:
             if self.on_return:
                 self.on_return(self.last_reply, now)
         self.last_reply = now
+        if UNREADABLE in sample.warnings:
+            # A status that cannot be read does not say that a fault or a mode is over.
+            faults = tuple(dict.fromkeys((*self.faults, *sample.faults)))
+            sample = replace(sample, mode=sample.mode or self.mode, faults=faults)
         if (status := (sample.mode, sample.faults, sample.warnings)) != self._status:
             self._status = status
             self._take_status(sample)

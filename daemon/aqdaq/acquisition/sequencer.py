@@ -151,6 +151,7 @@ class Sequencer:
                 if run.source != MANUAL and not self.in_the_way(name):
                     run.phase, run.interruption = "return", "the record of checks in progress was damaged"
                     self._mark(run, int(Flag.RECOVERY))
+                    self._note(run)
                     self._launch(run)
 
     def _affected(self, name: str) -> list[str]:
@@ -264,12 +265,13 @@ class Sequencer:
         if instrument := self._instruments.get(run.instrument):
             instrument.listener = None
 
+    def _note(self, run: CheckRun) -> None:
+        saved = {key: getattr(run, key) for key in _REMEMBERED} | {"records": [each.to_json() for each in run.records]}
+        self._context.memory.put("checks", run.instrument, saved)
+
     async def _remember(self, run: CheckRun | None) -> None:
         if run:
-            saved = {key: getattr(run, key) for key in _REMEMBERED} | {
-                "records": [each.to_json() for each in run.records]
-            }
-            self._context.memory.put("checks", run.instrument, saved)
+            self._note(run)
         await asyncio.to_thread(self._context.memory.save)
 
     async def _try_to_remember(self, run: CheckRun | None) -> None:

@@ -70,10 +70,10 @@ class ModbusDriver(LineDriver[ModbusSettings]):
         words, unreadable, unit = await self._poll(names, values)
         if self.settings.unit_text:
             values = {name: self._in_unit(name, value, unit) for name, value in values.items()}
-        if not words and not unreadable:
+        if not self.settings.status:
             return Sample(values)
         mode, faults, warnings = status_of(words)
-        if unreadable:
+        if unreadable or not words:
             return Sample(values, None if mode == Mode.SAMPLE else mode, faults, (*warnings, UNREADABLE))
         return Sample(values, mode, faults, warnings)
 

@@ -131,6 +131,6 @@ class ModbusSettings(LineSettings):
     def _check_harmless(self, gas: str, action: ModbusAction) -> None:
         for coil in (*action.coil, action.sequence):
             # Manuals disagree on whether their numbers start at 0 or 1, so a coil must be safe either way.
-            if coil is not None and {coil, coil + 1 - self.register_base} & set(self.never_write):
+            if coil is not None and any(coil - self.register_base + n in self.never_write for n in (0, 1)):
                 message = f"coil {coil} may change the analyzer's calibration, and is never written. Use another."
                 raise SettingsError(("control", gas), message)
