@@ -95,3 +95,19 @@ def test_one_export_that_fails_stops_no_other_and_is_tried_again(sqlite_bench):
 def test_the_station_file_is_refused_at_the_key(sqlite_bench, table, message):
     with pytest.raises(InputError, match=message):
         sqlite_bench.configure(NO2 + table)
+
+
+def test_an_outage_across_midnight_has_its_rows_in_both_days(sqlite_bench):
+    bench = sqlite_bench.configure(NO2 + DAILY)
+    bench.measure("no2", "2024-01-20T17:00", [12] * 60)
+    assert written(bench, "2024-01-21T00:05") == ["2024-01-20"]
+    bench.measure("no2", "2024-01-21T06:00", [12] * 60)
+    days = [path.read_text() for path in deliver(bench, "2024-01-22T00:05").written]
+    assert [(day.count(",true,"), day.count(",false,")) for day in days] == [(1, 6), (1, 6)]
+
+
+def test_exports_go_on_after_the_clock_was_a_year_ahead(sqlite_bench):
+    bench = sqlite_bench.configure(NO2 + DAILY)
+    assert written(bench, "2024-01-20T12:00") == written(bench, "2025-01-20T12:00") == []
+    bench.measure("no2", "2024-01-20T12:00", [12] * 60)
+    assert written(bench, "2024-01-21T00:05") == ["2024-01-20"]

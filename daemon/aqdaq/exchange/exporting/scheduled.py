@@ -51,6 +51,9 @@ def _deliver(
     reach = 7 * HOUR if export.data == "8h" else 0
     due_until = _period(now - SETTLE - reach, export, offset)[0]
     since = ledger.get("since", key) or _period(due_until - 1, export, offset)[0]
+    if since > due_until:
+        # The clock has been far ahead.
+        since = now - WATCH
     ledger.put("since", key, since)
     everything = Selection(archive, export.data, export.channels, unit=export.unit, codes=station.file.exports)
     folder, written = station.state.path / export.folder, 0
@@ -91,4 +94,7 @@ def _fingerprint(selection: Selection, reach: int) -> str | None:
     else:
         hours = (archive.hours(name, start, end + reach) for name in selection.channels)
         parts = [np.ascontiguousarray(each).tobytes() for each in hours]
+        if any(parts) and selection.kind != "raw":
+            # An outage at the period's end gets its rows once data follow it.
+            parts.append(repr([selection.extent(name) for name in selection.channels]).encode())
     return hashlib.blake2b(b"".join(parts), digest_size=8).hexdigest() if any(parts) else None

@@ -11,7 +11,7 @@ from aqdaq.metrology.units import concentration_unit
 from aqdaq.processing.averages import STEP, Resolution, averages, extent
 from aqdaq.store.archive import Archive
 from aqdaq.store.records import Check
-from aqdaq.timebase import EARLIEST, LATEST
+from aqdaq.timebase import EARLIEST, LATEST, ceil_to
 
 _ROWS_AT_ONCE = 50_000
 
@@ -69,7 +69,7 @@ class Selection:
         if self.named:
             return self.channels
         if self.kind in STEP:
-            return [name for name in self.channels if self._extent(name)]
+            return [name for name in self.channels if self.extent(name)]
         return [name for name in self.channels if self.checks(name)]
 
     def checks(self, channel: str) -> list[Check]:
@@ -77,7 +77,7 @@ class Selection:
 
     def averages(self, channels: Sequence[str]) -> Iterator[dict[str, Averages]]:
         """Every interval from each channel's first with data to its last."""
-        extents = {name: found for name in channels if (found := self._extent(name))}
+        extents = {name: found for name in channels if (found := self.extent(name))}
         if not extents:
             return
         stretch = max(_ROWS_AT_ONCE // len(extents), 60) * STEP[self.resolution]
@@ -86,5 +86,8 @@ class Selection:
             if wanted := {name: span for name, span in within.items() if span[0] < span[1]}:
                 yield {name: averages(self.archive, name, self.resolution, *span) for name, span in wanted.items()}
 
-    def _extent(self, channel: str) -> tuple[int, int] | None:
-        return extent(self.archive, channel, self.resolution, self.start, self.end)
+    def extent(self, channel: str) -> tuple[int, int] | None:
+        """The part of the range between the channel's first data and its last, so with any outage at its edges."""
+        first, last = extent(self.archive, channel, self.resolution) or (LATEST, EARLIEST)
+        start, end = (ceil_to(time, STEP[self.resolution], self.archive.utc_offset) for time in (self.start, self.end))
+        return (max(first, start), min(last, end)) if max(first, start) < min(last, end) else None
