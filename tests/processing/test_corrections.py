@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from aqdaq.errors import InputError
 from aqdaq.flags import Flag, flag_words
 from aqdaq.metrology.correction import Gas
 from aqdaq.processing.edits import Annotate
@@ -183,3 +184,22 @@ def test_taking_no2_out_of_the_station_file_revises_the_running_hour_of_nox(sqli
         bench.measure(name, bench.now, [value] * 50)
     bench.configure(nitrogen().partition("[channels.no2]")[0])
     assert (bench.hours("nox")["value"].tolist(), len(bench.hours("no2"))) == ([70], 0)
+
+
+@pytest.mark.parametrize(("flags", "values"), [(0, [25, 20]), (Flag.PRECORRECTED, [20, 20])])
+def test_an_analyzers_own_raw_no2_gives_way_to_the_corrected_difference(sqlite_bench, flags, values):
+    bench = sqlite_bench.configure(nitrogen())
+    bench.measure("no2", "2026-01-05T10:00", [20, 20], HOUR, flags)
+    bench.measure("no", "2026-01-05T10:00", [50], HOUR)
+    bench.measure("nox", "2026-01-05T10:00", [70], HOUR)
+    assert bench.hours("no2")["value"] == pytest.approx(values)
+
+
+def test_the_temperature_of_a_stored_mass_per_volume_cannot_change(sqlite_bench):
+    bench = sqlite_bench.configure(nitrogen("ug/m3"))
+    bench.measure("nox", "2026-01-05T10:00", [70], HOUR)
+    bench.configure(nitrogen("ug/m3"), station="reference_temperature = 25").measure(
+        "no", "2026-01-05T10:00", [50], HOUR
+    )
+    with pytest.raises(InputError, match=r"reference_temperature: the data of no are stored in ug/m3 at 25 °C"):
+        bench.configure(nitrogen("ug/m3"))

@@ -109,7 +109,7 @@ def _clear_suspicion(minutes: Averages, annotations: list[Annotation]) -> None:
 
 
 def _with_no2(archive: Archive, how: Derivation, own: Averages) -> Averages:
-    """Adds NO2 = (NOx − NO) / efficiency, in the hours for which no NO2 was imported."""
+    """Adds NO2 = (NOx − NO) / efficiency. Imported NO2 wins its hour if it is finished: no check corrects it if raw."""
     no, nox = (_in_unit_of(archive, name, how.channel, how) for name in (how.derive.no, how.derive.nox))
     at_nox, at_no = _paired(nox, no)
     no2, no = nox[at_nox], no[at_no]
@@ -123,7 +123,9 @@ def _with_no2(archive: Archive, how: Derivation, own: Averages) -> Averages:
     _clear_suspicion(no2, annotations)
     offset = archive.utc_offset
     if len(own):
-        no2 = no2[~np.isin(floor_to(no2["start"], HOUR, offset), floor_to(own["start"], HOUR, offset))]
+        derived, imported = floor_to(no2["start"], HOUR, offset), floor_to(own["start"], HOUR, offset)
+        no2 = no2[wanted := ~np.isin(derived, imported[own["flags"] & int(Flag.PRECORRECTED) != 0])]
+        own = own[~np.isin(imported, derived[wanted])]
     both = np.concatenate([own, no2], dtype=AVERAGE)
     return both[np.argsort(both["start"], kind="stable")]
 

@@ -46,11 +46,28 @@ def require_compatible(archive: Archive, station: Station) -> None:
                 f"the data of {name} are stored as {was!r}. Put that back (`export` and `report` convert with --unit),"
                 " or give the channel a new name.",
             )
+        if stored and changes_temperature(old := archive.settings(name), settings) and _has_data(archive, name):
+            raise located(
+                station.path,
+                ("station", "reference_temperature"),
+                f"the data of {name} are stored in {old.unit} at {old.reference_temperature:g} °C. Put that back"
+                " (`compliance` and the regulators' formats convert to their own), or give the channel a new name.",
+            )
+
+
+def changes_temperature(old: ChannelSettings, new: ChannelSettings) -> bool:
+    """Whether the same mass per volume would stand for another share of the air."""
+    by_mass = old.gas and old.unit in ("ug/m3", "mg/m3")
+    return bool(by_mass) and old.reference_temperature != new.reference_temperature
+
+
+def _has_data(archive: Archive, channel: str) -> bool:
+    return bool(archive.extent(channel) or archive.checks(channel))
 
 
 def _would_relabel(archive: Archive, stored: Series, settings: ChannelSettings) -> bool:
     differs = stored.unit != settings.unit or stored.gas not in (None, settings.gas)
-    return differs and bool(archive.extent(stored.name) or archive.checks(stored.name))
+    return differs and _has_data(archive, stored.name)
 
 
 def adopt(tx: Transaction, station: Station) -> None:

@@ -12,7 +12,7 @@ from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError, BusyError, InputError
 from aqdaq.processing.edit import Edit, Outcome, carry_out
 from aqdaq.processing.intake import drain, note_running, retry_failed
-from aqdaq.processing.settings import adopt, open_store
+from aqdaq.processing.settings import adopt, changes_temperature, open_store
 from aqdaq.store.access import Store, set_aside
 from aqdaq.store.archive import Archive
 from aqdaq.store.database import Database, DatabaseAwayError, DatabaseDamagedError
@@ -92,8 +92,9 @@ class Writer:
         except (DatabaseAwayError, BusyError) as error:
             # It takes the file when it is opened again, and must not find then that it has to refuse it.
             for name, new in station.settings.items():
-                if (old := self.station.settings.get(name)) and (old.unit, old.gas) != (new.unit, new.gas):
-                    raise InputError(f"the unit or gas of {name} cannot change while {error}") from None
+                old = self.station.settings.get(name)
+                if old and ((old.unit, old.gas) != (new.unit, new.gas) or changes_temperature(old, new)):
+                    raise InputError(f"the unit, gas or temperature of {name} cannot change while {error}") from None
         self.station = station
 
     async def write(self, work: Callable[[Store], Result], *, routine: bool = True) -> Result:
