@@ -128,6 +128,8 @@ def test_a_change_of_policy_counts_for_its_own_hours():
 def test_hours_after_an_adjustment_that_no_check_has_seen_get_a_term_of_their_own():
     result = budget(checks(np.arange(-10, 20), b0=3.0), "hold", walls=[20 * DAY])
     assert terms(result.correlated)[UNCHECKED] == pytest.approx(1)
+    wholly = budget(checks(np.arange(-20, -1), b0=3.0), "hold", walls=[-DAY // 2])
+    assert (terms(wholly.correlated)[UNCHECKED], wholly.correlated.bias) == (pytest.approx(3), 0)
 
 
 def test_an_adjustment_after_every_check_still_gives_a_correlated_figure():

@@ -125,3 +125,29 @@ def test_marylebone_in_2003_agrees_with_pandas(aqdaq, real_data, tmp_path):
     assert day["exceedances_unrounded"] == (days.mean()[days.count() >= 18] > 50).sum()
     running = (table.o3 * 1.9953).rolling(8, min_periods=6).mean()["2003":"2003"].resample("D")
     assert ozone["maximum"] == pytest.approx(running.max()[running.count() >= 18].max(), rel=1e-4)
+
+
+@pytest.mark.parametrize(("hours", "decision"), [(72, "conforms"), (73, "undecided")])
+def test_a_long_spell_of_maintenance_is_not_excused(year, hours, decision):
+    flags = np.where(np.arange(8760) % 400 < hours, int(Flag.MAINTENANCE), FINISHED)
+    assert year("NO2", [10.0] * 8760, flags)("eu-2008")["year"]["decision"] == decision
+
+
+def test_a_peak_season_that_is_missing_cannot_conform(year):
+    days = np.arange(8760) // 24
+    values = np.where((days >= 90) & (days < 273), 70.0, 45.0)
+    result = year("O3", values, np.where((days >= 151) & (days < 212), int(Flag.INVALID), FINISHED))("who-2021")["year"]
+    assert (result["value"] < 60, result["decision"]) == (True, "undecided")
+    assert "may be the peak" in result["reason"]
+
+
+def test_an_absurd_hour_is_left_out_of_the_running_means_too(year):
+    result = year("CO", [1000.0] * 100 + [3e38] + [1000.0] * 8659)("eu-2008")["8h"]
+    assert (result["exceedances"], result["maximum"], result["decision"]) == (0, pytest.approx(1), "conforms")
+
+
+def test_earlier_years_can_break_ozones_limit_whatever_a_short_one_holds(year):
+    values = np.full((365 + 366 + 30, 24), 50.0)
+    values[100:138, 8:16] = values[500:538, 8:16] = 130
+    result = year("O3", values.ravel(), start="2023-01-01")("eu-2008")["8h"]
+    assert (result["years"], result["decision"]) == ([2025, 2024, 2023], "does-not-conform")

@@ -245,3 +245,18 @@ def test_bad_options_write_nothing(sqlite_bench, aqdaq, tmp_path, options, said)
     done = aqdaq("report", "-o", "out", *options.split())
     assert (done.status, (tmp_path / "out").exists()) == (2, False)
     assert said in done.err
+
+
+def test_finished_data_are_not_charged_with_the_raw_analyzers_error(ozone):
+    bench = ozone(flags=int(Flag.PRECORRECTED))
+    run_checks(bench, "o3", np.zeros(36), 384.0)
+    report = reports(bench)["o3"]
+    assert report["correlated"]["u_measurement"] == pytest.approx(0.4, abs=0.001)
+    assert "of finished data to be corrected by the checks on either side" in attention(report)
+
+
+def test_checks_in_working_hours_need_attention(ozone):
+    bench = ozone()
+    for day in range(1, 28):
+        bench.check("o3", f"2026-04-{day:02}T{8 + day % 9:02}:00", 0, 400)
+    assert "Checks mostly fall near 12:00" in attention(reports(bench)["o3"])

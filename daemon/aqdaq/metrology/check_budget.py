@@ -166,13 +166,15 @@ def _between_checks(series: Series, sources: Sequence[Source], since: int) -> Bu
     course = Wander(times / DAY, seen, stretch_of(times, walls), daily=True)
     stretches = stretch_of(series.midpoints, walls)
     checked = np.isin(stretches, course.stretches)
-    if course.dof < 1 or not checked.any():
+    share = float(checked.mean())
+    unchecked = Term(UNCHECKED, (1 - share) * math.sqrt(np.mean((seen - raw) ** 2)), len(times) - 1)
+    if not share:
+        return Budget((unchecked,))
+    if course.dof < 1:
         return None
-    truth, share = course.mean_over(series.midpoints[checked] / DAY, stretches[checked]), float(checked.mean())
-    terms = [Term(WANDER, share * truth.u, truth.dof, random=True)]
-    if share < 1:
-        terms.append(Term(UNCHECKED, (1 - share) * math.sqrt(np.mean((seen - raw) ** 2)), len(times) - 1))
-    return Budget(tuple(terms), share * (float(applied[checked].mean()) - truth.value))
+    truth = course.mean_over(series.midpoints[checked] / DAY, stretches[checked])
+    terms = (Term(WANDER, share * truth.u, truth.dof, random=True), *[unchecked] * (share < 1))
+    return Budget(terms, share * (float(applied[checked].mean()) - truth.value))
 
 
 def _spanning(series: Series, sources: Sequence[Source], walls: Sequence[int], since: int) -> NDArray[np.int64]:

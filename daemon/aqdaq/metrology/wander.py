@@ -16,6 +16,8 @@ Floats = NDArray[np.float64]
 _WALKS = np.logspace(-2.5, 2, 10)
 # The variance of the daily cycle, over that of walk and scatter together; and how likely each is beforehand.
 _CYCLES, _CYCLE_ODDS = np.array([1e-9, 1, 10, 100]), np.array([0.85, 0.05, 0.05, 0.05])
+#: From this length of `time_of_day` on, checks do not go round the clock. Ten working hours give 0.74.
+CLUSTERED = 0.7
 # The work grows with the cube of the count, and more checks than this add next to nothing.
 MOST_CHECKS = 400
 
@@ -48,7 +50,7 @@ class Wander:
             return
         self._origin, self._interval = float(days[0]), float(np.median(np.diff(days)))
         self._at, self._level = self._scaled(days), float(values.mean())
-        kinds = len(_CYCLES) if daily and abs(time_of_day(days)) < 0.7 else 1
+        kinds = len(_CYCLES) if daily and abs(time_of_day(days)) < CLUSTERED else 1
         self._walks, cycles = np.tile(_WALKS, kinds), np.repeat(_CYCLES[:kinds], len(_WALKS))
 
         # The walk's covariance is diagonal in this basis, and so is that of every mixture of walk and scatter.

@@ -1,10 +1,11 @@
 """A year of each channel against a set of limit values."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aqdaq.config.section import absolute
 from aqdaq.flags import Flag
@@ -12,10 +13,11 @@ from aqdaq.metrology.averaging import means_of_hours
 from aqdaq.metrology.check_errors import Floats
 from aqdaq.metrology.conformity import Conformity, Requirement, decide
 from aqdaq.metrology.rounding import rounded
+from aqdaq.metrology.series import runs
 from aqdaq.metrology.uncertainty import Uncertainty
 from aqdaq.processing.averages import averages
 from aqdaq.reports.assessment import Assessment, assess, at_level
-from aqdaq.reports.evidence import Evidence, elapsed_end, gather
+from aqdaq.reports.evidence import Evidence, elapsed_end, gather, within_reason
 from aqdaq.reports.figures import Json, percent, uncertainties_json
 from aqdaq.reports.limit_sets import LimitSet, LimitValue
 from aqdaq.reports.monthly import chosen_channels
@@ -26,6 +28,8 @@ from aqdaq.timebase import DAY, HOUR, Month
 # The directives' own rules, whatever the station's settings: 6 hours of 8, and 18 hours or running means of 24.
 _OF_EIGHT, _OF_A_DAY = 6, 18
 _ROUTINE = int(Flag.ZERO | Flag.SPAN | Flag.RECOVERY | Flag.MAINTENANCE)
+#: Hours in a row. An analyzer that is in a check or in maintenance for longer is out of order.
+_LONGEST_ROUTINE = 72
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +58,10 @@ class _Year:
         # A running mean belongs to the day on which it ends, so a day's first begins at 17:00 the day before.
         end = series.start + series.n_max // 24 * DAY
         hours = averages(self.archive, self.evidence.channel, "hour", series.start - 7 * HOUR, end)
+        hours["value"] = within_reason(hours["value"], self.evidence.factor)
         if period == "day":
-            return np.asarray(means_of_hours(hours[7:], 24, 24, _OF_A_DAY)["value"] * self.evidence.factor)
-        running = means_of_hours(hours, 8, 1, _OF_EIGHT)["value"].reshape(-1, 24) * self.evidence.factor
+            return np.asarray(means_of_hours(hours[7:], 24, 24, _OF_A_DAY)["value"])
+        running = means_of_hours(hours, 8, 1, _OF_EIGHT)["value"].reshape(-1, 24)
         return np.where(np.isfinite(running).sum(axis=1) >= _OF_A_DAY, np.fmax.reduce(running, axis=1), np.nan)
 
     def shortfall(self, limits: LimitSet, limit: LimitValue) -> str | None:
@@ -64,7 +69,7 @@ class _Year:
         if not self.ended:
             return "The year has not ended."
         series = self.evidence.series
-        due = series.valid | ~(limits.excuse_calibration & (self.evidence.flags & _ROUTINE != 0))
+        due = ~self._routine_losses() if limits.excuse_calibration else np.ones(series.n_max, bool)
         summer = np.zeros(series.n_max, bool)
         summer[self.edge(4, HOUR) : self.edge(10, HOUR)] = True
         seasons = [("", due, limits.capture)]
@@ -77,6 +82,12 @@ class _Year:
             if (capture := series.valid[hours].sum() / max(1, hours.sum())) < needed:
                 return f"Capture{season} is {100 * capture:.1f} %, and a decision needs {100 * needed:g} %."
         return None
+
+    def _routine_losses(self) -> NDArray[np.bool_]:
+        lost: NDArray[np.bool_] = ~self.evidence.series.valid & (self.evidence.flags & _ROUTINE != 0)
+        for start, length in zip(*runs(lost), strict=True):
+            lost[start : start + length] = length <= _LONGEST_ROUTINE
+        return lost
 
 
 def compliance(
@@ -111,16 +122,17 @@ def _result(years: Sequence[_Year], limits: LimitSet, limit: LimitValue, rule: R
     this, series = years[0], years[0].evidence.series
     decimals = limits.decimals if limit.decimals is None else limit.decimals
     at_limit = at_level(this.evidence, limit.value, single=limit.period != "year")
-    shortfall = this.shortfall(limits, limit)
+    shortfall, seasons = this.shortfall(limits, limit), []
     if limit.period == "year":
         counts = dict.fromkeys(("exceedances", "exceedances_unrounded", "allowed", "maximum"))
-        value = series.mean if limit.statistic == "mean" else _peak_season(this)
+        seasons = [] if limit.statistic == "mean" else _seasons(this)
+        value = max((each for each in seasons if each is not None), default=None) if seasons else series.mean
         figure = this.assessment.deciding if limit.statistic == "mean" else at_limit
         counted = [this]
     else:
-        counted = [this, *(each for each in years[1:] if not shortfall and not each.shortfall(limits, limit))]
+        counted = [this, *(each for each in years[1:] if not each.shortfall(limits, limit))]
         counts = _counts(this.values(limit.period), limit, decimals)
-        # Years that are missing could hold no exceedance at all, so a short year must break the limit by itself.
+        # What is missing could hold no exceedance, so with a short year the rest must break the limit alone.
         allowance = limit.allowed * (limit.years if shortfall else len(counted))
         value, figure = _highest_allowed([each.values(limit.period) for each in counted], allowance), at_limit
     decision = _decision(value, decimals, replace(rule, lower=None, upper=limit.value), figure)
@@ -130,6 +142,9 @@ def _result(years: Sequence[_Year], limits: LimitSet, limit: LimitValue, rule: R
         if decision and (limit.period != "year" or not this.ended):
             # The value's U says nothing of the exceedances in missing hours, nor of the months to come.
             decision = replace(decision, case=None, probability_of_conformity=None)
+    elif None in seasons and decision and verdict != "does-not-conform":
+        verdict, shortfall = "undecided", "Some six months in a row lack a quarter of their days, and may be the peak."
+        decision = replace(decision, case=None, probability_of_conformity=None)
     lacking = "There are too few valid values for this statistic." if series.n else "There is no valid data."
     return {
         "station": this.archive.station,
@@ -178,17 +193,14 @@ def _highest_allowed(years: Sequence[Floats], allowed: int) -> float | None:
     return float(ranked[-1 - allowed]) if len(ranked) > allowed else None
 
 
-def _peak_season(year: _Year) -> float | None:
-    """The highest mean of the daily 8 h maxima over six months in a row, three quarters of whose days are valid."""
+def _seasons(year: _Year) -> list[float | None]:
+    """The mean of the daily 8 h maxima over each six months in a row; None with under three quarters of the days."""
     days = year.values("8h")
-
-    def means() -> Iterator[float]:
-        for month in range(1, 8):
-            first, last = year.edge(month, DAY), year.edge(month + 6, DAY)
-            if np.isfinite(days[first:last]).sum() >= 0.75 * (last - first):
-                yield float(np.nanmean(days[first:last]))
-
-    return max(means(), default=None)
+    edges = ((year.edge(month, DAY), year.edge(month + 6, DAY)) for month in range(1, 8))
+    return [
+        float(np.nanmean(days[first:last])) if np.isfinite(days[first:last]).sum() >= 0.75 * (last - first) else None
+        for first, last in edges
+    ]
 
 
 def _decision(value: float | None, decimals: int | None, rule: Requirement, figure: Uncertainty) -> Conformity | None:

@@ -75,7 +75,7 @@ def gather(
     if celsius not in (None, settings.reference_temperature) and unit in ("ug/m3", "mg/m3"):
         factor *= (273.15 + settings.reference_temperature) / (273.15 + (celsius or 0))
     hours = averages(archive, channel, "hour", start, end)
-    series = Series(_within_reason(hours["value"], factor), start)
+    series = Series(within_reason(hours["value"], factor), start)
     derive = next(
         (each.derive for each in derivations(archive, channel, last, last + 1) if channel != each.derive.no), None
     )
@@ -90,6 +90,9 @@ def gather(
         _source(archive, name, series, checks[name], _moles(archive.settings(name, last), settings) * factor, *share)
         for name, share in shares.items()
     ]
+    if series.n and (hours["flags"][series.valid] & int(Flag.PRECORRECTED)).all():
+        # Whoever finished these data has taken out the errors that `none` would leave in.
+        sources = [replace(one, policy="interpolate", former=()) if one.policy == "none" else one for one in sources]
     return Evidence(
         channel,
         settings,
@@ -107,7 +110,7 @@ def gather(
     )
 
 
-def _within_reason(values: Floats, factor: float) -> Floats:
+def within_reason(values: Floats, factor: float) -> Floats:
     """A register that is read in the wrong order can give 1e38. That must not stop the other channels' reports."""
     return np.where(np.abs(values) < LARGEST / 2 / factor, values, np.nan) * factor
 
@@ -115,7 +118,7 @@ def _within_reason(values: Floats, factor: float) -> Floats:
 def _no_in_terms_of(archive: Archive, no: str, other: ChannelSettings, series: Series, factor: float) -> Floats | None:
     """NO at the series' valid hours. It only scales errors, so its mean stands in for the hours that lack it."""
     scale = _moles(archive.settings(no, series.end - 1), other) * factor
-    values = _within_reason(averages(archive, no, "hour", series.start, series.end)["value"][series.valid], scale)
+    values = within_reason(averages(archive, no, "hour", series.start, series.end)["value"][series.valid], scale)
     return None if np.isnan(values).all() else np.where(np.isnan(values), np.nanmean(values), values)
 
 

@@ -11,7 +11,7 @@ from aqdaq.metrology.check_budget import BIAS, WANTED_CHECKS
 from aqdaq.metrology.rounding import significant
 from aqdaq.metrology.series import Series, runs
 from aqdaq.metrology.shifted_gaps import unseen_times_of_day
-from aqdaq.metrology.wander import time_of_day
+from aqdaq.metrology.wander import CLUSTERED, time_of_day
 from aqdaq.reports.assessment import Assessment
 from aqdaq.reports.evidence import Evidence
 from aqdaq.timebase import DAY, HOUR, MINUTE, format_time
@@ -142,13 +142,15 @@ def _about_checks(evidence: Evidence, assessment: Assessment, offset: int) -> It
             yield f"{counted(len(failed), 'check')} of {name} failed, the last on {day(failed[-1].time, offset)}."
         if (times or assessment.stated) and not any(check.usable for check in within):
             yield f"There is no usable check of {name} within the period."
+    if times and (finished := evidence.hours_flagged(Flag.PRECORRECTED)):
+        how = _AS_CORRECTED[evidence.sources[0].policy].partition(",")[0]
+        yield f"The budget takes {counted(finished, 'hour')} of finished data to be {how}, which aqdaq cannot know."
     if 0 < len(times) < WANTED_CHECKS:
         yield f"The budget rests on only {len(times)} checks, where {WANTED_CHECKS} are wanted."
-    # A length of 0.9 is a spread of under two hours.
-    if len(times) >= 4 and abs(dial := time_of_day((np.array(times) + offset) / DAY)) > 0.9:
+    if len(times) >= 4 and abs(dial := time_of_day((np.array(times) + offset) / DAY)) >= CLUSTERED:
         minutes = round(cmath.phase(dial) / math.tau * DAY / MINUTE) % (24 * 60)
         yield (
-            f"Checks always fall near {minutes // 60:02}:{minutes % 60:02}, so a daily cycle in the analyzer would go"
+            f"Checks mostly fall near {minutes // 60:02}:{minutes % 60:02}, so a daily cycle in the analyzer would go"
             ' unseen and the uncertainty be too small. An interval such as "25h" moves them around the clock.'
         )
 
