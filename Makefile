@@ -11,7 +11,7 @@ demo: $(VENV)/.station
 	$(BIN)/aqdaq demo $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 6 --dist worksteal $(ARGS)
 
 # The endurance tests at their full length. `make test` runs them short.
 soak: $(VENV)/.dev
