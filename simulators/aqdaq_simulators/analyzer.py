@@ -19,6 +19,8 @@ from aqdaq_simulators.faults import Faults
 from aqdaq_simulators.gases import GASES, SPECIES, UNITS, Mixture, per_usual_unit, usual_unit
 
 KEPT = 10_000
+#: How many changes of gas it remembers, for the readings of the past that its log gives.
+CHANGES_KEPT = 1000
 _USUAL_SPAN = {"no": 400.0, "o3": 400.0, "so2": 400.0, "co": 10.0}
 
 
@@ -90,7 +92,7 @@ class Analyzer:
         self.watchers: list[Callable[[], None]] = []
         self._unit: str | None = None
         self._valve = self._supply = "sample"
-        self._stretches = deque([_Stretch(-math.inf, "sample", "sample", None, {})], maxlen=1000)
+        self._stretches = deque([_Stretch(-math.inf, "sample", "sample", None, {})], maxlen=CHANGES_KEPT)
         self._background = dict.fromkeys(GASES, 0.0)
         self._coefficient = dict.fromkeys(GASES, 1.0)
         self._held: dict[str, float] | None = None

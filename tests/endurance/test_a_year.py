@@ -10,7 +10,7 @@ import numpy as np
 from aqdaq.processing.edits import Recompute
 from aqdaq.store import database
 from aqdaq.timebase import DAY, HOUR, MINUTE, Month
-from aqdaq_simulators import Behaviour
+from aqdaq_simulators import Behaviour, analyzer
 from tests.support.endurance import SOAK
 from tests.support.stations import NOX, OZONE, bare, checks, storage
 from tests.support.virtual import VirtualStation, in_virtual_time, sleep
@@ -67,6 +67,8 @@ async def test_a_year_of_random_faults_gives_its_reports_and_the_same_hours_as_a
     tmp_path, monkeypatch, caplog
 ):
     monkeypatch.setattr(database, "BUSY_SECONDS", 0)
+    # The simulators share this process, and their memory of the valves would pass for the daemon's.
+    monkeypatch.setattr(analyzer, "CHANGES_KEPT", 20)
     caplog.set_level("CRITICAL")
     chance, months, footprints, faults = random.Random(4), Month(2026, 1).through(Month(2026, MONTHS)), [], 0
     behaviour = Behaviour(zero_walk=0.1, span_walk=0.001)
