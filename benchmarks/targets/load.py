@@ -51,6 +51,9 @@ def _watch_daemon(station: Station, seconds: int) -> Watched:
     """From just after one commit to just after another, so that as many samples are stored as are polled."""
     every = station.file.storage.commit_every // 1000
     if seconds % every:
+        if (until_commit := -time.time() % every) < seconds + 2 * MARGIN < every:
+            # One of the daemon's own would count beside the one on request, in this run and not in the next.
+            time.sleep(until_commit)
         # Commits on request cost as much for each channel as the daemon's own, so a short run overstates the CPU.
         with daemon(station) as pid:
             commit(station)

@@ -25,6 +25,8 @@ def every_model():
         if not model.gases and (driver := next(unvalved, None)):
             control = {gas: {"sequence": sequence} for gas, sequence in CALIBRATORS[driver].items()}
             instruments[f"t700-{driver}"] = {"driver": driver, "model": "teledyne-t700", **line, "control": control}
+            # It tells its concentrations only while it makes gas, so it has to be asked during the check.
+            instruments[f"t700-{driver}"]["diagnostics_every"] = "4s"
             instruments[name]["checks"]["source"] = f"t700-{driver}"
         gases = [gas for gas in GASES if gas in model.readings]
         for gas in gases:

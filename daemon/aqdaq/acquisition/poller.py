@@ -15,7 +15,7 @@ from aqdaq_drivers.base import DriverError, Sample
 log = logging.getLogger(__name__)
 
 #: At start-up an instrument is asked at once, unless its cadence comes round within this.
-SOON = 2 * SECOND
+SOON = 3 * SECOND // 2
 #: A sample's own time is believed from 2001 until this far ahead of ours.
 EARLIEST_SAMPLE = 978_307_200_000
 AHEAD = 5 * MINUTE
