@@ -14,6 +14,7 @@ from pydantic_core import ErrorDetails
 
 from aqdaq_drivers.fields import SettingsError, suggest
 from aqdaq_drivers.settings import DriverSettings
+from aqdaq_drivers.unseen import unseen_character
 
 ENTRY_POINTS = "aqdaq.drivers"
 MAX_MODEL_BYTES = 1_000_000
@@ -141,14 +142,15 @@ def _read_model(path: Path) -> dict[str, Any]:
         if len(data) > MAX_MODEL_BYTES:
             raise SettingsError(("model",), f"{path} is over {MAX_MODEL_BYTES:,} bytes. Is it the model file?")
         wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = data.decode("utf-16" if wide else "utf-8-sig")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        text = data.decode("utf-16" if wide else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
+        return tomllib.loads(text)
     except OSError as error:
         raise SettingsError(("model",), f"{path} cannot be read: {error.strerror}. Check the path.") from None
     except UnicodeError:
         raise SettingsError(("model",), f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise SettingsError(("model",), f"{path} is not valid TOML: {error}. Mend that line.") from None
+        mend = unseen_character(text, error) or "Mend that line."
+        raise SettingsError(("model",), f"{path} is not valid TOML: {error}. {mend}") from None
 
 
 def _merged(model: Mapping[str, Any], table: Mapping[str, Any]) -> dict[str, Any]:

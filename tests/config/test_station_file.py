@@ -96,8 +96,9 @@ def test_tables_that_contradict_each_other_are_refused(tmp_path, body, message):
         ('[station]\nid = "café"\n'.encode("cp1252"), "line 2: is not UTF-8"),
         (b"#" * (locate.MAX_TOML_BYTES + 1), "larger than 4 MB"),
         (b"a = " + b"[" * 5000, "not valid TOML"),
+        ('[station]\nid =\xa0"a"\n'.encode(), "line 2, column 5). An invisible no-break space stands there"),
     ],
-    ids=["absent", "empty", "broken", "code page", "huge", "deep"],
+    ids=["absent", "empty", "broken", "code page", "huge", "deep", "pasted"],
 )
 @pytest.mark.parametrize("command", ["validate", "run", "status", "report"])
 def test_a_file_that_cannot_be_read_gets_one_message_from_every_command(tmp_path, aqdaq, command, content, message):

@@ -167,9 +167,10 @@ def test_a_model_file_is_read_as_other_systems_save_it(tmp_path, encoding, newli
         (OWN_MODEL.replace("[modbus]", "").encode(), "has no [modbus] table"),
         (b"order = 'CDAB'\n" + OWN_MODEL.encode(), "order belongs to no driver"),
         (b"[modbus", "is not valid TOML"),
+        ("[modbus]\r\n\u200border = 'CDAB'".encode(), "line 2, column 1). An invisible zero width space"),
         (b"#" * 1_000_001, "is over 1,000,000 bytes"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_bad_model_file_is_named(tmp_path, content, message):
     (tmp_path / "own.toml").write_bytes(content)

@@ -53,10 +53,13 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f'{path}: is not valid TOML: {error}. Text and durations need straight quotes, as in poll = "10s",'
+        from aqdaq_drivers.unseen import unseen_character
+
+        mend = unseen_character(text, error) or (
+            'Text and durations need straight quotes, as in poll = "10s",'
             " numbers need a decimal point, and a key or table may stand only once."
-        ) from None
+        )
+        raise InputError(f"{path}: is not valid TOML: {error}. {mend}") from None
 
 
 @dataclass(frozen=True)
