@@ -53,6 +53,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
+        # Late, so that a sound file costs no import of the drivers.
         from aqdaq_drivers.unseen import unseen_character
 
         mend = unseen_character(text, error) or (
