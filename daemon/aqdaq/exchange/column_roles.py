@@ -1,13 +1,13 @@
 """What a format says of a table: which columns hold the times, the values, and what is known about them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import tzinfo
 from typing import Literal
 
 from aqdaq.exchange.tables.headers import split_temperature
 from aqdaq.exchange.tables.options import DateOrder
-from aqdaq.exchange.tables.table import InputTable
+from aqdaq.exchange.tables.table import InputTable, LeftOut
 from aqdaq.metrology.units import concentration_unit, unit_factor
 
 Stamp = Literal["start", "end"]
@@ -60,6 +60,31 @@ class ValueColumn:
     site: str = ""
 
 
+@dataclass
+class LayoutAccount:
+    """What a layout did with the parts of its file that have no role in the table that it hands on.
+
+    The shared rules account for every row and column of that table, and add these to the summary.
+    """
+
+    #: The columns that the layout read itself, or knows to change no value, by name. No shared rule questions them.
+    used_columns: list[str] = field(default_factory=list)
+    #: The reason for leaving out each column, by name, such as `another statistic`. It need not be in the table.
+    left_out_columns: dict[str, str] = field(default_factory=dict)
+    #: How many rows of the table one row of the file becomes: 24 where a row is a day.
+    rows_per_file_row: int = 1
+    #: How many rows of the file that hold anything are above its data. By default, those above `table.first_line`.
+    header_rows: int | None = None
+    left_out_rows: LeftOut = field(default_factory=LeftOut)
+    _last_line: int = 0
+
+    def leave_out_row(self, reason: str, line: int) -> None:
+        """Record a row of the file that is not handed on. Call it in order of lines: a second pass adds nothing."""
+        if line > self._last_line:
+            self._last_line = line
+            self.left_out_rows.add(reason, line)
+
+
 @dataclass(frozen=True)
 class ColumnRoles:
     """A table, the indexes of the columns that play each role, and what its format implies about them."""
@@ -89,3 +114,4 @@ class ColumnRoles:
     exact: bool = False
     #: The format's own codes for no data.
     missing: tuple[str, ...] = ()
+    account: LayoutAccount = field(default_factory=LayoutAccount)

@@ -28,5 +28,7 @@ class ImportOptions:
     duplicates: Duplicates | None = None
     corrected: bool = False
     skip_bad_rows: bool = False
+    #: The column that names each row's site, where its name is not a usual one.
+    site_column: str | None = None
     #: Into each channel's unit. Without it, values stay in the file's.
     convert: bool = True

@@ -44,4 +44,4 @@ def recognise(path: Path, channels: Iterable[str], options: ImportOptions) -> Co
     for recognise_format in (ukair.recognise, aqcsv.recognise, eea.recognise, native.recognise):
         if roles := recognise_format(table):
             return roles
-    return openair.refine(generic.recognise(table, options.valid, options.invalid, options.time))
+    return openair.refine(generic.recognise(table, options))

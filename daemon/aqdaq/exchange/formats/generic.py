@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 from aqdaq.errors import InputError
 from aqdaq.exchange.column_roles import CodeColumns, ColumnRoles, ValueColumn
 from aqdaq.exchange.formats.generic_times import is_time_key, time_roles
+from aqdaq.exchange.import_options import ImportOptions
 from aqdaq.exchange.substances import substance_named
 from aqdaq.exchange.tables.grids.grid import Grid, HeaderScore, quoted, quoted_list
 from aqdaq.exchange.tables.headers import (
@@ -93,17 +94,10 @@ def find_table(grid: Grid, score: HeaderScore) -> InputTable:
     return InputTable.under(grid, best)
 
 
-def recognise(table: InputTable, valid: Iterable[str], invalid: Iterable[str], time: Iterable[str]) -> ColumnRoles:
-    """Work out the column roles of a wide or long table from its names and its first rows.
-
-    Args:
-        table: A table in no known format.
-        valid: The validity codes that the user gave with --valid.
-        invalid: Those given with --invalid.
-        time: The time columns that the user named with --time.
-    """
-    roles = time_roles(table, [_named(table, name) for name in time], is_known_name)
-    codes = dict.fromkeys(map(_code, valid), 0) | dict.fromkeys(map(_code, invalid), int(Flag.INVALID))
+def recognise(table: InputTable, options: ImportOptions) -> ColumnRoles:
+    """Work out the column roles of a table in no known format, wide or long, from its names and its first rows."""
+    roles = time_roles(table, [_named(table, name) for name in options.time], is_known_name)
+    codes = dict.fromkeys(map(_code, options.valid), 0) | dict.fromkeys(map(_code, options.invalid), int(Flag.INVALID))
     sites = [n for name in _SITE for n in table.find(name)]
     district = [*table.find("statecode"), *table.find("countycode")]  # a site's number is its own only within these
     roles = replace(
