@@ -3,7 +3,6 @@
 import json
 import sys
 from collections.abc import Iterable, Sequence
-from dataclasses import astuple
 from typing import TYPE_CHECKING, Any
 
 from aqdaq.sanitize import one_line, printable
@@ -12,7 +11,7 @@ from aqdaq.text_layout import table
 if TYPE_CHECKING:
     from aqdaq.processing.edits.base import Outcome
 
-__all__ = ["note", "print_json", "print_outcome", "print_table", "printable", "short_time"]
+__all__ = ["note", "print_effect", "print_json", "print_outcome", "print_table", "printable", "short_time"]
 
 
 def note(text: str) -> None:
@@ -65,9 +64,18 @@ def print_outcome(outcome: "Outcome", *, dry_run: bool) -> None:
         summary = f"Stored as revision {outcome.revision}."
         unchanged = "No hour changed."
     print(summary if outcome.hours else f"{summary} {unchanged}")
+    print_effect(outcome)
+
+
+def print_effect(outcome: "Outcome") -> None:
+    """Print the tables of the monthly means and the hours that a change affects."""
     if outcome.months:
         header = ["channel", "month", "unit", "mean before", "mean after", "valid hours before", "valid hours after"]
-        print_table(header, map(astuple, outcome.months))
+        means = [
+            [month.channel, month.month, month.unit, month.mean_before, month.mean_after, month.n_before, month.n_after]
+            for month in outcome.months
+        ]
+        print_table(header, means)
         print()
     if outcome.hours:
         rows = [[name, hours["count"], hours["start"], hours["end"]] for name, hours in outcome.hours.items()]

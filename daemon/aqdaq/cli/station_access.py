@@ -5,15 +5,17 @@ Every command loads this module, so each function imports the slow packages that
 
 import os
 import pwd
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from aqdaq.cli.output import note
+from aqdaq.cli.output import note, print_effect, print_outcome
 from aqdaq.clock import Clock
 from aqdaq.errors import AqdaqError
+from aqdaq.sanitize import one_line
 
 if TYPE_CHECKING:
     from aqdaq.config.station import Station
@@ -22,6 +24,9 @@ if TYPE_CHECKING:
     from aqdaq.store.open import Store
 
 Result = TypeVar("Result")
+
+#: On a terminal, a change to more hours of one channel than this is shown first, and must be confirmed.
+MAX_UNCONFIRMED_HOURS = 72
 
 _COMMIT_TIMEOUT_S = 20
 _LOCK_RETRY_S = 0.2
@@ -54,6 +59,43 @@ def reading(station: "Station") -> Iterator["StationReader"]:
     with read_station_data(station) as reader:
         require_compatible(reader, station)
         yield reader
+
+
+def make_change(station: "Station", edit: "Edit", *, dry_run: bool, yes: bool) -> "Outcome":
+    """Apply a command's edit, and print its notes, its revision and its effect on each month's mean.
+
+    Args:
+        station: The station to change.
+        edit: The change.
+        dry_run: The command's `--dry-run`: print the effect, and store nothing.
+        yes: The command's `--yes`: do not ask first. See `confirm`.
+    """
+    if not (dry_run or yes):
+        confirm(station, edit)
+    outcome = submit(station, edit, dry_run=dry_run)
+    print_outcome(outcome, dry_run=dry_run)
+    return outcome
+
+
+def confirm(station: "Station", edit: "Edit") -> None:
+    """On a terminal, show the effect of an edit that reaches far, and ask whether to go on. A script is never asked.
+
+    Raises:
+        AqdaqError: The answer was not yes.
+    """
+    if not (sys.stdin and sys.stdin.isatty() and sys.stdout.isatty()):
+        return
+    preview = submit(station, edit, dry_run=True)
+    most_hours = max((hours["count"] for hours in preview.hours.values()), default=0)
+    if most_hours <= MAX_UNCONFIRMED_HOURS:
+        return
+    print("The result would be:")
+    for line in preview.notes:
+        print(one_line(line))
+    print_effect(preview)
+    print(f"\nThis changes {most_hours:,} hours. Store it? [y/N] ", end="", flush=True)
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise AqdaqError("nothing was stored, because the change was not confirmed.")
 
 
 def submit(station: "Station", edit: "Edit", *, dry_run: bool = False) -> "Outcome":

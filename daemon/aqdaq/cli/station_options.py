@@ -30,6 +30,8 @@ ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End.
 ReasonOption = Annotated[
     str, typer.Option("--reason", metavar="TEXT", help="Why you are doing this. It goes into the audit trail.")
 ]
+DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Show what would change, and store nothing.")]
+YesOption = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first, even if the change reaches far.")]
 InstrumentArgument = Annotated[
     str, typer.Argument(metavar="INSTRUMENT", help="The instrument, by its name in the station file.")
 ]

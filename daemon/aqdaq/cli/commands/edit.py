@@ -1,18 +1,19 @@
 """`annotate`, `amend-check` and `recompute`: audited changes to what is stored."""
 
 from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from aqdaq.cli.output import print_outcome
-from aqdaq.cli.station_access import submit
+from aqdaq.cli.station_access import make_change
 from aqdaq.cli.station_options import (
     CheckRole,
     ConfigOption,
+    DryRunOption,
     FromOption,
     ReasonOption,
     ToOption,
+    YesOption,
     build,
     time_option,
     time_range,
@@ -20,13 +21,7 @@ from aqdaq.cli.station_options import (
 from aqdaq.config import load_station
 from aqdaq.errors import InputError
 
-if TYPE_CHECKING:
-    from aqdaq.config.station import Station
-    from aqdaq.processing.edits.base import Edit
-
 app = typer.Typer()
-
-DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Show what would change, and store nothing.")]
 
 
 class AnnotationChoice(StrEnum):
@@ -52,6 +47,7 @@ def annotate(
     end: ToOption = None,
     code: Annotated[str | None, typer.Option(help="With `--as invalid`: the AQS null code, such as AN.")] = None,
     dry_run: DryRunOption = False,
+    yes: YesOption = False,
     config: ConfigOption = None,
 ) -> None:
     """Mark data invalid or valid, add a note, or record a recalibration.
@@ -72,7 +68,7 @@ def annotate(
         code=code,
         reason=reason,
     )
-    _apply(station, edit, dry_run)
+    make_change(station, edit, dry_run=dry_run, yes=yes)
 
 
 @app.command("amend-check")
@@ -94,6 +90,7 @@ def amend_check(
     zero_reference: Annotated[float | None, typer.Option(help="The true concentration of the zero gas.")] = None,
     channel: Annotated[list[str] | None, typer.Option(help="Amend only this channel. May be repeated.")] = None,
     dry_run: DryRunOption = False,
+    yes: YesOption = False,
     config: ConfigOption = None,
 ) -> None:
     """Void a check, accept a failed one, or correct its gas values.
@@ -124,7 +121,7 @@ def amend_check(
         channels=channel or [],
         reason=reason,
     )
-    _apply(station, edit, dry_run)
+    make_change(station, edit, dry_run=dry_run, yes=yes)
 
 
 @app.command()
@@ -133,6 +130,7 @@ def recompute(
     end: ToOption = None,
     reason: ReasonOption = "today's settings applied",
     dry_run: DryRunOption = False,
+    yes: YesOption = False,
     config: ConfigOption = None,
 ) -> None:
     """Apply today's settings to past data, and show what changed.
@@ -143,8 +141,5 @@ def recompute(
 
     station = load_station(config)
     first, last = time_range(start, end, station.utc_offset)
-    _apply(station, build(Recompute, start=first, end=last, reason=reason), dry_run)
-
-
-def _apply(station: "Station", edit: "Edit", dry_run: bool) -> None:
-    print_outcome(submit(station, edit, dry_run=dry_run), dry_run=dry_run)
+    edit = build(Recompute, start=first, end=last, reason=reason)
+    make_change(station, edit, dry_run=dry_run, yes=yes)

@@ -58,7 +58,6 @@ class AmendCheck(Edit):
             _require_one_gas(checks, "span", self.span_reference, tx.utc_offset)
         if self.zero_reference is not None:
             _require_one_gas(checks, "zero", self.zero_reference, tx.utc_offset)
-        tx.track_means()
         notes = []
         for old in checks:
             tx.put_check(self._amended(old, tx.settings(old.channel, old.time), tx.utc_offset))

@@ -113,7 +113,6 @@ class Annotate(Edit):
         channels = self._channels(tx, station)
         if self.code and self.kind != "invalid":
             raise InputError(f"the null code {self.code} says why data are invalid. Give it only on an invalid mark.")
-        tx.track_means()
         if self.kind == "adjusted":
             return self._record_adjustment(tx, station, channels, start, end)
 

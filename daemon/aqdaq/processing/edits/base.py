@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
+from aqdaq.processing.query import elapsed_end
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.open import Store
 from aqdaq.timebase import EARLIEST, HOUR, LATEST, format_time
@@ -36,7 +37,10 @@ Time = Annotated[int, Field(ge=EARLIEST, le=LATEST)]
 
 @dataclass(frozen=True)
 class MeanChange:
-    """A channel's monthly mean, and its number of valid hours, before and after an edit."""
+    """A channel's monthly mean, and its number of valid hours, before and after an edit.
+
+    `n_max` is the number of the month's hours that have ended.
+    """
 
     channel: str
     month: str
@@ -45,6 +49,7 @@ class MeanChange:
     mean_after: float | None
     n_before: int
     n_after: int
+    n_max: int
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ class Outcome:
     hours: dict[str, dict[str, Any]]
     notes: list[str] = field(default_factory=list)
     detail: dict[str, Any] = field(default_factory=dict)
-    #: The months whose mean or count of valid hours changed. Only edits that call `track_means` give them.
+    #: The months whose mean or count of valid hours changed.
     months: list[MeanChange] = field(default_factory=list)
 
 
@@ -90,6 +95,7 @@ def apply_edit(edit: Edit, store: Store, station: Station, now: int, who: str, *
         keep: False makes it a dry run, which is rolled back.
     """
     with store.transaction(now, edit.why, who, keep=keep) as tx:
+        tx.track_means()
         return edit.apply(tx, station)
 
 
@@ -112,6 +118,8 @@ def _mean_changes(tx: Transaction) -> list[MeanChange]:
         for month, (n_before, mean_before) in sorted(means_before.get(channel, {}).items()):
             n_after, mean_after = tx.count_and_mean(channel, month)
             if (n_before, mean_before) != (n_after, mean_after):
+                start = month.start(tx.utc_offset)
+                end = elapsed_end(tx, channel, start, month.end(tx.utc_offset), tx.now)
                 changes.append(
                     MeanChange(
                         channel=channel,
@@ -121,6 +129,7 @@ def _mean_changes(tx: Transaction) -> list[MeanChange]:
                         mean_after=mean_after,
                         n_before=n_before,
                         n_after=n_after,
+                        n_max=(end - start) // HOUR,
                     )
                 )
     return changes

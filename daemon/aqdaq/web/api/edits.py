@@ -1,6 +1,5 @@
 """The API's routes that edit stored data. Each has a dry run, which shows what it would change."""
 
-from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter
@@ -9,17 +8,13 @@ from pydantic import BaseModel, Field
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError, UnknownNameError
 from aqdaq.processing.edits import AmendCheck, Annotate
-from aqdaq.processing.edits.base import Edit, Outcome, Reason
+from aqdaq.processing.edits.base import Reason
 from aqdaq.processing.null_codes import NullCode
-from aqdaq.store.db.reader import StationReader
-from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.records import AnnotationKind, CheckRole
-from aqdaq.timebase import DAY, Month, parse_time
-from aqdaq.web.common.daemon_protocol import Who
-from aqdaq.web.common.station_state import StateDep, StationState
+from aqdaq.timebase import DAY
+from aqdaq.web.api.editor import EditorDep, Effect
 from aqdaq.web.common.time_range import parse_time_field
 from aqdaq.web.views.instruments import instrument_of
-from aqdaq.web.views.months import MonthMean, month_mean
 
 MAX_ANNOTATION_MS = 366 * DAY
 
@@ -61,50 +56,10 @@ class AmendmentRequest(BaseModel, extra="forbid"):
     reason: Reason
 
 
-@dataclass(frozen=True)
-class MonthChange:
-    """A channel's month before and after an edit."""
-
-    before: MonthMean
-    after: MonthMean
-
-
-@dataclass(frozen=True)
-class Effect:
-    """What an edit changes. `hours` has the `count`, `start` and `end` of each channel's changed hours.
-
-    A dry run has no `revision`. Only a dry run has `months`.
-    """
-
-    revision: int | None
-    hours: dict[str, dict[str, Any]]
-    notes: list[str]
-    months: list[MonthChange] | None
-
-
-class _EditWithMeans(Edit):
-    """Wraps an edit for a dry run, and reads the changed months' means before the transaction is rolled back."""
-
-    inner: Edit
-
-    @property
-    def why(self) -> str:
-        return self.inner.why
-
-    def apply(self, tx: Transaction, station: Station) -> Outcome:
-        outcome = self.inner.apply(tx, station)
-        means = []
-        for channel, hours in outcome.hours.items():
-            first = Month.of(parse_time(hours["start"]), tx.utc_offset)
-            last = Month.of(parse_time(hours["end"]) - 1, tx.utc_offset)
-            means += [month_mean(tx, channel, month, tx.now) for month in first.through(last)]
-        return replace(outcome, detail={"means": means, "now": tx.now})
-
-
 @router.post("/channels/{name}/annotations")
-async def annotate(name: str, request: AnnotationRequest, state: StateDep, who: Who, dry_run: bool = False) -> Effect:
+async def annotate(name: str, request: AnnotationRequest, editor: EditorDep) -> Effect:
     """Annotate a range of at most 366 days. A dry run changes nothing, and gives each month's mean before and after."""
-    station = state.backend.station
+    station = editor.station
     start = parse_time_field("from", request.start, station.utc_offset)
     end = _optional_time("to", request.end, station)
     if end is None and request.kind in ("invalid", "valid"):
@@ -119,7 +74,7 @@ async def annotate(name: str, request: AnnotationRequest, state: StateDep, who: 
         code=request.code,
         reason=request.reason,
     )
-    return await _apply(edit, state, who, dry_run)
+    return await editor.apply(edit)
 
 
 def _annotation_target(station: Station, channel: str, scope: str) -> dict[str, Any]:
@@ -136,9 +91,9 @@ def _annotation_target(station: Station, channel: str, scope: str) -> dict[str, 
 
 
 @router.post("/channels/{name}/amendments")
-async def amend_check(name: str, request: AmendmentRequest, state: StateDep, who: Who, dry_run: bool = False) -> Effect:
+async def amend_check(name: str, request: AmendmentRequest, editor: EditorDep) -> Effect:
     """Void or accept the channel's check at `time`, or its checks in a range, or correct their reference values."""
-    station = state.backend.station
+    station = editor.station
     is_one_check = request.time is not None and request.start is None and request.end is None
     is_range = request.time is None and request.start is not None and request.end is not None
     if not (is_one_check or is_range):
@@ -152,7 +107,7 @@ async def amend_check(name: str, request: AmendmentRequest, state: StateDep, who
         end=_optional_time("to", request.end, station),
         **request.model_dump(exclude={"time", "start", "end", "whole_instrument"}),
     )
-    return await _apply(edit, state, who, dry_run)
+    return await editor.apply(edit)
 
 
 def _amendment_target(station: Station, name: str, whole_instrument: bool) -> tuple[str, list[str]]:
@@ -171,22 +126,3 @@ def _amendment_target(station: Station, name: str, whole_instrument: bool) -> tu
 
 def _optional_time(key: str, text: str | None, station: Station) -> int | None:
     return None if text is None else parse_time_field(key, text, station.utc_offset)
-
-
-async def _apply(edit: Edit, state: StationState, who: str, dry_run: bool) -> Effect:
-    if not dry_run:
-        outcome = await state.backend.apply(edit, who)
-        return Effect(outcome.revision, outcome.hours, outcome.notes, months=None)
-    outcome = await state.backend.apply(_EditWithMeans(inner=edit), who, keep=False)
-
-    def compare_with_stored(reader: StationReader) -> list[MonthChange]:
-        changes = []
-        for after in outcome.detail["means"]:
-            before = month_mean(reader, after.channel, Month.parse(after.month), outcome.detail["now"])
-            if before != after:
-                changes.append(MonthChange(before, after))
-        return changes
-
-    source = await state.source()
-    months = await source.query(compare_with_stored, commit_first=False)
-    return Effect(revision=None, hours=outcome.hours, notes=outcome.notes, months=months)

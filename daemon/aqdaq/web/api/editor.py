@@ -1,0 +1,70 @@
+"""How a route applies an edit: in the name of its user, or as a dry run, and with the same answer for every edit."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
+
+from fastapi import Depends
+
+from aqdaq.config.station import Station
+from aqdaq.processing.edits.base import Edit, MeanChange
+from aqdaq.web.common.daemon_protocol import Backend, BackendDep, Who
+from aqdaq.web.views.months import MonthMean
+
+
+@dataclass(frozen=True)
+class MonthChange:
+    """A channel's month before and after an edit."""
+
+    before: MonthMean
+    after: MonthMean
+
+    @classmethod
+    def of(cls, change: MeanChange) -> Self:
+        """Convert a month of an edit's outcome."""
+
+        def month_mean(n: int, mean: float | None) -> MonthMean:
+            n_max = max(n, change.n_max)
+            capture = n / n_max if n_max else None
+            return MonthMean(change.channel, change.month, change.unit, n, n_max, capture, mean)
+
+        return cls(month_mean(change.n_before, change.mean_before), month_mean(change.n_after, change.mean_after))
+
+
+@dataclass(frozen=True)
+class Effect:
+    """What an edit changes. `hours` has the `count`, `start` and `end` of each channel's changed hours.
+
+    `months` has each month whose mean or number of valid hours changes. A dry run has no `revision`.
+    """
+
+    revision: int | None
+    hours: dict[str, dict[str, Any]]
+    notes: list[str]
+    months: list[MonthChange] | None
+
+
+@dataclass(frozen=True)
+class Editor:
+    """Applies the edit of one request. A route that takes an `EditorDep` has the query parameter `dry_run`."""
+
+    backend: Backend
+    who: str
+    dry_run: bool
+
+    @property
+    def station(self) -> Station:
+        """The station file, for the UTC offset and the names of channels and instruments."""
+        return self.backend.station
+
+    async def apply(self, edit: Edit) -> Effect:
+        """Apply an edit, or only try it if the request is a dry run, and return the route's answer."""
+        outcome = await self.backend.apply(edit, self.who, keep=not self.dry_run)
+        revision = None if self.dry_run else outcome.revision
+        return Effect(revision, outcome.hours, outcome.notes, [MonthChange.of(month) for month in outcome.months])
+
+
+async def _editor(backend: BackendDep, who: Who, dry_run: bool = False) -> Editor:
+    return Editor(backend, who, dry_run)
+
+
+EditorDep = Annotated[Editor, Depends(_editor)]
