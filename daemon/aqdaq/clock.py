@@ -1,4 +1,4 @@
-"""The one source of the time of day."""
+"""The one source of the time of day, and the monotonic clock."""
 
 import ctypes
 import time
@@ -19,3 +19,11 @@ class Clock:
         # A `struct timex` of zeros reads the state and changes nothing.
         state: int = ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(512))
         return 0 <= state < _TIME_ERROR
+
+
+def monotonic_ms() -> int:
+    """Return the running event loop's time in milliseconds. It counts from the computer's boot, and never steps."""
+    # Not at the top: every command imports this module, and few need an event loop.
+    import asyncio
+
+    return round(asyncio.get_running_loop().time() * 1000)

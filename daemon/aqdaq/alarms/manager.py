@@ -11,7 +11,7 @@ from aqdaq.alarms.notify.apprise_sender import Notification
 from aqdaq.alarms.notify.outbox import Outbox, try_to_send
 from aqdaq.alarms.state import AlarmDelays, AlarmKey, Condition, describe_alarm, raised_and_cleared, reworded
 from aqdaq.child_process import SubprocessRunner
-from aqdaq.clock import Clock
+from aqdaq.clock import Clock, monotonic_ms
 from aqdaq.config.alarms import FLAPPING_KINDS
 from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError, InputError, UnknownNameError
@@ -20,7 +20,6 @@ from aqdaq.store.records import Alarm
 from aqdaq.store.spool.logbook import Logbook
 from aqdaq.store.spool.writer import Spool
 from aqdaq.store.state_file import StateFile
-from aqdaq.timebase import SECOND
 
 
 def saved_alarms(state_file: StateFile) -> list[Alarm]:
@@ -83,7 +82,7 @@ class AlarmManager:
         delayed = self._delays.apply(
             enabled,
             self._active,
-            monotonic_ms=round(asyncio.get_running_loop().time() * SECOND),
+            monotonic_ms=monotonic_ms(),
             raise_delay_ms=settings.delay,
             clear_delay_ms=lambda kind: settings.clear_after if kind in FLAPPING_KINDS else 0,
         )

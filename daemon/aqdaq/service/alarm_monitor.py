@@ -15,6 +15,7 @@ from aqdaq.alarms.conditions.cylinders import cylinder_conditions
 from aqdaq.alarms.conditions.disks import disk_conditions
 from aqdaq.alarms.conditions.review import Review, read_review
 from aqdaq.alarms.state import Condition
+from aqdaq.clock import monotonic_ms
 from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError, BusyError
 from aqdaq.service.clock_alarms import clock_conditions, sender_conditions
@@ -29,7 +30,7 @@ from aqdaq.service.services import Services
 from aqdaq.store.clock_ranges import CLOCK_ALLOWANCE_MS
 from aqdaq.store.db.connection import DatabaseUnavailableError
 from aqdaq.store.records import Check
-from aqdaq.timebase import MINUTE, SECOND
+from aqdaq.timebase import MINUTE
 
 _VERDICT_KINDS = ("check-warned", "check-failed")
 _LOSS_KINDS = ("database-damaged", "database-lost")
@@ -54,16 +55,16 @@ class AlarmMonitor:
         self._notice_count = 0
         self._dropped_at_last_scan = 0
         self._last_scan = services.clock.now()
-        self._started_ms = _monotonic_ms()
+        self._started_ms = monotonic_ms()
 
     async def scan(self) -> bool:
         """Evaluate every alarm condition. Return whether there is something new to notify."""
         services = self._services
-        monotonic_ms = _monotonic_ms()
+        scanned_ms = monotonic_ms()
         has_news = services.station is not self._station or services.writer.notice_count != self._notice_count
-        if monotonic_ms >= self._next_disk_scan_ms or has_news:
+        if scanned_ms >= self._next_disk_scan_ms or has_news:
             self._notice_count = services.writer.notice_count
-            self._next_disk_scan_ms = monotonic_ms + _DISK_SCAN_MS
+            self._next_disk_scan_ms = scanned_ms + _DISK_SCAN_MS
             await self._scan_disks()
 
         station = services.station
@@ -81,12 +82,12 @@ class AlarmMonitor:
             *self._cylinder_conditions(station, now),
         ]
         for instrument in services.live.instruments.values():
-            self._readings.feed(instrument, min(self._last_scan, now), monotonic_ms)
+            self._readings.feed(instrument, min(self._last_scan, now), scanned_ms)
             conditions += maintenance_conditions(instrument, now)
             conditions += offline_conditions(instrument)
             conditions += sender_conditions(instrument)
             conditions += reported_conditions(instrument)
-            conditions += self._readings.conditions(instrument, services.alarms.active_keys, monotonic_ms)
+            conditions += self._readings.conditions(instrument, services.alarms.active_keys, scanned_ms)
         for run in services.live.sequencer.runs.values():
             conditions += running_check_conditions(run)
         for name in services.live.gas_sources.offline_on_gas():
@@ -234,7 +235,7 @@ class AlarmMonitor:
     def _overdue_conditions(
         self, station: Station, last_checks: dict[str, Check], now: int, lacks_history: bool
     ) -> Iterator[Condition]:
-        is_starting = _monotonic_ms() - self._started_ms < _STARTUP_GRACE_MS
+        is_starting = monotonic_ms() - self._started_ms < _STARTUP_GRACE_MS
         for name, (period_ms, expected_since) in self._update_expected_checks(station, now).items():
             times = [last_checks[channel].time for channel in station.channels_of(name) if channel in last_checks]
             last_time = max(times, default=None)
@@ -266,10 +267,6 @@ class AlarmMonitor:
         if expected != stored:
             state_file.put("alarms", "watched", expected or None)
         return expected
-
-
-def _monotonic_ms() -> int:
-    return round(asyncio.get_running_loop().time() * SECOND)
 
 
 def _expected_check_period_ms(station: Station, instrument: str) -> int | None:

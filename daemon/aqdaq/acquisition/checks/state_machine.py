@@ -13,6 +13,7 @@ from aqdaq.acquisition.checks.saved_runs import SavedRuns
 from aqdaq.acquisition.polling.instrument import AcquisitionContext, LiveInstrument
 from aqdaq.acquisition.polling.mode_log import CHECK_FLAGS
 from aqdaq.acquisition.polling.recorder import Frame
+from aqdaq.clock import monotonic_ms
 from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError
 from aqdaq.flags import Flag
@@ -20,10 +21,6 @@ from aqdaq.timebase import SECOND
 from aqdaq_drivers.base import DriverError
 
 log = logging.getLogger(__name__)
-
-
-def _monotonic_ms() -> int:
-    return round(asyncio.get_running_loop().time() * SECOND)
 
 
 class CheckState(Enum):
@@ -149,7 +146,7 @@ class CheckStateMachine:
             run.ends = self._clock.now()
             if self._has_flag(Flag.RECOVERY):
                 run.ends += run.recover_ms
-                run.recovery_ends_monotonic_ms = _monotonic_ms() + run.recover_ms
+                run.recovery_ends_monotonic_ms = monotonic_ms() + run.recover_ms
         try:
             run.records = results.conclude(run, self._station, self._clock.now())
         except Exception:
@@ -174,7 +171,7 @@ class CheckStateMachine:
         await self._gas_line.return_to_sample(run, on_delay=self._spool_records)
         run.phase = "recovery"
         run.ends = self._clock.now() + run.recover_ms
-        run.recovery_ends_monotonic_ms = _monotonic_ms() + run.recover_ms
+        run.recovery_ends_monotonic_ms = monotonic_ms() + run.recover_ms
         self._flag_readings(Flag.RECOVERY, self._clock.now())
         self._saved_runs.put(run)
         await self._save_state_file_if_possible()
@@ -239,7 +236,7 @@ class CheckStateMachine:
         if run.recovery_ends_monotonic_ms is None:
             return ends
         # A clock that stepped forward must not cut it short. More than a whole recovery is left only after a reboot.
-        left_ms = run.recovery_ends_monotonic_ms - _monotonic_ms()
+        left_ms = run.recovery_ends_monotonic_ms - monotonic_ms()
         if 0 < left_ms <= run.recover_ms:
             return max(ends, now + left_ms)
         return ends
