@@ -156,6 +156,28 @@ async def test_a_stop_returns_the_analyzer_and_the_next_start_flags_what_is_left
         assert [check.reason for check in await station.checks("o3")] == ["the daemon was stopped"]
 
 
+@pytest.mark.parametrize(("uptime", "flagged"), [("95s", 21), ("285s", 2)])
+def test_a_clock_that_starts_ahead_after_a_reboot_does_not_shorten_the_recovery(tmp_path, uptime, flagged):
+    # Each of these has a loop of its own, whose clock starts at zero like that of a computer.
+    @in_virtual_time
+    async def stop_in_span():
+        async with VirtualStation(tmp_path, OZONE).running() as daemon:
+            daemon.live.sequencer.start("ozone", "ada")
+            await sleep("1205s")
+
+    @in_virtual_time
+    async def boot_a_day_ahead():
+        await sleep(uptime)
+        station = VirtualStation(tmp_path, OZONE, start="2026-01-06T10:00+01:00")
+        async with station.running():
+            await sleep("355s")
+            return await phases(station)
+
+    stop_in_span()
+    # The recovery takes 300 s, and there is a poll every 10 s.
+    assert boot_a_day_ahead()[-2:] == [("recovery", flagged), ("", 36 - flagged)]
+
+
 @in_virtual_time
 async def test_after_a_power_cut_in_mid_span_the_analyzer_is_returned_and_the_check_aborted(tmp_path):
     (tmp_path / "before").mkdir()

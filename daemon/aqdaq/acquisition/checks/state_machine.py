@@ -235,9 +235,12 @@ class CheckStateMachine:
         ends = min(run.ends or 0, now + run.recover_ms)
         if run.recovery_ends_monotonic_ms is None:
             return ends
-        # A clock that stepped forward must not cut it short. More than a whole recovery is left only after a reboot.
+        # A clock that stepped forward, or that starts ahead, must not cut it short.
         left_ms = run.recovery_ends_monotonic_ms - monotonic_ms()
-        if 0 < left_ms <= run.recover_ms:
+        if left_ms > run.recover_ms:
+            # The computer has rebooted, and only the time since then is known to have passed.
+            left_ms = run.recover_ms - monotonic_ms()
+        if left_ms > 0:
             return max(ends, now + left_ms)
         return ends
 
