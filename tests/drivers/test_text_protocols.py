@@ -46,6 +46,28 @@ async def test_any_bayern_hessen_device_is_read_by_channel_id():
 
 
 @pytest.mark.parametrize(
+    ("model", "channel_id", "status", "is_fault"),
+    [
+        # The Serinus manuals' failure bit 3 is "Lamp failure (S40 family only)".
+        ("serinus-40", 1, "40 08", True),
+        ("serinus-10", 1, "40 08", False),
+        ("serinus-30", 1, "40 08", False),
+        ("serinus-50", 1, "40 08", False),
+        # Bit 1000 is the T200H's warm-up. The T300's and the T400's manuals list it as spare.
+        ("teledyne-t200", 212, "50 00", True),
+        ("teledyne-t300", 310, "50 00", False),
+        ("teledyne-t400", 400, "50 00", False),
+    ],
+)
+@in_virtual_time
+async def test_a_status_bit_of_another_model_in_the_family_is_only_a_warning(model, channel_id, status, is_fault):
+    device = {b"\x02DA\r": f"\x02MD01 {channel_id:03} +2578+01 {status} 123 000000 \r\n".encode()}
+    async with scripted(device, driver="bayern-hessen", model=model, checksum=False) as driver:
+        sample = await driver.read(list(driver.readings)[:1])
+    assert (bool(sample.faults), bool(sample.warnings)) == (is_fault, not is_fault)
+
+
+@pytest.mark.parametrize(
     ("line", "message"),
     [
         (b"T  331:14:27  0101  RCELL TEMP=50.0 C", ("T", 101, "RCELL TEMP=50.0 C")),
