@@ -8,6 +8,7 @@ import numpy as np
 import psycopg
 import pytest
 
+from aqdaq.store.backup.file import make_backup
 from aqdaq.store.db import schema
 from aqdaq.store.db.connection import DatabaseUnavailableError
 from aqdaq.store.db.transaction import Transaction
@@ -71,7 +72,8 @@ async def test_a_file_that_goes_while_it_is_open_costs_no_reading_and_needs_no_r
         (rescued,) = tmp_path.glob("station.db.rescued-*")
         assert str(rescued) in station.text
 
-    assert aqdaq("restore", rescued, "--keep-newer").status == 0
+    restored = aqdaq("restore", rescued, "--keep-newer")
+    assert (restored.status, restored.err) == (0, "")
     async with station.running():
         await sleep("2m")
         assert station.alarms == []
@@ -192,6 +194,53 @@ async def test_postgres_comes_back_with_less_than_was_written(tmp_path, postgres
             await sleep("2m")
             assert station.alarms == LOST
             assert len(await station.readings("o3")) >= 4
+
+
+@pytest.mark.parametrize(
+    ("fate", "options", "has_gap"),
+    [
+        ("intact", ["--replace"], True),
+        ("intact", ["--keep-newer"], False),
+        ("deleted", [], True),
+        ("deleted, and logged on", ["--keep-newer"], True),
+        ("damaged, and logged on", ["--keep-newer"], True),
+    ],
+)
+@in_virtual_time
+async def test_a_restore_of_an_older_backup_says_which_period_is_missing(tmp_path, aqdaq, fate, options, has_gap):
+    station = WatchedStation(tmp_path)
+    async with station.running():
+        await log_for(station, "150s")
+        make_backup(tmp_path / "station.db", "test-1", tmp_path / "older.db", station.clock.now())
+        await log_for(station, "3m")
+    if fate != "intact":
+        delete(tmp_path)
+    if fate.startswith("damaged"):
+        (tmp_path / "station.db").write_bytes(b"no database" * 1000)
+    if fate.endswith("logged on"):
+        for _ in range(2):
+            async with station.running():
+                await log_for(station, "1m")
+
+    restored = aqdaq("restore", "older.db", *options)
+    assert restored.status == 0
+    gap = "Data that were stored from 2026-01-05T10:02:30+01:00 to 2026-01-05T10:05:30+01:00 are missing."
+    assert restored.err == (f"{gap} If you have a newer copy, restore that with --keep-newer.\n" if has_gap else "")
+    assert (gap in aqdaq("export", "events").out) == has_gap
+
+
+@in_virtual_time
+async def test_a_restore_of_a_plain_copy_has_a_gap_only_if_the_station_wrote_on(tmp_path, aqdaq):
+    station = WatchedStation(tmp_path)
+    async with station.running():
+        await log_for(station, "150s")
+        older = copy_of(tmp_path, "older.db")
+        await log_for(station, "3m")
+    latest = copy_of(tmp_path, "latest.db")
+    receipt = (tmp_path / "test-1.receipt").read_bytes()
+    assert "up to 2026-01-05T10:05:30+01:00, are missing" in aqdaq("restore", older, "--replace").err
+    (tmp_path / "test-1.receipt").write_bytes(receipt)
+    assert aqdaq("restore", latest, "--replace").err == ""
 
 
 @in_virtual_time

@@ -193,6 +193,7 @@ class Store:
         last = read_receipt(station)
         has_hub = station.file.uplink is not None
         written = None
+        lost = last.lost if last else None
         if last is None:
             # As after an upgrade, when nothing is known of what happened to the database before.
             expects_divergence = has_hub and _is_registered(connection, station.id)
@@ -200,13 +201,15 @@ class Store:
             expects_divergence = has_hub or last.expects_divergence
         elif shortfall := last.shortfall(connection, station.id):
             self._report_loss(last, shortfall)
+            lost = last.as_lost()
             expects_divergence = has_hub
         else:
             written = last.written
             expects_divergence = last.expects_divergence
         register(connection, station.id, station.utc_offset)
         reader = StationReader(connection, station.id)
-        return new_receipt(station, reader, written, expects_divergence=expects_divergence)
+        receipt = new_receipt(station, reader, written, expects_divergence=expects_divergence)
+        return replace(receipt, lost=lost)
 
     def _report_loss(self, last: Receipt, shortfall: str) -> None:
         text = f"The database {self.database} {shortfall}."

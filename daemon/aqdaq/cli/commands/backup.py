@@ -99,6 +99,8 @@ def restore(
         print(f"Kept {result.edits} later marks, so that invalid hours stay invalid. `annotate --as valid` lifts one.")
     if result.replaced:
         print(printable(f"What it replaced is kept as {result.replaced}."))
+    if result.gap:
+        note(f"{result.gap} If you have a newer copy, restore that with --keep-newer.")
     if result.was_unreadable:
         note(f"Its later readings and invalid marks are not in the backup. Add them: aqdaq salvage {result.replaced}")
 

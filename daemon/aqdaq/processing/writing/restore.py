@@ -18,12 +18,12 @@ from aqdaq.store.db import accounts
 from aqdaq.store.db.file_watch import rename_database
 from aqdaq.store.db.notices import remove_notice
 from aqdaq.store.db.reader import StationReader
-from aqdaq.store.db.receipt import new_receipt, write_receipt
+from aqdaq.store.db.receipt import Receipt, new_receipt, read_receipt, write_receipt
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.load_backup import Contents, find_contents, open_backup, restore_rows
 from aqdaq.store.locks import FileLock, prepare_state_dir, writer_lock
 from aqdaq.store.open import open_for_writing
-from aqdaq.timebase import DAY, EARLIEST
+from aqdaq.timebase import DAY, EARLIEST, SECOND, floor_to, format_time
 
 #: A command that looks whether a daemon runs holds the daemon's lock for less than this.
 _LOCK_RETRY_S = 0.2
@@ -43,6 +43,8 @@ class Restored:
     edits: int
     #: Whether the replaced database could not be read, so that nothing of it was kept.
     was_unreadable: bool
+    #: A sentence on data that the station had stored, and that are now missing. None if there are none.
+    gap: str | None
 
 
 def restore(station: Station, path: Path, now: int, who: str, *, replace: bool, keep_newer: bool) -> Restored:
@@ -75,6 +77,7 @@ def restore(station: Station, path: Path, now: int, who: str, *, replace: bool, 
         _require_permission(station, contents, replace=replace, keep_newer=keep_newer)
         replaced = save_present_database(station, contents, now)
         why = f"restored from {path.name}"
+        receipt = read_receipt(station)
 
         with replacing_data(station, backup, now) as connection:
             kept = Kept()
@@ -83,6 +86,9 @@ def restore(station: Station, path: Path, now: int, who: str, *, replace: bool, 
                     merge = Merge(newer, connection, station, now, why)
                     if keep_newer:
                         merge.keep_all(_start_of_newer_data(backup, now if made is None else made))
+                        if receipt and not receipt.shortfall(newer.connection, station.id):
+                            # All that it stands for is kept, so only an earlier loss can leave a gap.
+                            receipt = receipt.lost
                     else:
                         merge.keep_invalidations()
                     kept = merge.kept
@@ -90,10 +96,13 @@ def restore(station: Station, path: Path, now: int, who: str, *, replace: bool, 
             text = f"restored from {path}"
             if replaced:
                 text += f"; what it replaced is {replaced}"
+            gap = _describe_gap(station, backup, made, receipt)
+            if gap:
+                text += f". {gap}"
             tx.log("restore", station.id, text)
             tx.finish()
         remove_notice(station, "database-lost")
-    return Restored(made, replaced, kept.readings, kept.edits, was_unreadable=contents == "unreadable")
+    return Restored(made, replaced, kept.readings, kept.edits, was_unreadable=contents == "unreadable", gap=gap)
 
 
 @contextmanager
@@ -162,6 +171,20 @@ def _unused_path(folder: Path, stem: str, suffix: str) -> Path:
         number += 1
         path = folder / f"{stem}-{number}{suffix}"
     return path
+
+
+def _describe_gap(station: Station, backup: StationReader, made: int | None, receipt: Receipt | None) -> str | None:
+    """Say what the station had stored by its receipt and the backup lacks. Return None if it lacks nothing."""
+    last = receipt.as_lost() if receipt else None
+    if last is None or last.written is None or not last.shortfall(backup.connection, station.id):
+        return None
+    until = format_time(floor_to(last.written, SECOND), station.utc_offset)
+    if made is None:
+        return f"Data that were stored after this copy was made, up to {until}, are missing."
+    if made >= last.written:
+        return None
+    since = format_time(floor_to(made, SECOND), station.utc_offset)
+    return f"Data that were stored from {since} to {until} are missing."
 
 
 def _start_of_newer_data(backup: StationReader, made: int) -> int:

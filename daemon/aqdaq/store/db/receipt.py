@@ -7,7 +7,7 @@ import json
 import os
 import zlib
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from sqlalchemy import Connection, and_, bindparam, make_url, select
@@ -51,6 +51,14 @@ class Receipt:
     #: The station knows that its database may lack what it sent to its hub, as after a restore. A copy of a whole
     #: station does not know that, which is how the hub tells the two apart.
     expects_divergence: bool
+    #: The last receipt of a database that was lost or set aside since the last restore.
+    lost: "Receipt | None" = None
+
+    def as_lost(self) -> "Receipt | None":
+        """Return what the next receipt must have as `lost`, now that this one's database is gone."""
+        if self.written is None:
+            return self.lost
+        return replace(self, lost=None)
 
     def shortfall(self, connection: Connection, station: str) -> str | None:
         """Say how a database falls short of this receipt, as in "was missing or empty". Return None if it does not."""
@@ -79,7 +87,9 @@ def new_receipt(station: Station, reader: StationReader, written: int | None, *,
 
 def forget_database(station: Station) -> None:
     """Have the station take whichever database it opens next for its own, as it does when `storage.url` changes."""
-    write_receipt(station, Receipt(_NO_ADDRESS, 0, "", 0, None, expects_divergence=False), durable=True)
+    last = read_receipt(station)
+    lost = last.as_lost() if last else None
+    write_receipt(station, Receipt(_NO_ADDRESS, 0, "", 0, None, expects_divergence=False, lost=lost), durable=True)
 
 
 def address_of(station: Station) -> int:
@@ -98,7 +108,10 @@ def read_receipt(station: Station) -> Receipt | None:
         checksum, _, body = _path(station).read_bytes().strip().partition(b" ")
         if int(checksum) != zlib.crc32(body):
             return None
-        return Receipt(**json.loads(body))
+        receipt = json.loads(body)
+        if receipt.get("lost"):
+            receipt["lost"] = Receipt(**receipt["lost"])
+        return Receipt(**receipt)
     except (OSError, ValueError, TypeError):
         return None
 
