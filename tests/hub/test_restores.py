@@ -12,23 +12,7 @@ from aqdaq.store.hub.database import HubDatabase
 from aqdaq.store.records import Alarm
 from aqdaq.store.spool.format import SpoolBatch
 from aqdaq.timebase import EARLIEST, HOUR, LATEST, MINUTE
-from tests.support.hub import Uplinked, assert_same, contents, fill, invalidate, served
-
-
-def back_up(station, body):
-    station.close()
-    saved = shutil.copy(station.folder / "station.db", station.folder / "saved.db")
-    station.configure(body)
-    return saved
-
-
-def put_back(station, saved, body, **options):
-    """With no file, the station starts an empty database."""
-    station.close()
-    (station.folder / "station.db").unlink()
-    if saved:
-        shutil.copy(saved, station.folder / "station.db")
-    station.configure(body, **options)
+from tests.support.hub import Uplinked, assert_same, back_up, contents, fill, invalidate, put_back, served
 
 
 def live(station, start, minutes, value, channel="o3"):

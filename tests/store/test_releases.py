@@ -18,6 +18,10 @@ def test_a_state_directory_of_an_earlier_release_opens_whole(tmp_path, aqdaq, re
         return list(csv.DictReader(io.StringIO(aqdaq("export", what).out)))
 
     shutil.unpack_archive(Path(__file__).with_name("releases") / f"{release}.zip", tmp_path)
+    # A command that only reads takes the database as it is. The last hour is still in the spool.
+    before = (tmp_path / "station.db").read_bytes()
+    assert [float(row["value"]) for row in export("hour") if row["value"]] == [20, 50.5, 70]
+    assert (tmp_path / "station.db").read_bytes() == before
     # A command that writes migrates the database, and stores the spool.
     assert "No hour changed" in aqdaq("recompute").out
 

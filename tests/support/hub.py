@@ -5,6 +5,7 @@ import gzip
 import json
 import os
 import secrets
+import shutil
 import threading
 from contextlib import AsyncExitStack, contextmanager
 
@@ -22,6 +23,7 @@ from aqdaq.processing.settings_history import open_store
 from aqdaq.store.db import schema
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.hub.database import HubDatabase
+from aqdaq.store.record_kinds import RECORD_KINDS
 from aqdaq.timebase import EARLIEST, HOUR, LATEST, parse_time
 from aqdaq.uplink.http_client import SendLessError
 from aqdaq.uplink.sender import Sender
@@ -148,6 +150,22 @@ def invalidate(station, start="2026-05-31T03:00", end="2026-05-31T05:30"):
     station.edit(Annotate(channel="o3", start=station.at(start), end=station.at(end), kind="invalid", reason="a leak"))
 
 
+def back_up(station, body):
+    station.close()
+    saved = shutil.copy(station.folder / "station.db", station.folder / "saved.db")
+    station.configure(body)
+    return saved
+
+
+def put_back(station, saved, body, **options):
+    """With no file, the station starts an empty database."""
+    station.close()
+    (station.folder / "station.db").unlink()
+    if saved:
+        shutil.copy(saved, station.folder / "station.db")
+    station.configure(body, **options)
+
+
 def named_bench(folder, name, body):
     """A further station, in a folder of its name."""
     (folder / name).mkdir()
@@ -166,6 +184,8 @@ def contents(reader):
         "events": list(reader.events()),
         "alarms": reader.alarms(),
         "revisions": reader.revisions(),
+        "records": {kind: reader.records(body) for kind, body in RECORD_KINDS.items()},
+        "undos": reader.undos,
     }
     months = reader.connection.scalars(select(schema.report.c.month).filter_by(station=reader.key).distinct())
     found["reports"] = {month: reader.reports(month, superseded=True) for month in sorted(months)}

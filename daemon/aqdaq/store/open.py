@@ -15,7 +15,7 @@ from aqdaq.store import migrations
 from aqdaq.store.backup.file import backup_before_migration, is_intact, stamp
 from aqdaq.store.backup.rescue import rescue
 from aqdaq.store.backup.rotation import backup_folder
-from aqdaq.store.db import schema
+from aqdaq.store.db import replication_schema, schema
 from aqdaq.store.db.connection import BUSY_TIMEOUT_S, Database, DatabaseDamagedError, DatabaseReplacedError, Location
 from aqdaq.store.db.file_watch import FileWatch, rename_database
 from aqdaq.store.db.notices import post_notice, remove_notice
@@ -44,13 +44,13 @@ def read_station_data(station: Station) -> Iterator[StationReader]:
 
 
 def is_readable(connection: Connection, database: Database) -> bool:
-    """Return True if the database has this release's format, and False if it is empty.
+    """Return True if the database can be read without being migrated, and False if it is empty.
 
     Raises:
-        AqdaqError: It has an earlier or a later format.
+        AqdaqError: Its format is too old for that, or is of a later release.
     """
     version = migrations.stored_version(connection, str(database))
-    if version not in (None, migrations.VERSIONS[-1]):
+    if version is not None and version < migrations.OLDEST_READABLE:
         raise AqdaqError(f"{database} has the format of an earlier release. Start `aqdaq run` once: it migrates it.")
     return version is not None
 
@@ -87,11 +87,13 @@ def open_for_writing(location: Location, backups: Path | None = None) -> Databas
 
 
 def _migrate(connection: Connection, version: str | None) -> None:
-    all_tables = {migrations.VERSION_TABLE, *schema.metadata.tables}
-    if version is None and all_tables.issubset(inspect(connection).get_table_names()):
+    tables = set(inspect(connection).get_table_names())
+    if version is None and {migrations.VERSION_TABLE, replication_schema.member.name} <= tables:
         # Every table was emptied, that of the version too.
-        connection.exec_driver_sql(f"INSERT INTO {migrations.VERSION_TABLE} VALUES ('{migrations.VERSIONS[-1]}')")
-    else:
+        is_current = tables.issuperset(schema.metadata.tables)
+        version = migrations.VERSIONS[-1] if is_current else migrations.OLDEST_READABLE
+        connection.exec_driver_sql(f"INSERT INTO {migrations.VERSION_TABLE} VALUES ('{version}')")
+    if version != migrations.VERSIONS[-1]:
         migrations.migrate(connection)
 
 

@@ -35,6 +35,7 @@ _ROW_NAMES = {
     "gas_check_history": "earlier versions of checks",
     "hour_history": "earlier versions of hours",
     "annotation": "annotations",
+    "station_record": "records of equipment, sign-offs and undos",
     "file_import": "records of imports",
     "event": "lines of the logbook",
     "alarm": "past alarms",

@@ -18,6 +18,7 @@ from aqdaq.store.analyzer_groups import NITROGEN_OXIDES, Group, Period, nitrogen
 from aqdaq.store.clock_ranges import CLOCK_ALLOWANCE_MS, ClockRange, clock_ranges, in_force
 from aqdaq.store.db import raw_readings, schema
 from aqdaq.store.db.bulk import fetch_array
+from aqdaq.store.db.record_queries import rows_of_kind
 from aqdaq.store.records import (
     Alarm,
     Annotation,
@@ -30,6 +31,7 @@ from aqdaq.store.records import (
     StoredReport,
     StoredSeries,
 )
+from aqdaq.store.station_records import UNDO, Body, Record, Undo, undone_revisions
 from aqdaq.timebase import EARLIEST, HOUR, LATEST, MINUTE, Month
 
 
@@ -130,6 +132,7 @@ class StationReader:
         self.utc_offset: int = row.utc_offset
         self.revision: int = row.revision
         self._planned = planned or {}
+        self._records: dict[str, list[Record[Any]]] = {}
 
     # Channels and their settings
 
@@ -363,6 +366,45 @@ class StationReader:
         annotations = self.annotations(channel)
         checks = self.checks(channel) if any(map(is_seen, annotations)) else []
         return adjustment_times(annotations, checks)
+
+    # The station's record
+
+    def records(self, body_type: type[Body], subject: str | None = None) -> list[Record[Body]]:
+        """Return the records of one kind that are not undone, in the order in which they were made.
+
+        Args:
+            body_type: The kind of record.
+            subject: Take only the records about this instrument, channel or cylinder.
+        """
+        if body_type.kind not in self._records:
+            self._records[body_type.kind] = [
+                Record(
+                    body=body_type.model_validate_json(row.body),
+                    subject=row.subject,
+                    time=row.time,
+                    reason=row.reason,
+                    who=row.who,
+                    made=row.made,
+                    revision=row.revision,
+                )
+                for row in rows_of_kind(self.connection, self.key, body_type.kind)
+            ]
+        return [
+            record
+            for record in self._records[body_type.kind]
+            if record.revision not in self.undone and subject in (None, record.subject)
+        ]
+
+    @cached_property
+    def undos(self) -> list[Undo]:
+        """Every undo, oldest first, including those that were themselves undone."""
+        rows = rows_of_kind(self.connection, self.key, UNDO)
+        return [Undo(row.revision, row.undoes, row.reason, row.who, row.made) for row in rows]
+
+    @cached_property
+    def undone(self) -> frozenset[int]:
+        """The revisions that are taken back."""
+        return undone_revisions(self.undos)
 
     # Logbook, alarms and audit trail
 

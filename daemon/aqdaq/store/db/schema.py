@@ -159,6 +159,23 @@ annotation = station_table(
     made=BigInteger,
 )
 
+# See `station_records`. `number` orders the records of one revision. Only an undo has `undoes`, which is a revision.
+station_record = station_table(
+    "station_record",
+    "revision number",
+    revision=BigInteger,
+    number=Integer,
+    kind=Text,
+    subject=Text,
+    time=BigInteger,
+    body=Text,
+    undoes=[BigInteger],
+    reason=Text,
+    who=Text,
+    made=BigInteger,
+)
+Index("station_record_by_kind", station_record.c.station, station_record.c.kind)
+
 file_import = station_table(
     "file_import",
     "revision",

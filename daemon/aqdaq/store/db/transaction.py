@@ -18,6 +18,7 @@ from aqdaq.store.db import raw_readings, replication_schema, schema
 from aqdaq.store.db.bulk import insert_columns
 from aqdaq.store.db.reader import SettingsLayer, StationReader
 from aqdaq.store.records import DAEMON, Alarm, AnnotationKind, Check, Event, StoredSeries, is_marked_invalid
+from aqdaq.store.station_records import UNDO, RecordBody
 from aqdaq.timebase import DAY, HOUR, MINUTE, Month
 
 _KEYS_AT_ONCE = 5000
@@ -51,6 +52,7 @@ class Transaction(StationReader):
         self.means_before: dict[str, dict[Month, tuple[int, float | None]]] | None = None
         self._changed_months: set[Month] = set()
         self._needs_audit_record = who != DAEMON
+        self._records_added = 0
 
     def finish(self) -> None:
         """Write this revision's audit record if it needs one, and mark the months whose reports it may change."""
@@ -254,6 +256,36 @@ class Transaction(StationReader):
         self.revision += 1
         this_station = schema.station.c.id == self.key
         self.connection.execute(update(schema.station).where(this_station).values(revision=self.revision))
+
+    # The station's record
+
+    def add_record(self, body: RecordBody, *, subject: str, time: int, reason: str) -> None:
+        """Store a record about an instrument, a channel or a cylinder, which applies from `time` on."""
+        self._insert_record(body.kind, subject, time, body.model_dump_json(), reason)
+        self._records.pop(body.kind, None)
+
+    def add_undo(self, revision: int, reason: str) -> None:
+        """Record that this revision takes another back. That one's records are no longer read."""
+        self._insert_record(UNDO, "", self.now, "{}", reason, undoes=revision)
+        self._drop_cached("undos", "undone")
+
+    def _insert_record(
+        self, kind: str, subject: str, time: int, body: str, reason: str, undoes: int | None = None
+    ) -> None:
+        self._records_added += 1
+        self._insert(
+            schema.station_record,
+            number=self._records_added,
+            kind=kind,
+            subject=storable_text(subject),
+            time=time,
+            body=body,
+            undoes=undoes,
+            reason=storable_text(reason),
+            who=self.who,
+            made=self.now,
+        )
+        self._needs_audit_record = True
 
     # Logbook, alarms and imports
 

@@ -62,9 +62,11 @@ class Replica:
         # Before the hours, which are compared with them.
         annotations = tables.without_repeats(schema.annotation, changes.annotations, "made", "reason")
         tables.put_received(schema.annotation, annotations, "keep")
+        records = tables.without_repeats(schema.station_record, changes.records, "made", "kind", "subject", "body")
+        tables.put_received(schema.station_record, records, "keep")
         remove_hours(tables, changes.removals)
         store_hours(tables, changes.hours)
-        _store_records(tables, changes)
+        _store_logs(tables, changes)
 
         # Before the reports, which may mark the same months as up to date.
         self._mark_months_of_hours([*changes.removals, *changes.hours])
@@ -199,7 +201,7 @@ def _store_checks(tables: ReplicaTables, changes: Changes) -> None:
     tables.put_received(table, checks, "replace")
 
 
-def _store_records(tables: ReplicaTables, changes: Changes) -> None:
+def _store_logs(tables: ReplicaTables, changes: Changes) -> None:
     """Store alarms, logbook events and earlier versions of hours."""
     alarms = [row for row in changes.alarms if row.kind not in _HUB_KINDS]
     tables.put_received(schema.alarm, alarms, "replace")

@@ -102,6 +102,8 @@ class ReplicaTables:
             return self.hub_series(value)
         if column in ("revision", "replaced_by"):
             return value + self._revision_shift
+        if column == "undoes" and value is not None and self.loss:
+            return self.loss.hub_revision(value)
         return value
 
 

@@ -9,6 +9,8 @@ from aqdaq.errors import InputError
 _FOLDER = Path(__file__).parent
 #: Every format so far, oldest first. A migration's file is named for it, so that Alembic loads only when one is due.
 VERSIONS = sorted(file.name[1:5] for file in (_FOLDER / "versions").glob("v[0-9]*.py"))
+#: The format of release 0.1.0. Commands that only read take it as it is, so reports work straight after an upgrade.
+OLDEST_READABLE = "0003"
 VERSION_TABLE = "aqdaq_version"
 
 

@@ -18,7 +18,9 @@ from aqdaq.flags import ALL_FLAGS
 from aqdaq.metrology.check_result import CheckResult
 from aqdaq.metrology.verdict import Verdict
 from aqdaq.store.clock_ranges import CLOCK_QUALIFIER
+from aqdaq.store.record_kinds import RECORD_KINDS
 from aqdaq.store.records import LIFTS_FAILED_CHECK, AnnotationKind, Check, SeriesKind
+from aqdaq.store.station_records import UNDO
 from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, MINUTE
 
 # Also keeps a statement that names each row under the 32,766 parameters that SQLite takes.
@@ -169,6 +171,28 @@ class AnnotationRow(_SeriesData):
     made: Time
 
 
+class RecordRow(_RevisedRow):
+    """One of the station's records. A kind that only a later release knows is stored, and not read."""
+
+    number: Count
+    kind: Word
+    subject: Word
+    time: Time
+    body: Text
+    undoes: RevisionNumber | None
+    reason: Text
+    who: Text
+    made: Time
+
+    @model_validator(mode="after")
+    def _fits_its_kind(self) -> Self:
+        if (self.kind == UNDO) != (self.undoes is not None):
+            raise ValueError("an undo, and no other record, names the revision that it undoes")
+        if self.kind in RECORD_KINDS:
+            RECORD_KINDS[self.kind].model_validate_json(self.body)
+        return self
+
+
 class RevisionRow(_RevisedRow):
     """Who made a revision, when and why."""
 
@@ -241,7 +265,7 @@ class ReportRow(_SeriesData):
 
 SectionName = Literal[
     "settings", "alarms", "past_checks", "checks", "annotations", "revisions", "removals", "hours", "reports", "events",
-    "past_hours",
+    "past_hours", "records",
 ]  # fmt: skip
 
 _KEYS: dict[str, tuple[str, ...]] = {
@@ -271,6 +295,7 @@ class Changes(Message):
     reports: Rows[ReportRow] = []
     events: Rows[EventRow] = []
     past_hours: Rows[PastHourRow] = []
+    records: Rows[RecordRow] = []
 
     @model_validator(mode="after")
     def _is_coherent(self) -> Self:

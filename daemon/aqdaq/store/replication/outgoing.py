@@ -62,6 +62,7 @@ _SECTIONS = (
     _Section("past_checks", schema.gas_check_history, "replaced_by series time", extra=[(~_REPLACED).label("gone")]),
     _Section("checks", schema.gas_check, "revision series time", newest_first=True),
     _Section("annotations", schema.annotation, "revision series"),
+    _Section("records", schema.station_record, "revision number"),
     _Section("revisions", schema.revision, "revision"),
     _Section("removals", replication_schema.removal, "revision series start"),
     _Section("hours", schema.hour, "revision series start", newest_first=True),

@@ -27,6 +27,14 @@ class Loss(BaseModel):
     #: The ranges `(after, through]` of lost revisions, as the hub numbers them.
     revisions: list[tuple[int, int]]
 
+    def hub_revision(self, station_revision: int) -> int:
+        """Return the hub's number for a revision that the station still has, from before or after any loss."""
+        shift = 0
+        for after, through in self.revisions:
+            if station_revision + shift > after:
+                shift = through
+        return station_revision + shift
+
 
 class Checkpoint(NamedTuple):
     """The end of a finished sync run. `mark` is the random id that the station gave it."""

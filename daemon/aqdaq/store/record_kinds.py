@@ -1,0 +1,8 @@
+"""Every kind of record that this release knows."""
+
+from aqdaq.store.station_records import RecordBody
+
+_BODIES: list[type[RecordBody]] = []
+
+#: The type of a record's body, by its kind.
+RECORD_KINDS = {body.kind: body for body in _BODIES}
