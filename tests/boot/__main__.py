@@ -1,6 +1,7 @@
 """Boots aqdaq under systemd in QEMU, tries it, and prints the results. docs/reliability.md describes the method."""
 
 import argparse
+import time
 from collections.abc import Callable
 from functools import partial
 
@@ -9,10 +10,10 @@ from tests.boot.downloads import PROJECT, require_tools
 from tests.boot.image import release_0_1_0
 from tests.boot.machine import best_accelerator
 from tests.boot.power_cuts import try_power_cuts
-from tests.boot.services import try_hub, try_operator, try_reload, try_upgrade, try_watchdog
+from tests.boot.services import try_hub, try_operator, try_postgres, try_reload, try_upgrade, try_watchdog
 from tests.boot.station import Station, new_station, say
 
-TRIALS = ("operator", "hub", "watchdog", "reload", "cuts", "1970", "ahead", "upgrade")
+TRIALS = ("operator", "hub", "watchdog", "reload", "cuts", "1970", "ahead", "postgres", "upgrade")
 
 
 def main() -> None:
@@ -25,6 +26,7 @@ def main() -> None:
         parser.error(f"--cuts is {options.cuts}, and must be at least 1")
     require_tools({"debootstrap": "debootstrap", "qemu-system-x86_64": "qemu-system-x86", "mke2fs": "e2fsprogs"})
     say(f"QEMU's accelerator is {best_accelerator()}")
+    started_s = time.monotonic()
 
     # These share one disk, so each also runs on what the others have left.
     on_new_install: dict[str, Callable[[Station], None]] = {
@@ -35,6 +37,7 @@ def main() -> None:
         "cuts": partial(try_power_cuts, count=options.cuts, seed=options.seed),
         "1970": try_clock_in_1970,
         "ahead": try_clock_ahead,
+        "postgres": try_postgres,
     }
     chosen = [trial for name, trial in on_new_install.items() if name in options.only]
     if chosen:
@@ -44,7 +47,7 @@ def main() -> None:
     if "upgrade" in options.only:
         with new_station(release_0_1_0()) as station:
             try_upgrade(station)
-    say(f"Passed: {', '.join(options.only)}")
+    say(f"Passed in {(time.monotonic() - started_s) / 60:.0f} minutes: {', '.join(options.only)}")
 
 
 if __name__ == "__main__":

@@ -46,8 +46,9 @@ def _next_check(station: Station) -> datetime:
 
 
 def _boot_with_clock(station: Station, clock: datetime) -> None:
-    station.machine.shut_down()
-    station.boot(clock)
+    with station.orderly_restart():
+        station.machine.shut_down()
+        station.boot(clock)
     assert station.machine.root("date --utc +%Y") == str(clock.year)
     station.wait_for_polls(POLLS_AT_WRONG_TIME)
 

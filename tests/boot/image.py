@@ -30,7 +30,7 @@ mktirfs -o /boot/initrd -m no -M no \
 rm -rf /lib/modules/*/kernel/{drivers/{gpu,net,media,scsi,infiniband,staging,iio},fs,net,sound} /boot/initrd.img*
 rm -rf /usr/share/{doc,man,locale} /var/lib/apt/lists
 """
-# Each boot is emulated, so it does little besides starting aqdaq. The hub's trial starts Postgres itself.
+# Each boot is emulated, so it does little besides starting aqdaq. The trials that need Postgres start it themselves.
 _CONFIGURE = f"""
 echo station > /etc/hostname
 useradd --create-home --shell /bin/bash {OPERATOR}

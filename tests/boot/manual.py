@@ -31,6 +31,12 @@ def upgrade_commands(source: Path) -> str:
     return commands
 
 
+def postgres_setup(source: Path) -> str:
+    """Read the commands of docs/setup.md that make a station's database on Postgres."""
+    (commands,) = _shell_blocks(source / "docs/setup.md", "Use Postgres")
+    return commands.replace("OPERATOR", OPERATOR)
+
+
 def hub_setup(source: Path) -> str:
     """Read the commands of docs/hub.md that deploy a hub."""
     (commands,) = _shell_blocks(source / "docs/hub.md", "Deployment")

@@ -23,6 +23,7 @@ def try_power_cuts(station: Station, count: int, seed: int) -> None:
     """Cut the power `count` times. Nothing older than about a second may be lost, and nothing damaged."""
     chance = random.Random(seed)
     hits: Counter[str] = Counter()
+    stored_before, lost_before = station.audit()
     for number in range(count):
         aim = AIMS[number % len(AIMS)]
         # Backups are slow under emulation, so only the boots that need them have them.
@@ -34,7 +35,8 @@ def try_power_cuts(station: Station, count: int, seed: int) -> None:
         station.assert_intact()
         say(f"Cut {number + 1} of {count} fell in: {', '.join(activities) or 'polling alone'}. Intact, and in sample")
 
-    stored, lost_ages_ms = station.audit()
+    stored, all_lost = station.audit()
+    lost_ages_ms = list((Counter(all_lost) - Counter(lost_before)).elements())
     wait_for(lambda: _has_only_whole_backups(station), "a backup that removes the unfinished ones")
     backups = station.assert_intact("backups/*.db")
     station.write_station_file()
@@ -44,8 +46,8 @@ def try_power_cuts(station: Station, count: int, seed: int) -> None:
         assert aim is None or hits[aim], f"no cut fell in a {aim}"
     say(
         f"Power cuts: {count} with seed {seed}: {hits['commit']} in a commit, {hits['check']} in a check,"
-        f" {hits['backup']} in a backup. {len(stored)} readings are stored, none twice. {len(lost_ages_ms)} are lost,"
-        f" the oldest {max(lost_ages_ms, default=0):.0f} ms old. {backups} backups are intact. Checks: {dict(verdicts)}"
+        f" {hits['backup']} in a backup. {len(stored) - len(stored_before)} more readings are stored, none twice."
+        f" The ages in ms of those that are lost: {sorted(lost_ages_ms)}. {backups} backups are intact. Checks: {dict(verdicts)}"
     )
 
 

@@ -1,13 +1,14 @@
-"""The two units under systemd: an operator's work, a reload, the watchdog, the hub, and an upgrade."""
+"""The two units under systemd: an operator's work, a reload, the watchdog, the hub, Postgres, and an upgrade."""
 
 import json
 import time
+import tomllib
 
 from aqdaq.clock import Clock
 from tests.boot.downloads import PROJECT
 from tests.boot.image import GUEST_SOURCE
 from tests.boot.machine import wait_for
-from tests.boot.manual import OPERATOR, hub_setup, upgrade_commands
+from tests.boot.manual import OPERATOR, hub_setup, postgres_setup, upgrade_commands
 from tests.boot.station import STATION_FILE, Station, say
 from tests.boot.witness import CHANNEL, INSTRUMENT
 
@@ -91,9 +92,31 @@ def try_hub(station: Station) -> None:
     assert machine.unit("aqdaq-hub", "NRestarts") == "0"
 
     _apply_station_file(station)
-    machine.root("systemctl disable --now aqdaq-hub; pg_ctlcluster 15 main stop; sync")
+    machine.root("systemctl disable --now aqdaq-hub")
     assert machine.unit("aqdaq-hub", "Result") == "success"
+    machine.root("runuser -u postgres -- psql", stdin=f"DROP DATABASE aqdaq; DROP ROLE {OPERATOR}, aqdaq;")
+    machine.root("pg_ctlcluster 15 main stop; sync")
     say(f"Hub: it runs on Postgres, and received {minutes} minutes from a station that the operator added")
+
+
+def try_postgres(station: Station) -> None:
+    """With the daemon stopped, the operator moves the station to the Postgres of config/generic.toml, and edits it."""
+    machine = station.machine
+    machine.root("pg_ctlcluster 15 main start")
+    machine.root(postgres_setup(PROJECT))
+    example = tomllib.loads((PROJECT / "config/generic.toml").read_text())
+    with station.orderly_restart():
+        machine.root("systemctl stop aqdaq")
+        machine.operator("aqdaq backup moving.db")
+        station.write_station_file(database_url=example["storage"]["url"])
+        machine.operator("aqdaq restore moving.db")
+        machine.operator(f"aqdaq annotate {CHANNEL} --as note --reason 'moved to Postgres'")
+        machine.root("systemctl start aqdaq")
+
+    stored, _ = station.audit()
+    assert station.status()["database_error"] is None
+    assert any("moved to Postgres" in row["text"] for row in station.export("events"))
+    say(f"Postgres: the operator moved the station there, and the daemon logs on. It has {len(stored)} readings")
 
 
 def try_upgrade(station: Station) -> None:
@@ -104,8 +127,8 @@ def try_upgrade(station: Station) -> None:
     checks_before = station.export("checks")
     stored_before, _ = station.audit()
 
-    machine.root(f"cd {GUEST_SOURCE}\n{upgrade_commands(PROJECT)}")
-    station.wait_until_logging()
+    with station.orderly_restart():
+        machine.root(f"cd {GUEST_SOURCE}\n{upgrade_commands(PROJECT)}")
     installed = "/opt/aqdaq/lib/python3.11/site-packages/aqdaq"
     machine.root(f"diff --recursive --exclude __pycache__ {GUEST_SOURCE}/daemon/aqdaq {installed}")
     machine.root(f"cmp {GUEST_SOURCE}/systemd/aqdaq.service /etc/systemd/system/aqdaq.service")

@@ -49,9 +49,9 @@ class Station:
         self.wait_until_logging()
         self.machine.root("sync")
 
-    def write_station_file(self, more_tables: str = "") -> None:
+    def write_station_file(self, more_tables: str = "", database_url: str = "sqlite:///station.db") -> None:
         """Write the station file to the disk, and flush nothing else."""
-        text = self.analyzer.station_file() + more_tables
+        text = self.analyzer.station_file(database_url) + more_tables
         self.machine.root(f"dd of={STATION_FILE} conv=fsync", stdin=text)
 
     def boot(self, clock: datetime | None = None) -> None:
@@ -64,6 +64,14 @@ class Station:
         """Cut the power now."""
         self.cuts.append(Clock().now())
         self.machine.cut_power()
+
+    @contextmanager
+    def orderly_restart(self) -> Iterator[None]:
+        """Enclose steps that stop the daemon in good order and start it again. Then wait until it logs."""
+        since = Clock().now()
+        yield
+        self.wait_until_logging()
+        self.analyzer.note_orderly_stop(since)
 
     def restarts(self) -> int:
         """Return how often systemd has restarted the daemon in this boot."""
@@ -151,7 +159,7 @@ def new_station(release: Path) -> Iterator[Station]:
         try:
             station.commission(release)
             yield station
-        except AssertionError:
+        except (AssertionError, TimeoutError):
             if machine.is_on:
                 print(station.log())
             raise

@@ -4,6 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -69,6 +70,7 @@ class Witness:
         self._simulator = simulator
         self._analyzer = simulator.simulation[INSTRUMENT]
         self._valve_changes = [(0, "sample")]
+        self._abandoned_replies: set[int] = set()
         self._analyzer.watchers.append(lambda: self._valve_changes.append((Clock().now(), self.valve)))
 
     @property
@@ -81,13 +83,24 @@ class Witness:
         """The gas that it is set to: "sample", "zero" or "span"."""
         return str(self._analyzer.valve)
 
-    def station_file(self) -> str:
+    def station_file(self, database_url: str) -> str:
         """Return the station file for the guest."""
-        return tomli_w.dumps(self._simulator.settings).replace(self.serial_line, SERIAL_PORT)
+        settings = self._simulator.settings
+        settings = settings | {"storage": settings["storage"] | {"url": database_url}}
+        return tomli_w.dumps(settings).replace(self.serial_line, SERIAL_PORT)
 
     def sent_since(self, time: int) -> int:
         """Count the readings that were sent from `time` on."""
         return sum(1 for sent_at, _ in self._sent() if sent_at >= time)
+
+    def note_orderly_stop(self, since: int) -> None:
+        """Allow the loss of one reply: the last before the daemon stopped, which may still have been on the wire.
+
+        The daemon was stopped after `since`, and polls again. The stop is the longest pause in that time.
+        """
+        pauses = [(end - start, start) for (start, _), (end, _) in pairwise(self._sent()) if end >= since]
+        _, last_reply = max(pauses)
+        self._abandoned_replies.add(last_reply)
 
     def audit(self, stored: Iterable[Reading], cuts: list[int], until: int) -> list[float]:
         """Assert that each stored reading was sent, is stored once, and is not test gas that passes as air.
@@ -114,7 +127,7 @@ class Witness:
 
         lost_ages_ms = []
         for value, times in times_by_value.items():
-            due = [time for time in times if time < until]
+            due = [time for time in times if time < until and time not in self._abandoned_replies]
             lost_count = max(0, len(due) - counts[value])
             # On the rare occasion that two readings are equal, the one nearer to a cut is taken as the lost one.
             lost_ages_ms += sorted(_age_at_cut(time, cuts) for time in due)[:lost_count]
