@@ -74,7 +74,7 @@ def stored_status(station: Station, reader: StationReader | None, now: int) -> d
         name: _describe_instrument(station, name, state_file, mode_flags.get(name, 0)) for name in station.instruments
     }
     status["diagnostics"] = {}
-    status["alarms"] = describe_alarms(saved_alarms(state_file), station)
+    status["alarms"] = describe_alarms(saved_alarms(state_file), station, state_file)
     return status
 
 

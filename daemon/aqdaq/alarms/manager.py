@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import astuple, replace
 from typing import Any
 
+from aqdaq.alarms.comments import acknowledgement_line
 from aqdaq.alarms.notify.apprise_sender import Notification
 from aqdaq.alarms.notify.outbox import Outbox, try_to_send
 from aqdaq.alarms.state import AlarmDelays, AlarmKey, Condition, describe_alarm, raised_and_cleared, reworded
@@ -21,15 +22,20 @@ from aqdaq.store.spool.logbook import Logbook
 from aqdaq.store.spool.writer import Spool
 from aqdaq.store.state_file import StateFile
 
+#: The section of the state file with the latest comment on each active alarm, to show it without the database.
+_COMMENTS = "alarm_comments"
+
 
 def saved_alarms(state_file: StateFile) -> list[Alarm]:
     """Return the alarms that were active when the state file was last saved, oldest first."""
     return [Alarm(*fields) for fields in state_file.get("alarms", "standing") or ()]
 
 
-def describe_alarms(alarms: Iterable[Alarm], station: Station) -> list[dict[str, Any]]:
-    """Describe alarms as the API gives them, in station time."""
-    return [describe_alarm(alarm, station.utc_offset) for alarm in alarms]
+def describe_alarms(alarms: Iterable[Alarm], station: Station, state_file: StateFile) -> list[dict[str, Any]]:
+    """Describe active alarms as the API gives them, in station time and with the comments that the state file has."""
+    return [
+        describe_alarm(alarm, station.utc_offset, state_file.get(_COMMENTS, _comment_key(alarm))) for alarm in alarms
+    ]
 
 
 async def send_test(station: Station, who: str, run_in_child: SubprocessRunner) -> list[dict[str, Any]]:
@@ -67,6 +73,10 @@ class AlarmManager:
     def active(self) -> list[Alarm]:
         """Return the active alarms, oldest first."""
         return list(self._active.values())
+
+    def describe(self, station: Station, alarms: Iterable[Alarm] | None = None) -> list[dict[str, Any]]:
+        """Describe some active alarms, or by default all, as the API gives them."""
+        return describe_alarms(self.active() if alarms is None else alarms, station, self._state_file)
 
     @property
     def active_keys(self) -> Collection[AlarmKey]:
@@ -109,8 +119,10 @@ class AlarmManager:
                 self._active[key] = replace(alarm, since=now, acknowledged=acknowledged)
                 self._spool.add(self._active[key])
 
-    async def acknowledge(self, kind: str, subject: str, who: str) -> Alarm:
+    async def acknowledge(self, kind: str, subject: str, who: str, comment: str = "") -> Alarm:
         """Record who has taken an alarm on. It stays active until its cause has gone, but brings no more reminders.
+
+        A comment goes into the logbook, also if the alarm was acknowledged before.
 
         Raises:
             UnknownNameError: No such alarm is active.
@@ -118,12 +130,16 @@ class AlarmManager:
         alarm = self._active.get((kind, subject))
         if alarm is None:
             raise UnknownNameError("active alarm", f"{kind} {subject}", map(" ".join, self._active))
+        if alarm.acknowledged is not None and not comment:
+            return alarm
         if alarm.acknowledged is None:
             alarm = replace(alarm, acknowledged=self._clock.now(), acknowledged_by=who)
             self._active[kind, subject] = alarm
             self._spool.add(alarm)
-            self._logbook.write("alarm", subject, f"{kind} acknowledged", who)
-            await self._save_state_file()
+        if comment:
+            self._state_file.put(_COMMENTS, _comment_key(alarm), comment)
+        self._logbook.write("alarm", subject, acknowledgement_line(kind, comment), who)
+        await self._save_state_file()
         return alarm
 
     async def notify(self, station: Station, run_in_child: SubprocessRunner) -> None:
@@ -185,10 +201,16 @@ class AlarmManager:
 
     async def _save_state_file(self) -> None:
         self._state_file.put("alarms", "standing", [astuple(alarm) for alarm in self._active.values()] or None)
+        for key in self._state_file.section(_COMMENTS).keys() - map(_comment_key, self._active.values()):
+            self._state_file.put(_COMMENTS, key, None)
         self._state_file.put("alarms", "outbox", self._outbox.saved() or None)
         # A full disk is just when the call for help must still go out.
         with suppress(OSError):
             await asyncio.to_thread(self._state_file.save)
+
+
+def _comment_key(alarm: Alarm) -> str:
+    return f"{alarm.kind} {alarm.subject}"
 
 
 def _key(alarm: Alarm) -> AlarmKey:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Self
 
+from aqdaq.alarms.advice import ADVICE
 from aqdaq.sanitize import one_line
 from aqdaq.store.records import Alarm
 from aqdaq.timebase import format_time
@@ -124,7 +125,7 @@ class AlarmDelays:
         return delayed
 
 
-def describe_alarm(alarm: Alarm, offset: int) -> dict[str, Any]:
+def describe_alarm(alarm: Alarm, offset: int, comment: str | None = None) -> dict[str, Any]:
     """Describe an alarm as the API gives it, with its times at the UTC offset `offset` (ms)."""
 
     def formatted(time: int | None) -> str | None:
@@ -135,7 +136,9 @@ def describe_alarm(alarm: Alarm, offset: int) -> dict[str, Any]:
         "subject": alarm.subject,
         "since": formatted(alarm.since),
         "text": alarm.text,
+        "advice": ADVICE.get(alarm.kind),
         "acknowledged": formatted(alarm.acknowledged),
         "acknowledged_by": alarm.acknowledged_by,
+        "comment": comment,
         "cleared": formatted(alarm.cleared),
     }

@@ -8,7 +8,7 @@ from typer.core import TyperGroup
 COMMANDS_BY_TASK = {
     "Try it out": ("demo", "simulate"),
     "Set up a station": ("init", "models", "validate", "probe", "run", "reload"),
-    "Daily operation": ("status", "alarms", "check", "maintenance"),
+    "Daily operation": ("status", "alarms", "check", "maintenance", "note", "logbook"),
     "Correct the record": ("annotate", "amend-check", "recompute", "clock"),
     "Reports and exports": ("report", "compliance", "export"),
     "Import data": ("import", "import-checks", "imports", "withdraw-import"),

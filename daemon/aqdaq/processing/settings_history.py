@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from aqdaq.config.base import error_at_key
+from aqdaq.config.changes import channel_changes
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.config.station import Station
 from aqdaq.processing.linked_channels import dependents, group_members
@@ -124,9 +125,9 @@ def apply_station_file(tx: Transaction, station: Station) -> None:
     ]
 
     for name in changed:
-        _store_settings(tx, name, in_file[name], since)
         if name not in added:
-            tx.log("settings", name, "settings changed")
+            tx.log("settings", name, f"settings changed: {channel_changes(tx.settings(name), in_file[name])}")
+        _store_settings(tx, name, in_file[name], since)
     for name in removed:
         tx.put_series(replace(tx.series[name], position=None))
         tx.put_settings(name, _without_derive(tx.settings(name)), since, LATEST)

@@ -14,9 +14,10 @@ from aqdaq.acquisition.polling.instrument import AcquisitionContext
 from aqdaq.acquisition.polling.mode_log import ModeLog
 from aqdaq.acquisition.station import LiveStation, MakeDriver
 from aqdaq.acquisition.status import live_status
-from aqdaq.alarms.manager import AlarmManager, describe_alarms
+from aqdaq.alarms.manager import AlarmManager
 from aqdaq.child_process import SubprocessRunner, in_child
 from aqdaq.clock import Clock
+from aqdaq.config.changes import file_changes
 from aqdaq.config.station import Station, read_former_settings, read_last_good, read_station
 from aqdaq.errors import AqdaqError, BusyError, InputError
 from aqdaq.processing.edits.base import Edit, Outcome
@@ -110,7 +111,7 @@ class Daemon:
         """Return the state of the instruments, channels, alarms and database, as `aqdaq status --json` prints it."""
         database_failure = self.writer.failure
         return live_status(self.live) | {
-            "alarms": describe_alarms(self.alarms.active(), self.station),
+            "alarms": self.alarms.describe(self.station),
             "version": __version__,
             "database_error": str(database_failure) if database_failure else None,
             "console_error": self.console_failure,
@@ -188,12 +189,14 @@ class Daemon:
             Why the file is refused, or None if it is in force now.
         """
         async with self._reload_lock:
+            old_text = self.station.text
             try:
-                await self._reconfigure(await asyncio.to_thread(read_station, self.station.path))
+                await self._reconfigure(await asyncio.to_thread(read_station, self.station.path), who)
             except AqdaqError as error:
                 await self._refuse(str(error), who)
                 return str(error)
-            self.logbook.write("reload", "station file", "reloaded", who)
+            changes = file_changes(old_text, self.station.text)
+            self.logbook.write("reload", "station file", f"reloaded: {changes}" if changes else "reloaded", who)
             await self.services.set_settings_refusal(None)
             await self.keep_settings()
             self.jobs.run_now(ALARMS)
@@ -224,12 +227,12 @@ class Daemon:
             _require_no_restart(self.station, last_good)
             # The writer opens the database with the settings that it has.
             self.writer.station = last_good
-            await self._reconfigure(last_good)
+            await self._reconfigure(last_good, DAEMON)
             await self._refuse(why, DAEMON)
 
-    async def _reconfigure(self, new: Station) -> None:
+    async def _reconfigure(self, new: Station, who: str) -> None:
         _require_no_restart(self.station, new)
-        await self.writer.reconfigure(new)
+        await self.writer.reconfigure(new, who)
         await self.live.reconfigure(new)
         self.station = new
         plan_jobs(self.services, self.alarm_monitor, self.status)
@@ -284,6 +287,7 @@ class Daemon:
     async def _start(self) -> None:
         self.logbook.write("daemon", self.station.id, f"aqdaq {__version__} started")
         self.supervisor.start("the spool", self.spool.run)
+        self._log_changes_since_last_run()
         self.live.start(read_former_settings(self.station))
         if self._refusal_at_start:
             text = f"refused, so the daemon starts on the last good settings: {self._refusal_at_start}"
@@ -292,6 +296,11 @@ class Daemon:
         plan_jobs(self.services, self.alarm_monitor, self.status)
         await self._try_to_open_database()
         self.supervisor.start(_SCHEDULER_TASK, partial(self._run_scheduler, self.jobs))
+
+    def _log_changes_since_last_run(self) -> None:
+        last_good = read_last_good(self.station.path)
+        if last_good and (changes := file_changes(last_good.text, self.station.text)):
+            self.logbook.write("reload", "station file", f"was changed since the daemon last read it: {changes}")
 
     async def _try_to_open_database(self) -> None:
         try:

@@ -354,6 +354,10 @@ def test_an_alarm_is_acknowledged_and_a_note_is_written(visit, console):
     with visit("/alarms") as page:
         alarm = page.locator("#alarm-check-failed-so2")
         alarm.get_by_role("button", name="Acknowledge").click()
+        page.get_by_label("Comment for the logbook").fill("the cylinder is empty")
+        page.get_by_role("button", name="Acknowledge it").click()
+        expect(alarm).to_contain_text("Comment: the cylinder is empty")
+        expect(alarm).to_contain_text("What to do: Check the cylinder")
         expect(alarm).to_contain_text("ada acknowledged it")
         page.get_by_role("link", name="Logbook").click()
         page.get_by_label("Add a note").fill("ordered a new cylinder")

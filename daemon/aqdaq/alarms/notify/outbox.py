@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+from aqdaq.alarms.advice import ADVICE
 from aqdaq.alarms.notify.apprise_sender import Notification, send
 from aqdaq.child_process import SubprocessRunner
 from aqdaq.config.alarms import Recipient
@@ -167,7 +168,11 @@ def _notice(alarms: Sequence[Alarm], change: Change, offset: int) -> AlarmNotice
     headline = f"{first.kind} {change}: {first.subject}"
     if len(alarms) > 1:
         headline += f" and {len(alarms) - 1} more"
-    text = f"It was: {first.text}" if change == "cleared" else first.text
+    text = first.text
+    if change == "cleared":
+        text = f"It was: {text}"
+    elif first.kind in ADVICE:
+        text += f" What to do: {ADVICE[first.kind]}"
     return AlarmNotice(first.kind, change, headline, f"{time} {headline}. {text}")
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from aqdaq.cli.output import note, print_json, print_table, short_time
+from aqdaq.cli.output import note, print_json, print_table, printable, short_time
 from aqdaq.cli.station_access import reading, user_name
 from aqdaq.cli.station_options import ConfigOption, FromOption, JsonOption, ToOption, time_range
 from aqdaq.config import load_station, state_dir_in_force
@@ -36,6 +36,8 @@ def show_active(context: typer.Context, config: ConfigOption = None, as_json: Js
         active = _saved_alarms(config)
         note(f"aqdaq: {error} Nothing is being watched; these are the alarms from when it stopped.")
     _print_alarms(active, ["kind", "subject", "since", "acknowledged_by", "text"], as_json=as_json)
+    if active and not as_json:
+        _print_advice(active)
     raise typer.Exit(0 if is_running and not active else 1)
 
 
@@ -48,13 +50,19 @@ def history(
     as_json: JsonOption = False,
 ) -> None:
     """Show past and present alarms between two times."""
+    from aqdaq.alarms.comments import stored_comments
     from aqdaq.alarms.state import describe_alarm
 
     station = load_station(config or context.obj)
     first, last = time_range(start, end, station.utc_offset)
     with reading(station) as reader:
-        found = [describe_alarm(alarm, station.utc_offset) for alarm in reader.alarms(first, last)]
-    _print_alarms(found, ["kind", "subject", "since", "cleared", "acknowledged_by", "text"], as_json=as_json)
+        stored = reader.alarms(first, last)
+        comments = stored_comments(reader, stored)
+    found = [describe_alarm(alarm, station.utc_offset, comments.get(alarm)) for alarm in stored]
+    fields = ["kind", "subject", "since", "cleared", "acknowledged_by", "text"]
+    if comments:
+        fields.append("comment")
+    _print_alarms(found, fields, as_json=as_json)
 
 
 @alarms.command()
@@ -64,6 +72,7 @@ def acknowledge(
     subject: Annotated[
         str | None, typer.Argument(metavar="[SUBJECT]", help="The instrument or channel. Default: all of that kind.")
     ] = None,
+    comment: Annotated[str, typer.Option(metavar="TEXT", help="What you are doing about it, for the logbook.")] = "",
     config: ConfigOption = None,
 ) -> None:
     """Acknowledge an alarm, to stop its reminders.
@@ -83,7 +92,7 @@ def acknowledge(
         raise InputError(f"there is no active alarm {name!r}. {advice}")
     acknowledged = []
     for alarm in chosen:
-        request = {"kind": alarm["kind"], "subject": alarm["subject"]}
+        request = {"kind": alarm["kind"], "subject": alarm["subject"], "comment": comment}
         acknowledged.append(call(state, "POST", "alarms/acknowledge", request))
     _print_alarms(acknowledged, ["kind", "subject", "acknowledged", "acknowledged_by"], as_json=False)
 
@@ -117,7 +126,20 @@ def _saved_alarms(config: Path | None) -> list[dict[str, Any]]:
     from aqdaq.store.state_file import StateFile
 
     station = load_station(config)
-    return describe_alarms(saved_alarms(StateFile(station.state.state_file)), station)
+    state_file = StateFile(station.state.state_file)
+    return describe_alarms(saved_alarms(state_file), station, state_file)
+
+
+def _print_advice(active: list[dict[str, Any]]) -> None:
+    """Say what to do about each kind of alarm, and what people have said of each alarm."""
+    print()
+    advice_by_kind = {alarm["kind"]: alarm.get("advice") for alarm in active}
+    for kind, advice in advice_by_kind.items():
+        if advice:
+            print(f"What to do about {kind}: {advice}")
+    for alarm in active:
+        if alarm.get("comment"):
+            print(printable(f"Comment on {alarm['kind']} {alarm['subject']}: {alarm['comment']}"))
 
 
 def _print_alarms(found: list[dict[str, Any]], fields: list[str], *, as_json: bool) -> None:

@@ -20,6 +20,7 @@ from aqdaq.store.db.notices import read_notice
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.locks import writer_lock
 from aqdaq.store.open import Store, set_aside_damaged
+from aqdaq.store.records import DAEMON
 from aqdaq.store.spool.logbook import Logbook
 from aqdaq.store.spool.writer import Spool
 from aqdaq.timebase import DAY, HOUR, Month, floor_to
@@ -105,8 +106,8 @@ class Writer:
         if storage.keep_raw is not None:
             await self.write(partial(_purge_raw_readings, storage.keep_raw, now))
 
-    async def reconfigure(self, station: Station) -> None:
-        """Apply a changed station file.
+    async def reconfigure(self, station: Station, who: str = DAEMON) -> None:
+        """Apply a changed station file, in the name of whoever asked for the reload.
 
         Raises:
             InputError: It would give stored data another meaning.
@@ -114,6 +115,7 @@ class Writer:
 
         def apply(store: Store) -> None:
             with store.transaction(self._now(), "the station file changed") as tx:
+                tx.who = who
                 apply_station_file(tx, station)
             store.station = station
 

@@ -5,18 +5,19 @@ from typing import Annotated, Any
 from fastapi import APIRouter
 from pydantic import BaseModel, Field
 
-from aqdaq.alarms.manager import describe_alarms, send_test
-from aqdaq.processing.edits.base import Outcome, Reason
+from aqdaq.alarms.manager import send_test
+from aqdaq.processing.edits.base import MAX_REASON, Outcome, Reason
 from aqdaq.web.common.daemon_protocol import BackendDep, Who
 
 router = APIRouter(prefix="/api/v1", tags=["alarms"])
 
 
 class Acknowledgement(BaseModel, extra="forbid"):
-    """The alarm to acknowledge."""
+    """The alarm to acknowledge, and what is being done about it."""
 
     kind: Annotated[str, Field(max_length=100)]
     subject: Annotated[str, Field(max_length=300)]
+    comment: Annotated[str, Field(max_length=MAX_REASON)] = ""
 
 
 class ClockAcceptance(BaseModel, extra="forbid"):
@@ -28,14 +29,14 @@ class ClockAcceptance(BaseModel, extra="forbid"):
 @router.get("/alarms", name="standing_alarms")
 async def active_alarms(backend: BackendDep) -> list[dict[str, Any]]:
     """List the active alarms, oldest first."""
-    return describe_alarms(backend.alarms.active(), backend.station)
+    return backend.alarms.describe(backend.station)
 
 
 @router.post("/alarms/acknowledge")
 async def acknowledge_alarm(request: Acknowledgement, backend: BackendDep, who: Who) -> dict[str, Any]:
-    """Acknowledge an alarm. It stays active until its cause has gone. A second acknowledgement changes nothing."""
-    alarm = await backend.alarms.acknowledge(request.kind, request.subject, who)
-    return describe_alarms([alarm], backend.station)[0]
+    """Acknowledge an alarm. It stays active until its cause has gone. Doing it again only adds the comment."""
+    alarm = await backend.alarms.acknowledge(request.kind, request.subject, who, request.comment.strip())
+    return backend.alarms.describe(backend.station, [alarm])[0]
 
 
 @router.post("/alarms/test")

@@ -12,6 +12,7 @@ from aqdaq.web.common.station_data import StationDataDep
 from aqdaq.web.common.time_range import RangeDep
 from aqdaq.web.views import records
 from aqdaq.web.views.control_chart import ControlChart, control_chart
+from aqdaq.web.views.logbook import LogEntry, SearchDep, log_entries
 from aqdaq.web.views.months import MonthMean, current_channels, month_mean
 from aqdaq.web.views.series import Chart, chart
 
@@ -111,9 +112,9 @@ async def revisions(source: StationDataDep, paging: PagingDep) -> Page[records.R
 
 
 @router.get("/logbook")
-async def logbook(source: StationDataDep, requested: RangeDep, paging: PagingDep) -> Page[records.LogEntry]:
-    """List the logbook's entries, newest first."""
-    return await source.query(lambda reader: records.logbook(reader, requested.parse(reader.utc_offset), paging))
+async def logbook(source: StationDataDep, requested: RangeDep, paging: PagingDep, search: SearchDep) -> Page[LogEntry]:
+    """List the logbook's entries, or those that match a search, newest first."""
+    return await source.query(lambda reader: log_entries(reader, search, requested.parse(reader.utc_offset), paging))
 
 
 @router.get("/alarms/history")

@@ -11,6 +11,7 @@ from aqdaq.acquisition.status import describe_run
 from aqdaq.errors import AqdaqError
 from aqdaq.metrology.verdict import CheckRole
 from aqdaq.processing.edits.base import MAX_REASON
+from aqdaq.processing.edits.note import note_subject
 from aqdaq.web.common.daemon_protocol import Backend, BackendDep, Who
 from aqdaq.web.common.worker_pool import run_in_thread
 from aqdaq.web.views.series import Trace, thinned_trace
@@ -35,9 +36,10 @@ class Maintenance(BaseModel, extra="forbid"):
 
 
 class Note(BaseModel, extra="forbid", str_strip_whitespace=True):
-    """A note for the logbook."""
+    """A note for the logbook, about one `instrument` or else the station."""
 
     text: Annotated[str, Field(min_length=1, max_length=MAX_REASON)]
+    instrument: Annotated[str | None, Field(max_length=200)] = None
 
 
 @router.get("/status")
@@ -100,8 +102,8 @@ async def set_maintenance(name: str, request: Maintenance, backend: BackendDep, 
 
 @router.post("/logbook", status_code=204)
 async def write_in_logbook(note: Note, backend: BackendDep, who: Who) -> None:
-    """Add a note to the logbook."""
-    backend.live.context.logbook.write("note", backend.station.id, note.text, who)
+    """Add a note to the logbook. This works while the database is unavailable."""
+    backend.live.context.logbook.write("note", note_subject(backend.station, note.instrument), note.text, who)
 
 
 def _current_run(backend: Backend, name: str) -> CheckRun:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any
+from urllib.parse import urlencode
 
 from fastapi import APIRouter, Query, Request, Response
 
@@ -17,6 +18,7 @@ from aqdaq.web.common.templating import page
 from aqdaq.web.common.time_range import RangeDep
 from aqdaq.web.views import records
 from aqdaq.web.views.instruments import instrument_of
+from aqdaq.web.views.logbook import SearchDep, log_entries
 from aqdaq.web.views.months import month_mean, up_to_date_reports
 
 CHECKS_PER_PAGE = 10
@@ -140,12 +142,22 @@ async def reports_page(request: Request, source: StationDataDep, month: Choice =
 
 
 @router.get("/logbook")
-async def logbook_page(request: Request, source: StationDataDep, requested: RangeDep, paging: PagingDep) -> Response:
-    """Show the logbook, newest first."""
+async def logbook_page(
+    request: Request, source: StationDataDep, requested: RangeDep, paging: PagingDep, search: SearchDep
+) -> Response:
+    """Show the logbook, or what a search finds in it, newest first."""
     paging = replace(paging, limit=ENTRIES_PER_PAGE)
-    entries = await source.query(lambda reader: records.logbook(reader, requested.parse(reader.utc_offset), paging))
+    entries = await source.query(lambda reader: log_entries(reader, search, requested.parse(reader.utc_offset), paging))
+    search_query = urlencode({key: value for key, value in request.query_params.items() if value and key != "cursor"})
     return await page(
-        request, "logbook.html", source=source, entries=entries, paged=paging.time is not None, requested=requested
+        request,
+        "logbook.html",
+        source=source,
+        entries=entries,
+        paged=paging.time is not None,
+        requested=requested,
+        search=search,
+        search_query=search_query,
     )
 
 

@@ -11,11 +11,11 @@ document.addEventListener("click", ({ target }) => {
   }
   form.dispatchEvent(new Event("input"));
   opened.showModal?.();
-  if (button.dataset.fields) form.elements.reason.focus();
+  if (button.dataset.fields) form.elements.reason?.focus();
 });
 
 // The form starts set to void the checks. Someone who types a span gas value wants the third choice instead.
-document.querySelector("#amend-range [name=span_reference]").addEventListener("input", ({ target }) => {
+document.querySelector("#amend-range [name=span_reference]")?.addEventListener("input", ({ target }) => {
   const { decision } = target.form.elements;
   if (decision.value === "void") decision[2].checked = true;
 });

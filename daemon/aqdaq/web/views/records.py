@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from aqdaq.acquisition.status import describe_check
+from aqdaq.alarms.comments import stored_comments
 from aqdaq.alarms.state import describe_alarm
 from aqdaq.flags import flag_words
 from aqdaq.processing.failed_checks import doubtful_ranges
@@ -16,7 +17,6 @@ from aqdaq.store.records import (
     Annotation,
     AnnotationKind,
     Check,
-    Event,
     HourRevision,
     Revision,
     SeriesKind,
@@ -55,17 +55,6 @@ class Value:
     raw: float | None
     coverage: float | None
     flags: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class LogEntry:
-    """An entry in the logbook."""
-
-    time: str
-    kind: str
-    subject: str
-    text: str
-    who: str
 
 
 @dataclass(frozen=True)
@@ -223,22 +212,13 @@ def undecided_ranges(reader: StationReader, channel: str, period: TimeRange) -> 
     ]
 
 
-def logbook(reader: StationReader, period: TimeRange, paging: Paging) -> Page[LogEntry]:
-    """List the logbook's entries, newest first."""
-
-    def describe(event: Event) -> LogEntry:
-        return LogEntry(format_time(event.time, reader.utc_offset), event.kind, event.subject, event.text, event.who)
-
-    start, end = period
-    events = list(reader.events(start, paging.end(end), limit=paging.rows_needed, newest_first=True))
-    return paging.newest_first(events, lambda event: event.time, describe)
-
-
 def alarms(reader: StationReader, period: TimeRange, paging: Paging) -> Page[dict[str, Any]]:
     """List the alarms that were active at some time in a period, newest first."""
     start, end = period
     found = reversed(reader.alarms(start, paging.end(end)))
-    return paging.newest_first(found, lambda alarm: alarm.since, lambda alarm: describe_alarm(alarm, reader.utc_offset))
+    page = paging.newest_first(found, lambda alarm: alarm.since, lambda alarm: alarm)
+    comments = stored_comments(reader, page.items)
+    return Page([describe_alarm(alarm, reader.utc_offset, comments.get(alarm)) for alarm in page.items], page.next)
 
 
 def annotations(reader: StationReader, channel: str, period: TimeRange, paging: Paging) -> Page[AnnotationEntry]:
