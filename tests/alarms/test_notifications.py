@@ -46,7 +46,7 @@ async def test_each_recipient_hears_once_that_an_alarm_is_raised_and_once_that_i
     assert hook.titles == [message["Subject"] for message in mail.messages] == titles
     assert [message["type"] for message in hook.messages] == ["failure", "success"]
     body = "2026-01-05T10:06:00+01:00 instrument-silent raised: ozone. It does not answer: no answer."
-        body += " What to do: Check the analyzer's power, its cable and the adapter. Polling resumes by itself."
+    body += " What to do: Check the analyzer's power, its cable and the adapter. Polling resumes by itself."
     assert hook.messages[0]["message"] == mail.messages[0].get_body(["plain"]).get_content().strip() == body
 
 
