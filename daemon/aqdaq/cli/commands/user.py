@@ -25,7 +25,8 @@ Config = Annotated[
     typer.Option("--config", "-c", metavar="FILE", help="The station file or hub file. Default: the station's."),
 ]
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The account's name.")]
-Role = Literal["viewer", "operator"]
+Role = Literal["viewer", "operator", "manager"]
+_ROLE_HELP = "A viewer can only look. An operator can also check and edit. A manager can also ratify and reopen."
 
 
 class _ListedToken(TypedDict):
@@ -45,7 +46,7 @@ class _ListedAccount(TypedDict):
 @user.command()
 def add(
     name: Name,
-    role: Annotated[Role, typer.Option(help="A viewer can only look. An operator can also check and edit.")] = "viewer",
+    role: Annotated[Role, typer.Option(help=_ROLE_HELP)] = "viewer",
     no_password: Annotated[bool, typer.Option("--no-password", help="For a program that uses only a token.")] = False,
     config: Config = None,
 ) -> None:
@@ -64,7 +65,7 @@ def password(name: Name, config: Config = None) -> None:
 
 @user.command()
 def role(name: Name, role: Annotated[Role, typer.Argument(help="Its new role.")], config: Config = None) -> None:
-    """Make an account a viewer or an operator.
+    """Make an account a viewer, an operator or a manager.
 
     Its tokens get the new role too.
     """

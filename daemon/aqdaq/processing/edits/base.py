@@ -11,6 +11,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.processing.query import elapsed_end
+from aqdaq.store.db.accounts import Role
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.open import Store
 from aqdaq.timebase import EARLIEST, HOUR, LATEST, format_time
@@ -73,6 +74,11 @@ class Edit(BaseModel):
     @abstractmethod
     def why(self) -> str:
         """Describe the change and its reason, for the list of revisions."""
+
+    @property
+    def required_role(self) -> Role:
+        """The lowest role whose accounts may make this change."""
+        return "operator"
 
     @abstractmethod
     def apply(self, tx: Transaction, station: Station) -> Outcome:

@@ -4,14 +4,22 @@ import json
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from sqlalchemy import BigInteger, Column, Connection, Table, Text, delete, insert, select
 
 from aqdaq.atomic_files import whole_file
 from aqdaq.store.db.schema import metadata
 
-Role = Literal["viewer", "operator"]
+#: Each role may do all that those before it may. Only a manager ratifies and reopens a month.
+Role = Literal["viewer", "operator", "manager"]
+
+
+def role_includes(role: Role, needed: Role) -> bool:
+    """Tell whether `role` may do what the role `needed` may."""
+    roles = get_args(Role)
+    return role in roles[roles.index(needed) :]
+
 
 account = Table(
     "account",

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
-from fastapi import Depends
+from fastapi import Depends, Request
 
 from aqdaq.config.station import Station
 from aqdaq.processing.edits.base import Edit, MeanChange
+from aqdaq.web.common.authenticator import User
 from aqdaq.web.common.daemon_protocol import Backend, BackendDep, Who
+from aqdaq.web.common.errors import HttpError
 from aqdaq.web.views.months import MonthMean
 
 
@@ -50,6 +52,8 @@ class Editor:
     backend: Backend
     who: str
     dry_run: bool
+    #: None on the Unix socket. Whoever can open that can also make accounts, and so has every role.
+    user: User | None
 
     @property
     def station(self) -> Station:
@@ -58,13 +62,26 @@ class Editor:
 
     async def apply(self, edit: Edit) -> Effect:
         """Apply an edit, or only try it if the request is a dry run, and return the route's answer."""
+        if self.user:
+            require_role(self.user, edit)
         outcome = await self.backend.apply(edit, self.who, keep=not self.dry_run)
         revision = None if self.dry_run else outcome.revision
         return Effect(revision, outcome.hours, outcome.notes, [MonthChange.of(month) for month in outcome.months])
 
 
-async def _editor(backend: BackendDep, who: Who, dry_run: bool = False) -> Editor:
-    return Editor(backend, who, dry_run)
+def require_role(user: User, edit: Edit) -> None:
+    """Raise a 403 error unless the user's role may make this edit."""
+    needed = edit.required_role
+    if not user.may(needed):
+        raise HttpError(
+            403,
+            f"this needs the role {needed}, and {user.account} has the role {user.role}. Ask someone who has it, or"
+            f" have it given with `aqdaq user role {user.account} {needed}`.",
+        )
+
+
+async def _editor(request: Request, backend: BackendDep, who: Who, dry_run: bool = False) -> Editor:
+    return Editor(backend, who, dry_run, getattr(request.state, "user", None))
 
 
 EditorDep = Annotated[Editor, Depends(_editor)]

@@ -147,7 +147,7 @@ class AuthMiddleware:
             text = "log in first, or send `Authorization: Bearer TOKEN` with a token from `aqdaq user token`."
             raise HttpError(401, text, {"WWW-Authenticate": "Bearer"})
         if request.method not in _READ_METHODS and path not in _FORM_PATHS:
-            if user.role != "operator":
+            if not user.may("operator"):
                 raise HttpError(403, f"{user.account} is a viewer, and cannot change anything. Ask an operator.")
             if not user.has_token:
                 require_csrf(request, request.headers.get("x-csrf-token", ""))
@@ -163,7 +163,7 @@ class AuthMiddleware:
         if scheme.lower() == "bearer":
             return await self._authenticator.identify(token.strip(), token=True)
         if not has_accounts:
-            return User(f"console at {client_address(request)}", "operator")
+            return User(f"console at {client_address(request)}", "manager")
         if request.state.cookie.startswith(_ANONYMOUS_PREFIX):
             return None
         return await self._authenticator.identify(request.state.cookie, token=False)

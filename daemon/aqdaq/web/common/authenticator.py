@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from aqdaq.auth.hashing import digest, new_secret, verify_password
 from aqdaq.errors import AqdaqError
-from aqdaq.store.db.accounts import Account, Accounts, Change, Key, Role
+from aqdaq.store.db.accounts import Account, Accounts, Change, Key, Role, role_includes
 from aqdaq.store.db.connection import DatabaseUnavailableError
 from aqdaq.timebase import DAY
 
@@ -30,9 +30,13 @@ class User:
     #: The name that goes into the logbook and the revisions.
     who: str
     role: Role
-    #: None on a console with no accounts, where everyone on the machine is an operator.
+    #: None on a console with no accounts, where everyone on the machine is a manager.
     account: str | None = None
     has_token: bool = False
+
+    def may(self, needed: Role) -> bool:
+        """Tell whether the user has the role `needed`, or one above it."""
+        return role_includes(self.role, needed)
 
 
 class _UnsavedSession(NamedTuple):

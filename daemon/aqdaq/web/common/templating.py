@@ -17,7 +17,8 @@ async def page(request: Request, template: str, status: int = 200, /, **context:
         "path": request.url.path,
         "user": user,
         "csrf": request.state.csrf,
-        "operator": user is not None and user.role == "operator",
+        "operator": user is not None and user.may("operator"),
+        "manager": user is not None and user.may("manager"),
         "source": None,
         **context,
     }
