@@ -101,6 +101,25 @@ def lines_at(
     return Lines(b0.values, b1.values, b1.uncorrected, b1.provisional)
 
 
+def shares_of_checks(
+    times: NDArray[np.int64], check_times: Sequence[int], policy: Policy, adjustments: Sequence[int]
+) -> NDArray[np.float64]:
+    """Return how much of a coefficient comes from each check (row) at each time (column), from 0 to 1.
+
+    Args:
+        times: Milliseconds since 1970.
+        check_times: Those of the checks that give the coefficient, in order.
+        policy: How it is carried from check to check.
+        adjustments: The times at which the analyzer was adjusted.
+    """
+    shares = np.zeros((len(check_times), len(times)))
+    if policy != "none":
+        at = np.array(check_times, np.int64)
+        for index, only_this_check in enumerate(np.identity(len(at))):
+            shares[index] = _carry(times, at, only_this_check, 0.0, policy, adjustments).values
+    return shares
+
+
 def intercepts_of(
     checks: Sequence[CheckPoint], zero_checks: Sequence[ZeroPoint], policy: Policy, walls: Sequence[int]
 ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:

@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from aqdaq.metrology.anomalies import Jump, Quantity
+from aqdaq.metrology.arrays import Floats
 from aqdaq.metrology.check_errors import Source
 from aqdaq.metrology.correction import CheckPoint, Gas
 from aqdaq.metrology.series import Series
@@ -50,6 +51,21 @@ class GasStep:
     def allowed(self) -> float:
         """The largest step at which the two gases still agree."""
         return _COVERAGE_FACTOR * self.u
+
+
+@dataclass(frozen=True)
+class _UncertainGas:
+    """A gas, with its own standard uncertainty as `term`.
+
+    An error of the gas moves a result fully at the gas's own value, and not at all at the value of the other gas.
+    """
+
+    cylinder: object
+    term: Term
+    #: The value of the other gas.
+    no_effect_at: float
+    #: This gas's value minus that.
+    full_effect_range: float
 
 
 def sub_periods(series: Series, source: Source) -> list[SubPeriod]:
@@ -108,9 +124,10 @@ def gas_terms(series: Series, sources: Sequence[Source], *, widened: bool = Fals
     for source in sources:
         for period in sub_periods(series, source):
             weight = source.weight * period.n / series.n
-            for cylinder, term in _effects(period, weight, extra_u, names_source=len(sources) > 1):
-                known = terms.get(cylinder, replace(term, u=0.0))
-                terms[cylinder] = replace(known, u=known.u + term.u, dof=min(known.dof, term.dof))
+            for gas in _uncertain_gases(period, extra_u, names_source=len(sources) > 1):
+                effect = weight * gas.term.u * (period.mean - gas.no_effect_at) / gas.full_effect_range
+                known = terms.get(gas.cylinder, replace(gas.term, u=0.0))
+                terms[gas.cylinder] = replace(known, u=known.u + effect, dof=min(known.dof, gas.term.dof))
 
     times_seen: Counter[str] = Counter()
     named = []
@@ -119,6 +136,23 @@ def gas_terms(series: Series, sources: Sequence[Source], *, widened: bool = Fals
         name = term.name if times_seen[term.name] == 1 else f"{term.name} ({times_seen[term.name]})"
         named.append(Term(name, abs(term.u), term.dof))
     return named
+
+
+def gas_errors(series: Series, sources: Sequence[Source]) -> list[tuple[str, Floats]]:
+    """Return each cylinder's name, and the error of each valid result when its gas is off by its uncertainty.
+
+    The uncertainty of cylinders between which the response jumped is widened, as in `gas_terms`.
+    """
+    extra_u = _extra_uncertainties(sources)
+    errors: dict[object, tuple[str, Floats]] = {}
+    for source in sources:
+        for period in sub_periods(series, source):
+            first, last = np.searchsorted(series.midpoints, [period.start, period.end])
+            values = source.values[first:last]
+            for gas in _uncertain_gases(period, extra_u, names_source=len(sources) > 1):
+                _, total = errors.setdefault(gas.cylinder, (gas.term.name, np.zeros(series.n)))
+                total[first:last] += source.weight * gas.term.u * (values - gas.no_effect_at) / gas.full_effect_range
+    return list(errors.values())
 
 
 def cylinder_key(source: str, quantity: Quantity, gas: Gas) -> object:
@@ -150,16 +184,15 @@ def _extra_uncertainties(sources: Sequence[Source]) -> dict[object, float]:
     return extra_u
 
 
-def _effects(
-    period: SubPeriod, weight: float, extra_u: Mapping[object, float], *, names_source: bool
-) -> Iterator[tuple[object, Term]]:
-    """Yield each cylinder, and the signed change of the mean when its gas is off by its uncertainty."""
-    span_share = (period.mean - period.zero_gas.value) / (period.span_gas.value - period.zero_gas.value)
-    gases: list[tuple[Quantity, Gas, float]] = [
-        ("span", period.span_gas, span_share),
-        ("zero", period.zero_gas, 1 - span_share),
+def _uncertain_gases(
+    period: SubPeriod, extra_u: Mapping[object, float], *, names_source: bool
+) -> Iterator[_UncertainGas]:
+    """Yield the sub-period's gases that have an uncertainty."""
+    gases: list[tuple[Quantity, Gas, Gas]] = [
+        ("span", period.span_gas, period.zero_gas),
+        ("zero", period.zero_gas, period.span_gas),
     ]
-    for quantity, gas, sensitivity in gases:
+    for quantity, gas, other_gas in gases:
         cylinder = cylinder_key(period.source, quantity, gas)
         if gas.u is None and cylinder not in extra_u:
             continue
@@ -171,7 +204,8 @@ def _effects(
             name += f" ({period.source})"
         if cylinder in extra_u:
             name += ", widened"
-        yield cylinder, Term(name, weight * sensitivity * u, gas.dof or math.inf)
+        term = Term(name, u, gas.dof or math.inf)
+        yield _UncertainGas(cylinder, term, no_effect_at=other_gas.value, full_effect_range=gas.value - other_gas.value)
 
 
 def _scale(gas: Gas, quantity: Quantity) -> float:

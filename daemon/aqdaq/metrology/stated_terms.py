@@ -75,6 +75,42 @@ def stated_terms(
         further: Those that other settings give, such as the converter's. They replace any that declare their kinds.
         with_checks: Whether the terms will join those of checks and gases, whose kinds are then left out here.
     """
+    causes = _causes(series, sources, components, further, with_checks)
+    terms = [_term(cause, series.n) for cause in causes if not _is_summed_by_sign(cause[0].component)]
+    for random in (False, True):
+        if interferents := _interferents(causes, random):
+            terms.append(_summed_by_sign(interferents, series.n))
+    return terms
+
+
+def stated_errors(
+    series: Series,
+    sources: Sequence[Source],
+    components: Sequence[Component],
+    further: Sequence[Component],
+    *,
+    with_checks: bool = True,
+) -> list[tuple[str, Floats]]:
+    """Return the name of each stated cause, and the error that its standard uncertainty gives each valid result.
+
+    The arguments are those of `stated_terms`.
+    """
+    causes = _causes(series, sources, components, further, with_checks)
+    errors = [_named_errors(cause) for cause in causes if not _is_summed_by_sign(cause[0].component)]
+    for random in (False, True):
+        if interferents := _interferents(causes, random):
+            each_interferent = np.array([_errors(cause) for cause in interferents])
+            errors.append((KIND_NAMES["interferents"], _larger_sum(each_interferent)))
+    return errors
+
+
+def _causes(
+    series: Series,
+    sources: Sequence[Source],
+    components: Sequence[Component],
+    further: Sequence[Component],
+    with_checks: bool,
+) -> list[_Cause]:
     supplied = {component.supplies for component in further}
     if with_checks:
         supplied |= kinds_from_checks([period for source in sources for period in sub_periods(series, source)])
@@ -90,15 +126,11 @@ def stated_terms(
                 shares.append(_Share(component, source.values, source.weight, name))
         causes = _joined(causes, shares)
     causes += [[_Share(component, series.results, 1.0, component.name)] for component in (*own, *further)]
+    return causes
 
-    terms = [_term(cause, series.n) for cause in causes if not _is_summed_by_sign(cause[0].component)]
-    for random in (False, True):
-        interferents = [
-            cause for cause in causes if _is_summed_by_sign(cause[0].component) and cause[0].component.random == random
-        ]
-        if interferents:
-            terms.append(_summed_by_sign(interferents, series.n))
-    return terms
+
+def _interferents(causes: Sequence[_Cause], random: bool) -> list[_Cause]:
+    return [cause for cause in causes if _is_summed_by_sign(cause[0].component) and cause[0].component.random == random]
 
 
 def _without(components: Sequence[Component], supplied: Collection[str | None]) -> list[Component]:
@@ -146,8 +178,17 @@ def _term(cause: _Cause, n: int) -> Term:
     if len(cause) == 1 and first.component.effect is None:
         term = first.component.term(first.values, n)
         return Term(first.name, abs(first.weight) * term.u, term.dof, term.random)
-    name = first.name if len(cause) == 1 else first.component.name
-    return _term_of_errors(name, _errors(cause), cause, n)
+    name, errors = _named_errors(cause)
+    return _term_of_errors(name, errors, cause, n)
+
+
+def _named_errors(cause: _Cause) -> tuple[str, Floats]:
+    first = cause[0]
+    if len(cause) > 1:
+        return first.component.name, _errors(cause)
+    if first.component.effect is not None:
+        return first.name, _errors(cause)
+    return first.name, first.weight * np.hypot(first.component.constant, first.component.relative * first.values)
 
 
 def _errors(cause: _Cause) -> Floats:
@@ -168,14 +209,18 @@ def _errors(cause: _Cause) -> Floats:
 
 
 def _summed_by_sign(causes: Sequence[_Cause], n: int) -> Term:
-    """Add the interferents that raise the result, and apart those that lower it. The larger sum counts."""
     errors = np.array([_errors(cause) for cause in causes])
     if not causes[0][0].component.random:
         errors = np.broadcast_to(errors.mean(axis=1, keepdims=True), errors.shape)
+    shares = [share for cause in causes for share in cause]
+    return _term_of_errors(KIND_NAMES["interferents"], _larger_sum(errors), shares, n)
+
+
+def _larger_sum(errors: Floats) -> Floats:
+    """Add the interferents (rows) that raise each result (column), and apart those that lower it. The larger counts."""
     raising = errors.clip(min=0).sum(axis=0)
     lowering = -errors.clip(max=0).sum(axis=0)
-    shares = [share for cause in causes for share in cause]
-    return _term_of_errors(KIND_NAMES["interferents"], np.maximum(raising, lowering), shares, n)
+    return np.asarray(np.maximum(raising, lowering))
 
 
 def _term_of_errors(name: str, errors: Floats, shares: Sequence[_Share], n: int) -> Term:

@@ -1,6 +1,7 @@
 """The two uncertainties of a channel's mean over any period, and the decision that rests on them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,10 +9,11 @@ import numpy as np
 from aqdaq.flags import Flag
 from aqdaq.metrology.budget_kinds import WHOLE_METHOD, missing_kinds
 from aqdaq.metrology.check_budget import CheckBudget, check_budget
+from aqdaq.metrology.check_errors import Source
 from aqdaq.metrology.conformity import Conformity, Requirement, decide
 from aqdaq.metrology.shifted_gaps import shifted_gaps
 from aqdaq.metrology.stated_terms import kinds_from_checks, stated_terms
-from aqdaq.metrology.time_average import COVERAGE, NO_RESULTS, Case, coverage_term
+from aqdaq.metrology.time_average import COVERAGE, NO_RESULTS, Case, Component, coverage_term
 from aqdaq.metrology.uncertainty import Budget, Term, Uncertainty, Unknown, expand
 from aqdaq.report_types import UncertaintyMethod
 from aqdaq.reports.inputs.period_data import PeriodData
@@ -58,13 +60,13 @@ def estimate_uncertainty(data: PeriodData) -> UncertaintyEstimate:
     """Calculate both uncertainties of the period's mean, and find the kinds of term that they lack."""
     series = data.series
     confidence = data.settings.confidence
-    budget, stated = _budget(data)
+    budget, stated = estimate_budget(data)
     return UncertaintyEstimate(
         standard=expand(budget.standard, coverage_term(series), confidence),
         correlated=expand(_in_doubt(data) or budget.correlated, shifted_gaps(series), confidence),
         budget=budget,
         stated=stated,
-        missing=tuple(_missing(data, budget, stated)),
+        missing=tuple(kinds_missing(data, budget, stated)),
     )
 
 
@@ -86,7 +88,7 @@ def at_level(data: PeriodData, level: float, *, single: bool) -> Uncertainty:
     first, *others = data.sources
     moved = replace(first, values=first.values + (level - series.results) / first.weight)
     steady = replace(series, values=np.where(series.valid, level, np.nan))
-    budget, _ = _budget(replace(data, series=steady, sources=[moved, *others]))
+    budget, _ = estimate_budget(replace(data, series=steady, sources=[moved, *others]))
     if single and isinstance(budget.standard, Budget):
         terms = [_of_one_result(term, series.n) for term in budget.standard.terms]
         return expand(Budget(tuple(terms)), no_gaps)
@@ -110,7 +112,7 @@ def _in_doubt(data: PeriodData) -> Unknown | None:
     return Unknown("No uncertainty can be given while hours around a failed check are in the mean.")
 
 
-def _budget(data: PeriodData) -> tuple[CheckBudget, bool]:
+def estimate_budget(data: PeriodData) -> tuple[CheckBudget, bool]:
     """Return the budget, and whether it is the station file's alone."""
     further = [data.converter] if data.converter else []
     budget = check_budget(data.series, data.sources, data.components, further)
@@ -127,9 +129,7 @@ def _stated_budget(data: PeriodData) -> Budget | None:
     They can if the data came already corrected, or if they have a random term of their own, or state the drift.
     """
     series = data.series
-    sources = data.sources
-    if not data.derived:
-        sources = [replace(data.sources[0], values=series.results, weight=1.0)]
+    sources, further = stated_inputs(data)
     components = [*data.components, *(component for source in sources for component in source.components)]
     if all(component.random for component in components):
         return None
@@ -140,11 +140,21 @@ def _stated_budget(data: PeriodData) -> Budget | None:
     is_whole = any(component.supplies == WHOLE_METHOD for component in components)
     if not (is_precorrected or has_random_term or states_drift or is_whole):
         return None
-    further = [data.converter] if data.converter and "converter" in lacking else []
     return Budget(tuple(stated_terms(series, sources, data.components, further, with_checks=False)))
 
 
-def _missing(data: PeriodData, budget: CheckBudget, stated: bool) -> list[str]:
+def stated_inputs(data: PeriodData) -> tuple[Sequence[Source], list[Component]]:
+    """Return the sources of a budget that has no checks behind it, and the converter's term if that is not stated."""
+    sources = data.sources
+    if not data.derived:
+        sources = [replace(data.sources[0], values=data.series.results, weight=1.0)]
+    if data.converter and "converter" in _stated_kinds_missing(data, set()):
+        return sources, [data.converter]
+    return sources, []
+
+
+def kinds_missing(data: PeriodData, budget: CheckBudget, stated: bool) -> list[str]:
+    """List the kinds of term that the reference method asks for and the budget lacks. See `estimate_budget`."""
     supplied = set()
     if budget.times:
         supplied = kinds_from_checks(budget.sub_periods)
