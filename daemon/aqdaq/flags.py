@@ -45,13 +45,20 @@ class Flag(IntFlag):
     # Why it is invalid.
     OUT_OF_RANGE = 1 << 25  # outside the channel's valid range, or a device's code for an error
 
+    # What an imported file said of a valid value.
+    BELOW_DETECTION = 1 << 26  # it is under the detection limit
+    SUBSTITUTED = 1 << 27  # half the detection limit stands in for what was measured
+    CCQM_2019 = 1 << 28  # ozone, on the absorption cross-section CCQM.O3.2019
+
 
 #: Bits 31 and up are not flags: an imported reading keeps its format's own null code there.
 ALL_FLAGS = (1 << 31) - 1
 #: A reading with any of these is excluded from averages.
 NOT_COUNTED = int(Flag.ZERO | Flag.SPAN | Flag.RECOVERY | Flag.MAINTENANCE | Flag.INVALID)
+#: These describe one gas's value, so NO2 does not take them from NO or NOx.
+DESCRIBES_VALUE = int(Flag.BELOW_DETECTION | Flag.SUBSTITUTED | Flag.CCQM_2019)
 #: A valid average that is imported from one of aqdaq's own exports keeps these.
-KEPT_ON_IMPORT = int(Flag.WARNING | Flag.CLOCK | Flag.SUSPECT)
+KEPT_ON_IMPORT = int(Flag.WARNING | Flag.CLOCK | Flag.SUSPECT) | DESCRIBES_VALUE
 #: These say how a value was corrected. NOx is reported as NO + NO2, so it takes them from NO.
 OF_THE_CORRECTION = int(Flag.UNCORRECTED | Flag.PROVISIONAL | Flag.SUSPECT)
 

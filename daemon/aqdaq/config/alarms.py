@@ -2,12 +2,11 @@
 
 import re
 from collections.abc import Collection
-from datetime import date
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from aqdaq.config.base import Name, Number, Section, SettingError, duration_between
+from aqdaq.config.base import Date, Name, Number, Section, SettingError, duration_between
 from aqdaq.errors import InputError, suggest
 from aqdaq.timebase import DAY, HOUR, MINUTE
 
@@ -72,13 +71,6 @@ def _check_url(url: str) -> str:
     return url
 
 
-def _parse_date(day: Any) -> date:
-    try:
-        return day if type(day) is date else date.fromisoformat(day)
-    except (TypeError, ValueError):
-        raise InputError("must be a date, such as 2027-03-31.") from None
-
-
 def _as_list(recipients: Any) -> Any:
     return [recipients] if isinstance(recipients, str) else recipients
 
@@ -138,7 +130,7 @@ class Alarms(Section):
     disk_free_mb: Annotated[int, Field(ge=1, le=10**9)] = 500
     cylinder_notice: Delay = 30 * DAY
     cylinders: Annotated[
-        dict[Annotated[str, Field(min_length=1, max_length=200)], Annotated[date, BeforeValidator(_parse_date)]],
+        dict[Annotated[str, Field(min_length=1, max_length=200)], Date],
         Field(max_length=1000),
     ] = {}
     channels: Annotated[dict[str, ChannelAlarms], Field(max_length=20_000)] = {}

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -107,6 +108,16 @@ def reveal(secret: str, folder: Path) -> str:
 
 
 Model = TypeVar("Model", bound=BaseModel)
+
+
+def _parse_date(day: Any) -> date:
+    try:
+        return day if type(day) is date else date.fromisoformat(day)
+    except (TypeError, ValueError):
+        raise InputError("must be a date, such as 2027-03-31.") from None
+
+
+Date = Annotated[date, BeforeValidator(_parse_date)]
 
 
 def read_settings(model: type[Model], path: Path) -> Model:

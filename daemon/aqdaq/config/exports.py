@@ -5,18 +5,18 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from aqdaq.config.base import Name, Section, SettingError
+from aqdaq.config.base import Date, Name, Section, SettingError
 from aqdaq.errors import InputError, suggest
 from aqdaq.metrology.units import UNITS, concentration_unit
 
-Kind = Literal["raw", "minute", "hour", "8h", "day", "checks", "precision", "events"]
+Kind = Literal["raw", "minute", "5min", "hour", "8h", "day", "checks", "precision", "events"]
 Format = Literal["csv", "json", "xlsx", "parquet", "openair", "aqs", "aqcsv", "eea"]
 
 #: The formats that cannot hold every kind of data, with the kinds that they can.
 FORMAT_KINDS = {
-    "openair": ("minute", "hour", "day"),
-    "aqs": ("hour", "checks"),
-    "aqcsv": ("minute", "hour"),
+    "openair": ("minute", "5min", "hour", "day"),
+    "aqs": ("5min", "hour", "checks"),
+    "aqcsv": ("minute", "5min", "hour"),
     "eea": ("hour", "day"),
 }
 
@@ -55,6 +55,16 @@ class AqsMonitor(Section):
     poc: Annotated[int, Field(ge=1, le=99)] = 1
     parameter: Annotated[str, _code(r"\d{5}", 'a parameter code of 5 digits, such as "42602"')] | None = None
     unit: Annotated[str, _code(r"\d{3}", 'a unit code of 3 digits, such as "008"')] | None = None
+    #: The POC of the 5-minute means, which AQS keeps apart from the hours. By default, the one after `poc`.
+    five_minute_poc: Annotated[int, Field(ge=1, le=99)] | None = None
+    #: Whether hourly SO2 is followed by each hour's highest 5-minute mean, as parameter 42406.
+    five_minute_maximum: bool = False
+
+    @model_validator(mode="after")
+    def _check_five_minute_poc(self) -> Self:
+        if self.five_minute_poc == self.poc:
+            raise SettingError(["five_minute_poc"], f"is {self.poc}, as `poc` is. Give the means a POC of their own.")
+        return self
 
 
 class Aqs(Section):
@@ -76,6 +86,8 @@ class EeaPoint(Section):
     process: Identifier | None = None
     sample: Identifier | None = None
     pollutant: Annotated[int, Field(ge=1, le=99999)] | None = None
+    #: The day from which ozone is measured on the cross-section CCQM.O3.2019, and so has validity 4.
+    ccqm_2019_from: Date | None = None
 
 
 class Eea(Section):

@@ -31,6 +31,8 @@ class Delivery:
 
     written: list[Path] = field(default_factory=list)
     failures: dict[str, str] = field(default_factory=dict)
+    #: What a person should know about the files, as (export's name, text).
+    warnings: list[tuple[str, str]] = field(default_factory=list)
 
 
 def write_scheduled(reader: StationReader, station: Station, now: int) -> Delivery:
@@ -42,7 +44,9 @@ def write_scheduled(reader: StationReader, station: Station, now: int) -> Delive
     state_file = StateFile(station.state.path / "exports.json")
     for name, export in station.file.exports.scheduled.items():
         try:
-            delivery.written.extend(_deliver(reader, station, name, export, state_file, now))
+            for path, warnings in _deliver(reader, station, name, export, state_file, now):
+                delivery.written.append(path)
+                delivery.warnings.extend((name, f"{path.name}: {warning}") for warning in warnings)
         except (AqdaqError, OSError) as error:
             delivery.failures[name] = str(error)
         finally:
@@ -52,8 +56,8 @@ def write_scheduled(reader: StationReader, station: Station, now: int) -> Delive
 
 def _deliver(
     reader: StationReader, station: Station, name: str, export: Scheduled, state_file: StateFile, now: int
-) -> Iterator[Path]:
-    """Write one export's new and revised files, and yield their paths."""
+) -> Iterator[tuple[Path, list[str]]]:
+    """Write one export's new and revised files, and yield the path and the warnings of each."""
     offset = station.utc_offset
     key = f"{name} {export.data} {export.format} {export.every}"
     # An 8-hour mean that starts in a period's last hour needs the seven hours after it.
@@ -70,7 +74,7 @@ def _deliver(
     start = _period(since, export, offset)[0]
     while start < due_until and written < MAX_FILES_AT_ONCE:
         end = _period(start, export, offset)[1]
-        selection = replace(everything, start=start, end=end)
+        selection = replace(everything, start=start, end=end, warnings=[])
         fingerprint = _fingerprint(selection, lookahead_ms)
         if fingerprint != state_file.get(key, str(start)):
             label = format_time(start, offset)[: _LABEL_LENGTHS[export.every]]
@@ -79,7 +83,7 @@ def _deliver(
             write_file(selection, export.format, path)
             state_file.put(key, str(start), fingerprint)
             written += 1
-            yield path
+            yield path, selection.warnings
         if end < now - REVISION_WINDOW_MS:
             state_file.put(key, str(start), None)
             state_file.put("since", key, end)

@@ -1,4 +1,4 @@
-"""Reading a channel's data as people ask for them: raw, or as corrected minutes, hours, running 8 h means and days.
+"""Reading a channel's data as people ask for them: raw, or as corrected means of a minute up to a day.
 
 Times are milliseconds since 1970, and a range is `[start, end)`.
 """
@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from aqdaq.flags import Flag
-from aqdaq.metrology.averaging import AVERAGE, Averages, Readings, means_of_hours, on_grid, require_coverage
+from aqdaq.metrology.averaging import AVERAGE, Averages, Readings, combine, means_of_hours, on_grid, require_coverage
 from aqdaq.processing.annotations import annotate_readings, validity_annotations
 from aqdaq.processing.correction.compute import corrected_minutes
 from aqdaq.processing.correction.load import load_inputs
@@ -19,10 +19,10 @@ from aqdaq.processing.valid_ranges import flag_out_of_range
 from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, MINUTE, ceil_to, floor_to
 
-Resolution = Literal["minute", "hour", "8h", "day"]
+Resolution = Literal["minute", "5min", "hour", "8h", "day"]
 
 #: The milliseconds from one row's start to the next.
-STEP_MS: dict[Resolution, int] = {"minute": MINUTE, "hour": HOUR, "8h": HOUR, "day": DAY}
+STEP_MS: dict[Resolution, int] = {"minute": MINUTE, "5min": 5 * MINUTE, "hour": HOUR, "8h": HOUR, "day": DAY}
 
 
 def raw_readings(reader: StationReader, channels: Sequence[str], start: int, end: int) -> Iterator[dict[str, Readings]]:
@@ -45,8 +45,8 @@ def extent(
     offset = reader.utc_offset
     start = ceil_to(start, step_ms, offset)
     end = ceil_to(end, step_ms, offset)
-    if resolution == "minute":
-        return _minute_extent(reader, channel, start, end)
+    if step_ms < HOUR:
+        return _minute_extent(reader, channel, step_ms, start, end)
     if start >= end:
         return None
 
@@ -60,12 +60,15 @@ def extent(
     return max(start, data_start), min(end, data_end)
 
 
-def _minute_extent(reader: StationReader, channel: str, start: int, end: int) -> tuple[int, int] | None:
-    extents = [reader.minute_extent(source, start, end) for source in sources(reader, channel, start, end)]
+def _minute_extent(reader: StationReader, channel: str, step_ms: int, start: int, end: int) -> tuple[int, int] | None:
+    extent_of = reader.minute_extent if step_ms == MINUTE else reader.five_minute_extent
+    extents = [extent_of(source, start, end) for source in sources(reader, channel, start, end)]
     with_data = [found for found in extents if found]
     if not with_data:
         return None
-    return min(first for first, _ in with_data), max(last for _, last in with_data)
+    data_start = min(first for first, _ in with_data)
+    data_end = max(last for _, last in with_data)
+    return floor_to(data_start, step_ms, reader.utc_offset), ceil_to(data_end, step_ms, reader.utc_offset)
 
 
 def averages(reader: StationReader, channel: str, resolution: Resolution, start: int, end: int) -> Averages:
@@ -79,23 +82,41 @@ def averages(reader: StationReader, channel: str, resolution: Resolution, start:
     if start >= end:
         reader.find(channel)  # An unknown channel is an error even in an empty range.
         return np.empty(0, AVERAGE)
-    if resolution == "minute":
-        return _minutes(reader, channel, start, end)
-    if resolution == "hour":
-        return _hours(reader, channel, start, end)
+    match resolution:
+        case "minute" | "5min":
+            return _means_of_minutes(reader, channel, step_ms, start, end)
+        case "hour":
+            return _hours(reader, channel, start, end)
     return _means_of_hours(reader, channel, resolution, start, end)
 
 
-def _minutes(reader: StationReader, channel: str, start: int, end: int) -> Averages:
+def _means_of_minutes(reader: StationReader, channel: str, step_ms: int, start: int, end: int) -> Averages:
     # Load whole hours, because the choice between imported and derived NO2 is made by the hour.
     first_hour = floor_to(start, HOUR, reader.utc_offset)
     end_of_hours = ceil_to(end, HOUR, reader.utc_offset)
     rows = corrected_minutes(load_inputs(reader, channel, first_hour, end_of_hours))
-    is_minute = rows["flags"] & int(Flag.COARSE) == 0
-    minutes = on_grid(rows[is_minute], start, end, MINUTE)
+    if step_ms == MINUTE:
+        rows = rows[rows["flags"] & int(Flag.COARSE) == 0]
+    else:
+        rows = _block_means(rows, step_ms, reader.utc_offset)
+    means = on_grid(rows, start, end, step_ms)
     for period_start, period_end, settings in reader.periods(channel, start, end):
-        require_coverage(starting_in(minutes, period_start, period_end), settings.averaging.hour_coverage)
-    return minutes
+        require_coverage(starting_in(means, period_start, period_end), settings.averaging.hour_coverage)
+    # As with an hour, enough of the other minutes may be valid at the edge of a failed check's range.
+    means["flags"][np.isfinite(means["value"])] &= ~int(Flag.FAILED_CHECK)
+    return means
+
+
+def _block_means(minutes: Averages, step_ms: int, offset: int) -> Averages:
+    """Average the minutes in each step of the clock, with those longer rows that lie wholly within one."""
+    is_coarse = minutes["flags"] & int(Flag.COARSE) != 0
+    hour = floor_to(minutes["start"], HOUR, offset)
+    # A long reading is cut at the hour, so a short row beside long ones may be only a piece of one.
+    may_be_piece = is_coarse & np.isin(hour, hour[minutes["length"] > step_ms])
+    fits = minutes["start"] + minutes["length"] <= floor_to(minutes["start"], step_ms, offset) + step_ms
+    blocks = combine(minutes[fits & ~may_be_piece], step_ms, offset)
+    blocks["flags"] &= ~int(Flag.COARSE)
+    return blocks
 
 
 def _hours(reader: StationReader, channel: str, start: int, end: int) -> Averages:

@@ -238,17 +238,21 @@ async def _notify(services: Services) -> None:
 
 async def _export(services: Services) -> None:
     await services.writer.commit()
-    await services.run_in_subprocess(_write_exports, services.station, services.clock.now())
+    warnings, failures = await services.run_in_subprocess(_write_exports, services.station, services.clock.now())
+    for name, text in warnings:
+        services.logbook.write("export", name, text)
+    if failures:
+        raise AqdaqError("; ".join(f"{name}: {cause}" for name, cause in failures.items()))
 
 
-def _write_exports(station: Station, now: int) -> None:
+def _write_exports(station: Station, now: int) -> tuple[list[tuple[str, str]], dict[str, str]]:
+    """Write the exports that are due, and return the warnings and the failures by the name of their export."""
     # Imported here, so that only the child process loads the export formats.
     from aqdaq.exchange.scheduled_exports import write_scheduled
 
     with read_station_data(station) as reader:
-        failures = write_scheduled(reader, station, now).failures
-    if failures:
-        raise AqdaqError("; ".join(f"{name}: {cause}" for name, cause in failures.items()))
+        delivery = write_scheduled(reader, station, now)
+    return delivery.warnings, delivery.failures
 
 
 def _can_start_check(services: Services, name: str) -> bool:

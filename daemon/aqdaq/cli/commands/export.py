@@ -17,7 +17,7 @@ from aqdaq.errors import InputError
 app = typer.Typer()
 
 # As in aqdaq.config.exports, which loads pydantic.
-Kind = Literal["raw", "minute", "hour", "8h", "day", "checks", "precision", "events"]
+Kind = Literal["raw", "minute", "5min", "hour", "8h", "day", "checks", "precision", "events"]
 Format = Literal["csv", "json", "xlsx", "parquet", "openair", "aqs", "aqcsv", "eea"]
 _FORMAT_BY_SUFFIX: dict[str, Format] = {".json": "json", ".xlsx": "xlsx", ".parquet": "parquet"}
 

@@ -25,6 +25,7 @@ class ExportSelection:
         unit: The concentration unit to convert to.
         codes: The station's codes for regulators' formats.
         notes: Collects, during the export, what the user should be told.
+        warnings: Those of the notes that need a person's attention even if the export is a scheduled one.
     """
 
     reader: StationReader
@@ -35,12 +36,18 @@ class ExportSelection:
     unit: str | None = None
     codes: Exports = field(default_factory=Exports)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.unit and not concentration_unit(self.unit):
             raise InputError(f"--unit {self.unit[:60]!r} is not known. Give ppb, ppm, ug/m3 or mg/m3.")
         for name in self.channels:
             self.conversion(name)
+
+    def warn(self, text: str) -> None:
+        """Add a note that is also a warning."""
+        self.notes.append(text)
+        self.warnings.append(text)
 
     def up_to_present(self, now: int) -> "ExportSelection":
         """End an open range of averages at the present, with a note if that leaves out measured data."""

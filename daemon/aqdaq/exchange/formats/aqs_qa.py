@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from aqdaq.exchange.exporting.cells import rounded
 from aqdaq.exchange.exporting.selection import ExportSelection
 from aqdaq.exchange.formats import aqs_codes
+from aqdaq.exchange.formats.aqs_ranges import RangeCheck
 from aqdaq.exchange.formats.native import qc_pairs
 from aqdaq.metrology.precision_bias import precision_and_bias
 from aqdaq.store.records import Check
@@ -19,13 +20,17 @@ def text(selection: ExportSelection) -> Iterator[str]:
         checks = selection.checks(name)
         numbers: Counter[tuple[str, str]] = Counter()
         reported = [check for check in checks if check.verdict != "aborted" and check.decision != "void"]
+        range_check = RangeCheck(selection, name, monitor)
         for check in reported:
             day = format_time(check.time, selection.reader.utc_offset)[:10].replace("-", "")
             for kind, values in _assessments(check):
                 numbers[kind, day] += 1
                 keys = f"{monitor.parameter}|{monitor.poc}|{day}|{numbers[kind, day]}|{monitor.method}|{monitor.unit}"
-                concentrations = "|".join(rounded(value * monitor.factor) for value in values)
+                converted = [value * monitor.factor for value in values]
+                range_check.add([check.time] * len(converted), converted)
+                concentrations = "|".join(map(rounded, converted))
                 yield f"QA|I|{kind}|{site}|{keys}|{concentrations}||\n"
+        range_check.finish()
         if len(reported) < len(checks):
             selection.notes.append(f"{name}: left out {len(checks) - len(reported)} aborted or voided checks.")
         if zero_only := sum(check.zero_only for check in reported):

@@ -5,6 +5,7 @@ Concentrations are by mass at 20 °C, and hours are in UTC+1.
 
 import math
 from collections.abc import Iterator
+from datetime import date
 from typing import NamedTuple
 
 from aqdaq.config.exports import EeaPoint
@@ -17,7 +18,7 @@ from aqdaq.exchange.tables.grids.grid import quoted
 from aqdaq.exchange.tables.table import InputTable
 from aqdaq.exchange.tables.zones import fixed_zone
 from aqdaq.flags import Flag
-from aqdaq.timebase import HOUR, format_offset
+from aqdaq.timebase import DAY, HOUR, LATEST, format_offset
 
 _HEADER = (
     "Countrycode,Namespace,AirQualityNetwork,AirQualityStation,AirQualityStationEoICode,SamplingPoint,"
@@ -34,7 +35,15 @@ _NAMES = {
     "end": ("DatetimeEnd", "End"),
     "validity": ("Validity",),
 }
-_VALIDITY = dict.fromkeys("1234", 0) | {"-1": int(Flag.INVALID), "-99": int(Flag.INVALID | Flag.MAINTENANCE)}
+_VALIDITY = {
+    "1": 0,
+    "2": int(Flag.BELOW_DETECTION),
+    "3": int(Flag.BELOW_DETECTION | Flag.SUBSTITUTED),
+    "4": int(Flag.CCQM_2019),
+    "-1": int(Flag.INVALID),
+    "-99": int(Flag.INVALID | Flag.MAINTENANCE),
+}
+_VALID_CODES = ((int(Flag.SUBSTITUTED), 3), (int(Flag.BELOW_DETECTION), 2), (int(Flag.CCQM_2019), 4))
 _VERIFICATION = {"verified": 1, "preliminary": 2, "not-verified": 3}
 _NEVER_VERIFIED = int(Flag.PROVISIONAL | Flag.SUSPECT | Flag.FAILED_CHECK)
 _CHECK_OR_MAINTENANCE = int(Flag.ZERO | Flag.SPAN | Flag.RECOVERY | Flag.MAINTENANCE)
@@ -82,6 +91,8 @@ class _SamplingPoint(NamedTuple):
     first_ten_fields: str
     unit: str
     factor: float
+    #: Averages that start at this time or later are ozone on the cross-section CCQM.O3.2019.
+    ccqm_2019_from: int
 
 
 def text(selection: ExportSelection) -> Iterator[str]:
@@ -97,6 +108,10 @@ def text(selection: ExportSelection) -> Iterator[str]:
     for name, point in points.items():
         for parts in selection.averages([name]):
             rows = parts[name]
+            rows["flags"][rows["start"] >= point.ccqm_2019_from] |= int(Flag.CCQM_2019)
+            if selection.kind == "day":
+                # A day has the flags of all its hours, and one low hour does not put its mean under the limit.
+                rows["flags"] &= ~int(Flag.BELOW_DETECTION | Flag.SUBSTITUTED)
             starts = wall_times(rows["start"], offset)
             ends = wall_times(rows["start"] + rows["length"], offset)
             for start, end, (value, flags) in zip(starts, ends, rows[["value", "flags"]].tolist(), strict=True):
@@ -109,9 +124,9 @@ def text(selection: ExportSelection) -> Iterator[str]:
 
 
 def _validity(value: float, flags: int) -> int:
-    """Return 1 for valid, −99 for lost to maintenance or calibration, and −1 for not valid for any other cause."""
+    """Return 1 to 4 for valid, −99 for lost to maintenance or calibration, and −1 for lost to any other cause."""
     if not math.isnan(value):
-        return 1
+        return next((code for flag, code in _VALID_CODES if flags & flag), 1)
     if flags & _CHECK_OR_MAINTENANCE and not flags & Flag.FAILED_CHECK:
         return -99
     return -1
@@ -142,7 +157,13 @@ def _point(selection: ExportSelection, name: str) -> _SamplingPoint | None:
     unit = "mg/m3" if gas == "CO" else "µg/m3"
     station_fields = (station.eoi_code[:2], station.namespace, station.network, station.station, station.eoi_code)
     fields = (*station_fields, point.sampling_point, point.process, point.sample, label, f"{_VOCABULARY}{code}")
-    return _SamplingPoint(",".join(field or "" for field in fields), unit, selection.factor(name, Unit(unit, 20.0)))
+    factor = selection.factor(name, Unit(unit, 20.0))
+    ccqm_2019_from = LATEST
+    if point.ccqm_2019_from:
+        if label != "O3":
+            raise InputError(f"{name} is not ozone. Remove exports.eea.channels.{name}.ccqm_2019_from.")
+        ccqm_2019_from = (point.ccqm_2019_from - date(1970, 1, 1)).days * DAY - selection.reader.utc_offset
+    return _SamplingPoint(",".join(field or "" for field in fields), unit, factor, ccqm_2019_from)
 
 
 def _missing(channel: str, key: str, example: str) -> InputError:

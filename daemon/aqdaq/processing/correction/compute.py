@@ -7,7 +7,7 @@ check puts in doubt are flagged. The inputs are never changed.
 import numpy as np
 from numpy.typing import NDArray
 
-from aqdaq.flags import OF_THE_CORRECTION, Flag
+from aqdaq.flags import DESCRIBES_VALUE, OF_THE_CORRECTION, Flag
 from aqdaq.metrology.averaging import AVERAGE, Averages, combine, picked, require_coverage
 from aqdaq.metrology.correction import lines_at
 from aqdaq.metrology.no2 import no2_by_difference
@@ -114,7 +114,7 @@ def _derived_no2(period: No2Inputs) -> Averages:
     no2["value"] = no2_by_difference(nox["value"], no["value"], efficiency)
     no2["raw"] = nox["raw"] - no["raw"]
     no2["covered"] = np.minimum(nox["covered"], no["covered"])
-    no2["flags"] = nox["flags"] | no["flags"]
+    no2["flags"] = (nox["flags"] | no["flags"]) & ~DESCRIBES_VALUE
     return no2
 
 

@@ -66,6 +66,7 @@ _HOURS = _in_range(
 _FLAGGED_HOURS = _in_range(select(_hour.start).where(_hour.flags.bitwise_and(bindparam("flag")) != 0), schema.hour)
 _HOUR_ENDS = _first_and_last(schema.hour)
 _MINUTE_ENDS = _first_and_last(schema.minute, _minute.flags.bitwise_and(int(Flag.COARSE)) == 0)
+_FIVE_MINUTE_ENDS = _first_and_last(schema.minute, _minute.length <= 5 * MINUTE)
 _CHECKS = _in_range(select(_check.detail), schema.gas_check, "time")
 _FAILED_CHECKS = _CHECKS.where(_check.verdict == "fail")
 _USABLE_CHECK_TIME = (
@@ -256,6 +257,10 @@ class StationReader:
     def minute_extent(self, channel: str, start: int = EARLIEST, end: int = LATEST) -> tuple[int, int] | None:
         """Return the same as `extent` for minutes, leaving out data of lower than minute resolution."""
         return self._extent(_MINUTE_ENDS, MINUTE, self._range(channel, start, end))
+
+    def five_minute_extent(self, channel: str, start: int = EARLIEST, end: int = LATEST) -> tuple[int, int] | None:
+        """Return the same as `minute_extent`, but with data whose resolution is up to 5 minutes."""
+        return self._extent(_FIVE_MINUTE_ENDS, MINUTE, self._range(channel, start, end))
 
     def _extent(self, ends: Select[*tuple[Any, ...]], length_ms: int, within: dict[str, int]) -> tuple[int, int] | None:
         first, last = self.connection.execute(ends, within).one()

@@ -23,7 +23,7 @@ from aqdaq.web.common.time_range import RangeDep, RequestedRange
 
 MAX_REPORT_MONTHS = 36
 #: The days of data, summed over its channels, that one download may hold.
-MAX_CHANNEL_DAYS = {"raw": 100, "minute": 3660}
+MAX_CHANNEL_DAYS = {"raw": 100, "minute": 3660, "5min": 3660}
 MAX_CHANNEL_DAYS_OTHERWISE = 60 * MAX_CHANNEL_DAYS["minute"]
 _CHUNK_BYTES = 256 * 1024
 
