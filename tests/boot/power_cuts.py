@@ -47,7 +47,8 @@ def try_power_cuts(station: Station, count: int, seed: int) -> None:
     say(
         f"Power cuts: {count} with seed {seed}: {hits['commit']} in a commit, {hits['check']} in a check,"
         f" {hits['backup']} in a backup. {len(stored) - len(stored_before)} more readings are stored, none twice."
-        f" The ages in ms of those that are lost: {sorted(lost_ages_ms)}. {backups} backups are intact. Checks: {dict(verdicts)}"
+        f" The ages in ms of those that are lost: {sorted(lost_ages_ms)}."
+        f" {backups} backups are intact. Checks: {dict(verdicts)}"
     )
 
 
