@@ -3,6 +3,8 @@
 import csv
 import io
 import json
+import sqlite3
+from contextlib import closing
 from statistics import fmean
 
 import pytest
@@ -29,6 +31,13 @@ def run(aqdaq, tmp_path):
 
 def column(out, name="value"):
     return [row[name] for row in csv.DictReader(io.StringIO(out))]
+
+
+def stored_rows(folder):
+    """All rows but the revision counter and the checkpoints, which advance whenever the database is opened to write."""
+    bookkeeping = ('INSERT INTO "station" ', 'INSERT INTO "mark" ')
+    with closing(sqlite3.connect(folder / "station.db")) as connection:
+        return [line for line in connection.iterdump() if not line.startswith(bookkeeping)]
 
 
 def test_a_dry_run_says_what_it_understood_and_leaves_no_trace(run, tmp_path):
@@ -65,11 +74,30 @@ def test_a_fault_in_the_last_row_stores_nothing(run, aqdaq, tmp_path):
 
 def test_a_dry_run_tells_of_what_is_stored_and_of_a_clash_with_it(run, aqdaq, tmp_path):
     run("import", "data.csv")
-    stored = (tmp_path / "station.db").read_bytes()
+    stored = stored_rows(tmp_path)
     assert "2 readings were there already" in run("import", "data.csv", "--dry-run")
     done = aqdaq("import", "data.csv", "--dry-run", "--unit", "ppm")
     assert (done.status, "times 1000" in done.out, "withdraw it first" in done.err) == (2, True, True)
-    assert (tmp_path / "station.db").read_bytes() == stored
+    assert stored_rows(tmp_path) == stored
+
+
+def test_an_import_and_its_withdrawal_each_show_the_months_mean_as_a_dry_run_first(run, tmp_path):
+    run("import", "data.csv")
+    save(tmp_path, "time,NO2\n2024-01-21 00:00,30\n2024-01-21 01:00,40\n")
+    stored = stored_rows(tmp_path)
+    # The mean of 12 and 22 is 17. With 30 and 40 it is 26.
+    assert "no2 2024-01 ppb 17 26 2 4" in " ".join(run("import", "data.csv", "--dry-run").split())
+    assert stored_rows(tmp_path) == stored
+    said = " ".join(run("import", "data.csv", "--reason", "from the old logger").split())
+    number = json.loads(run("imports", "--json"))[-1]["number"]
+    assert f"in revision {number}." in said
+    assert "no2 2024-01 ppb 17 26 2 4" in said
+    assert "from the old logger" in run("export", "events")
+
+    stored = stored_rows(tmp_path)
+    said = run("withdraw-import", number, "--reason", "another site", "--dry-run")
+    assert "no2 2024-01 ppb 26 17 4 2" in " ".join(said.split())
+    assert stored_rows(tmp_path) == stored
 
 
 @pytest.mark.parametrize("options", [(), ("--dry-run",)])

@@ -6,13 +6,15 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from aqdaq.cli.output import note, print_table, printable
+from aqdaq.cli.output import note, print_effect, print_table, printable
 from aqdaq.timebase import format_duration, format_time
 
 if TYPE_CHECKING:
     from aqdaq.exchange.importing.summary import ImportSummary
     from aqdaq.processing.edits.base import Outcome
     from aqdaq.store.records import Check
+
+DRY_RUN = "Nothing was stored: this was a dry run."
 
 _QUIET_START_S = 2
 _MAX_SKIPPED_NAMES = 30
@@ -93,17 +95,14 @@ def print_checks(checks: list["Check"], utc_offset_ms: int) -> None:
             print(f"{channel}: {monitors:,} of {len(own):,} checks are monitor checks, and do not correct the data.")
 
 
-def print_stored(outcome: "Outcome", count: int, what: str) -> None:
-    """Print that an import stored `count` of `what`, which is "readings" or "checks"."""
+def print_stored(outcome: "Outcome", count: int, what: str, *, dry_run: bool) -> None:
+    """Print that an import stored `count` of `what`, which is "readings" or "checks", and the effect of that."""
     for text in outcome.notes:
         note(text)
-    if outcome.detail["number"] is None:
+    if dry_run:
+        print(f"{count:,} {what} are new. {DRY_RUN}")
+    elif outcome.detail["number"] is None:
         print("Nothing was new, so nothing was stored.")
     else:
-        print(f"Stored {count:,} {what} as import {outcome.detail['number']}. {changed_hours(outcome)}")
-
-
-def changed_hours(outcome: "Outcome") -> str:
-    """Return a sentence that says how many hours of each channel an edit changed."""
-    changed = ", ".join(f"{hours['count']:,} of {channel}" for channel, hours in outcome.hours.items())
-    return f"Hours changed: {changed or 'none'}."
+        print(f"Stored {count:,} {what} as import {outcome.detail['number']}, in revision {outcome.revision}.")
+    print_effect(outcome)

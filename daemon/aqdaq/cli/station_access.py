@@ -70,11 +70,16 @@ def make_change(station: "Station", edit: "Edit", *, dry_run: bool, yes: bool) -
         dry_run: The command's `--dry-run`: print the effect, and store nothing.
         yes: The command's `--yes`: do not ask first. See `confirm`.
     """
-    if not (dry_run or yes):
-        confirm(station, edit)
-    outcome = submit(station, edit, dry_run=dry_run)
+    outcome = submit_confirmed(station, edit, dry_run=dry_run, yes=yes)
     print_outcome(outcome, dry_run=dry_run)
     return outcome
+
+
+def submit_confirmed(station: "Station", edit: "Edit", *, dry_run: bool, yes: bool) -> "Outcome":
+    """Do as `make_change`, for a command that prints the outcome in its own way."""
+    if not (dry_run or yes):
+        confirm(station, edit)
+    return submit(station, edit, dry_run=dry_run)
 
 
 def confirm(station: "Station", edit: "Edit") -> None:

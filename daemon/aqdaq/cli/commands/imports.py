@@ -1,6 +1,5 @@
 """`aqdaq import`, `import-checks`, `imports` and `withdraw-import`."""
 
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,16 +8,16 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from aqdaq.cli.import_output import (
+    DRY_RUN,
     ImportProgress,
-    changed_hours,
     print_checks,
     print_not_new,
     print_stored,
     print_summary,
 )
 from aqdaq.cli.output import note, print_json, print_table, printable
-from aqdaq.cli.station_access import reading, submit
-from aqdaq.cli.station_options import ConfigOption, JsonOption, ReasonOption, build, errors_of
+from aqdaq.cli.station_access import make_change, reading, submit_confirmed
+from aqdaq.cli.station_options import ConfigOption, JsonOption, ReasonOption, YesOption, build, errors_of
 from aqdaq.cli.table_options import TableOptions, with_table_options
 from aqdaq.config import load_station
 from aqdaq.errors import InputError
@@ -27,13 +26,10 @@ from aqdaq.timebase import HOUR, SECOND, floor_to, format_time, parse_duration
 
 if TYPE_CHECKING:
     from aqdaq.config.station import Station
-    from aqdaq.exchange.importing.readings import ReadingsFile
     from aqdaq.processing.edits.imports import ImportedCheck
     from aqdaq.store.records import FileImport
 
 app = typer.Typer()
-
-_DRY_RUN = "Nothing was stored: this was a dry run."
 
 FileArgument = Annotated[Path, typer.Argument(metavar="FILE", help="CSV or other text, JSON, XLSX or Parquet.")]
 MapOption = Annotated[
@@ -46,7 +42,12 @@ UnitOption = Annotated[
     list[str] | None,
     typer.Option(metavar="[CHANNEL=]UNIT", help="The unit of the file's values. Default: the channel's."),
 ]
-DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Show how the file is understood, and store nothing.")]
+OptionalReasonOption = Annotated[
+    str | None, typer.Option("--reason", metavar="TEXT", help="Why you import this. It goes into the audit trail.")
+]
+DryRunOption = Annotated[
+    bool, typer.Option("--dry-run", help="Show how the file is understood and what it would change. Store nothing.")
+]
 
 
 @app.command("import")
@@ -78,7 +79,9 @@ def import_readings(
     skip_bad_rows: Annotated[
         bool, typer.Option("--skip-bad-rows", help="Leave out rows whose time cannot be read.")
     ] = False,
+    reason: OptionalReasonOption = None,
     dry_run: DryRunOption = False,
+    yes: YesOption = False,
     config: ConfigOption = None,
     *,
     table: TableOptions,
@@ -110,12 +113,17 @@ def import_readings(
         skip_bad_rows=skip_bad_rows,
     )
     progress = ImportProgress()
-    if dry_run:
+    if dry_run and _has_no_database(station):
         source = ReadingsFile(file, station.settings, station.utc_offset, options, None, progress)
-        _dry_run(station, source)
+        for _ in source:
+            pass
+        print_summary(source.summary, station.utc_offset)
+        print(DRY_RUN)
         return
+
     prepare_state_dir(station)
     with StagingFile(station.state.staging) as stage:
+        edit = build(ImportReadings, staged=stage.name, file=_file_name(file), reason=reason)
         source = ReadingsFile(file, station.settings, station.utc_offset, options, station.state.staging, progress)
         for batch in source:
             for channel, readings in batch.items():
@@ -123,34 +131,18 @@ def import_readings(
         stage.finish()
         print_summary(source.summary, station.utc_offset)
         if progress.tenths_shown:
-            note("Storing the readings and making their hours ...")
-        outcome = submit(station, ImportReadings(staged=stage.name, file=_file_name(file)))
+            note("Making their hours ...")
+        outcome = submit_confirmed(station, edit, dry_run=dry_run, yes=yes)
     counts_by_channel = outcome.detail["channels"]
     print_not_new(counts_by_channel)
     stored_count = sum(counts["stored"] for counts in counts_by_channel.values())
-    print_stored(outcome, stored_count, "readings")
+    print_stored(outcome, stored_count, "readings", dry_run=dry_run)
 
 
-def _dry_run(station: "Station", source: "ReadingsFile") -> None:
-    """Compare the file with the stored data, and print what an import would do."""
-    from aqdaq.processing.edits.imports import select_new_readings
-
-    counts: dict[str, Counter[str]] = {}
-    first_conflict = None
-    with reading(station) as reader:
-        for batch in source:
-            for channel, readings in batch.items():
-                try:
-                    _, batch_counts = select_new_readings(reader, _file_name(source.path), channel, readings)
-                except InputError as error:
-                    first_conflict = first_conflict or error
-                else:
-                    counts.setdefault(channel, Counter()).update(batch_counts)
-    print_summary(source.summary, station.utc_offset)
-    if first_conflict:
-        raise first_conflict
-    print_not_new(counts)
-    print(_DRY_RUN)
+def _has_no_database(station: "Station") -> bool:
+    """Tell whether a dry run would have to create the database. It then has no stored data to compare with."""
+    location = station.database()
+    return isinstance(location, Path) and not location.exists()
 
 
 @app.command("import-checks")
@@ -159,7 +151,9 @@ def import_checks(
     file: FileArgument,
     pairs: MapOption = None,
     unit: UnitOption = None,
+    reason: OptionalReasonOption = None,
     dry_run: DryRunOption = False,
+    yes: YesOption = False,
     config: ConfigOption = None,
     *,
     table: TableOptions,
@@ -182,21 +176,14 @@ def import_checks(
             checks.append(row.as_check(station.settings[row.channel]))
     print_checks(checks, station.utc_offset)
     print(printable("\n".join(notes)))
-    if dry_run:
-        already = 0
-        with reading(station) as reader:
-            for row in rows:
-                with _at_line(file, row):
-                    if not row.is_new(reader):
-                        already += 1
-        if already:
-            print(f"{already:,} checks were there already.")
-        print(_DRY_RUN)
+    edit = build(ImportChecks, file=_file_name(file), rows=rows, reason=reason)
+    if dry_run and _has_no_database(station):
+        print(DRY_RUN)
         return
-    outcome = submit(station, ImportChecks(file=_file_name(file), rows=rows))
+    outcome = submit_confirmed(station, edit, dry_run=dry_run, yes=yes)
     if outcome.detail["already"]:
         print(f"{outcome.detail['already']:,} checks were there already.")
-    print_stored(outcome, len(rows) - outcome.detail["already"], "checks")
+    print_stored(outcome, len(rows) - outcome.detail["already"], "checks", dry_run=dry_run)
 
 
 @contextmanager
@@ -245,17 +232,18 @@ def _describe_import(record: "FileImport", utc_offset_ms: int) -> dict[str, Any]
 def withdraw_import(
     number: Annotated[int, typer.Argument(metavar="NUMBER", help="The import's number, from `aqdaq imports`.")],
     reason: ReasonOption,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show what would change, and store nothing.")] = False,
+    yes: YesOption = False,
     config: ConfigOption = None,
 ) -> None:
-    """Undo an import.
+    """Withdraw an import.
 
     The hours are recomputed without it. The audit trail keeps both the import and its withdrawal.
     """
     from aqdaq.processing.edits.imports import WithdrawImport
 
     edit = build(WithdrawImport, number=number, reason=reason)
-    outcome = submit(load_station(config), edit)
-    print(f"Import {number} is withdrawn. {changed_hours(outcome)}")
+    make_change(load_station(config), edit, dry_run=dry_run, yes=yes)
 
 
 def _pairs(option: str, texts: list[str] | None, *, bare: bool = False) -> dict[str, str]:

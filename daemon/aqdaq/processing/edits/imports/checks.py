@@ -13,7 +13,7 @@ from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.metrology.check_result import CheckLevel, CheckResult
 from aqdaq.metrology.correction import Gas
-from aqdaq.processing.edits.base import Edit, Outcome, Time, outcome
+from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, outcome
 from aqdaq.processing.edits.imports.record import FileName, ImportRecord
 from aqdaq.processing.rebuild import rebuild_hours_around_checks
 from aqdaq.store.db.reader import StationReader
@@ -154,11 +154,13 @@ class ImportChecks(Edit):
 
     edit: Literal["import-checks"] = "import-checks"
     file: FileName
+    reason: Reason | None = None
     rows: Annotated[list[ImportedCheck], Field(max_length=MAX_CHECKS)]
 
     @property
     def why(self) -> str:
-        return f"imported checks from {self.file}"
+        action = f"imported checks from {self.file}"
+        return f"{action}: {self.reason}" if self.reason else action
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
         record = ImportRecord(self.file, "checks")
@@ -173,6 +175,6 @@ class ImportChecks(Edit):
             except InputError as error:
                 raise InputError(f"{self.file}, line {row.line}: {error}") from None
         rebuild_hours_around_checks(tx, record.ranges())
-        number = record.save(tx)
+        number = record.save(tx, self.reason)
         already = len(self.rows) - verdicts.total()
         return outcome(tx, number=number, already=already, verdicts=dict(verdicts))

@@ -12,7 +12,7 @@ from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.flags import NOT_COUNTED, Flag
 from aqdaq.metrology.averaging import Readings, picked
-from aqdaq.processing.edits.base import Edit, Outcome, outcome
+from aqdaq.processing.edits.base import Edit, Outcome, Reason, outcome
 from aqdaq.processing.edits.imports.record import FileName, ImportRecord
 from aqdaq.processing.edits.staging import read_staged
 from aqdaq.processing.linked_channels import dependents, sources
@@ -36,10 +36,12 @@ class ImportReadings(Edit):
     edit: Literal["import"] = "import"
     staged: Annotated[str, Field(pattern=r"^[0-9a-f]{16}\.staged$")]
     file: FileName
+    reason: Reason | None = None
 
     @property
     def why(self) -> str:
-        return f"imported {self.file}"
+        action = f"imported {self.file}"
+        return f"{action}: {self.reason}" if self.reason else action
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
         record = ImportRecord(self.file, "readings")
@@ -57,7 +59,7 @@ class ImportReadings(Edit):
             _apply_current_settings(tx, changed)
             tx.add_readings(new_by_channel, imported=True)
             rebuild_minutes_and_hours(tx, changed)
-        number = record.save(tx)
+        number = record.save(tx, self.reason)
         return outcome(tx, number=number, channels={channel: dict(counts) for channel, counts in totals.items()})
 
 

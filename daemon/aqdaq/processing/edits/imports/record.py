@@ -37,11 +37,12 @@ class ImportRecord:
         """Return the range that holds all that was stored of each channel."""
         return {channel: (total.start, total.end) for channel, total in self._totals.items()}
 
-    def save(self, tx: Transaction) -> int | None:
+    def save(self, tx: Transaction, reason: str | None) -> int | None:
         """Store the record and return the import's number. An import that stored nothing has neither."""
         if not self._totals:
             return None
         tx.add_import(self._file, self._kind, {channel: asdict(total) for channel, total in self._totals.items()})
         counts = ", ".join(f"{total.count} of {channel}" for channel, total in self._totals.items())
-        tx.log("import", self._file, f"import {tx.revision}: {self._kind}, {counts}")
+        text = f"import {tx.revision}: {self._kind}, {counts}"
+        tx.log("import", self._file, f"{text}. Reason: {reason}" if reason else text)
         return tx.revision

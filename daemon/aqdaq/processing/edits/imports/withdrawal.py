@@ -26,11 +26,11 @@ class WithdrawImport(Edit):
     def apply(self, tx: Transaction, station: Station) -> Outcome:
         file_import = self._find(tx)
         if file_import.kind == "readings":
-            _withdraw_readings(tx, file_import)
+            withdraw_readings(tx, file_import)
         else:
             _withdraw_checks(tx, file_import)
         tx.log("import-withdrawn", file_import.file, f"import {self.number}: {self.reason}")
-        return outcome(tx)
+        return outcome(tx, f"Import {self.number} is withdrawn.")
 
     def _find(self, tx: Transaction) -> FileImport:
         imports = {file_import.number: file_import for file_import in tx.imports()}
@@ -41,7 +41,8 @@ class WithdrawImport(Edit):
         return imports[self.number]
 
 
-def _withdraw_readings(tx: Transaction, file_import: FileImport) -> None:
+def withdraw_readings(tx: Transaction, file_import: FileImport) -> None:
+    """Mark an import of readings as withdrawn, and rebuild its minutes and hours without them."""
     # The windows are found first, because withdrawn readings are no longer listed.
     windows = {
         channel: list(tx.reading_windows([channel], total["start"], total["end"]))
