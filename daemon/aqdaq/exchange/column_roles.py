@@ -8,7 +8,7 @@ from typing import Literal
 from aqdaq.exchange.tables.headers import split_temperature
 from aqdaq.exchange.tables.options import DateOrder
 from aqdaq.exchange.tables.table import InputTable, LeftOut
-from aqdaq.metrology.units import concentration_unit, unit_factor
+from aqdaq.metrology.units import source_unit, unit_factor
 
 Stamp = Literal["start", "end"]
 
@@ -34,7 +34,7 @@ class Unit:
         stated = [celsius for celsius in (self.celsius, other.celsius) if celsius is not None] or [20.0]
         own_celsius = stated[0]
         other_celsius = stated[-1]
-        if gas and own_celsius != other_celsius and concentration_unit(self.name):
+        if gas and own_celsius != other_celsius and source_unit(self.name):
             to_ppb = unit_factor(self.name, "ppb", gas, own_celsius)
             return to_ppb * unit_factor("ppb", other.name, gas, other_celsius)
         return unit_factor(self.name, other.name, gas, own_celsius)

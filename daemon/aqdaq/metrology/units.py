@@ -28,21 +28,59 @@ _SPELLINGS = {"ppbv": "ppb", "nmol/mol": "ppb", "ppmv": "ppm", "umol/mol": "ppm"
     f"{mass}{per}": f"{mass}/m3" for mass in ("ug", "mg") for per in ("/m3", "/m^3", "m-3", ".m-3", "m^-3", "m3")
 }
 
+# Files give these units, and no channel is kept in them. Each is a multiple of one of `UNITS`.
+_MULTIPLES = {"ppt": (0.001, "ppb"), "pphm": (10.0, "ppb")}
+# These count one element of the gas: its carbon atoms, or the mass of its nitrogen or its sulphur.
+_OF_AN_ELEMENT = {
+    "ppbC": ({"CH4": 1.0, "C6H6": 1 / 6}, "ppb"),
+    "ugN/m3": ({gas: MOLAR_MASS[gas] / 14.0067 for gas in ("NO", "NO2", "NOx", "NH3")}, "ug/m3"),
+    "ugS/m3": ({gas: MOLAR_MASS[gas] / 32.065 for gas in ("SO2", "H2S")}, "ug/m3"),
+}
+_SOURCE_SPELLINGS = {unit.lower(): unit for unit in (*_MULTIPLES, *_OF_AN_ELEMENT)} | {"pptv": "ppt", "pmol/mol": "ppt"}
+
 
 def concentration_unit(text: str) -> str | None:
     """Return the one of `UNITS` that `text` means, such as `ug/m3` for `µg m⁻³`, or None."""
-    plain = unicodedata.normalize("NFKC", text).lower().replace("μ", "u").replace("−", "-").replace(" ", "")
+    plain = _plain(text)
     return plain if plain in UNITS else _SPELLINGS.get(plain)
+
+
+def source_unit(text: str) -> str | None:
+    """Return the unit that `text` means if values in it convert to `UNITS`, as those in pphm and ppt do, or None."""
+    return concentration_unit(text) or _SOURCE_SPELLINGS.get(_plain(text))
+
+
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).lower().replace("μ", "u").replace("−", "-").replace(" ", "")
 
 
 def unit_factor(source: str, target: str, gas: str | None, celsius: float = 20.0) -> float:
     """Return what a value in `source` is multiplied by to give `target`, at `celsius` and 101.325 kPa."""
     if source == target:
         return 1.0
-    old = concentration_unit(source)
-    new = concentration_unit(target)
+    old = source_unit(source)
+    new = source_unit(target)
     if old is None or new is None:
-        raise InputError(f"{source!r} cannot be converted to {target!r}. Only {', '.join(UNITS)} convert.")
+        known = ", ".join((*UNITS, *_MULTIPLES, *_OF_AN_ELEMENT))
+        raise InputError(f"{source!r} cannot be converted to {target!r}. Only {known} convert.")
+    if old == new:
+        return 1.0
+    old_multiple, old = _as_multiple(old, gas)
+    new_multiple, new = _as_multiple(new, gas)
+    return old_multiple / new_multiple * _factor_among_units(old, new, gas, celsius)
+
+
+def _as_multiple(unit: str, gas: str | None) -> tuple[float, str]:
+    """Express a unit as a number of one of `UNITS`: a pphm is 10 ppb."""
+    if unit not in _OF_AN_ELEMENT:
+        return _MULTIPLES.get(unit, (1.0, unit))
+    multiples, base = _OF_AN_ELEMENT[unit]
+    if gas not in multiples:
+        raise InputError(f"{unit} converts only for a channel whose `gas` is one of {', '.join(multiples)}.")
+    return multiples[gas], base
+
+
+def _factor_among_units(old: str, new: str, gas: str | None, celsius: float) -> float:
     for scale in (_IN_PPB, _IN_UG_M3):
         if old in scale and new in scale:
             return scale[old] / scale[new]

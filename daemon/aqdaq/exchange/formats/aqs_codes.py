@@ -25,7 +25,11 @@ _UNITS = {
     "007": Unit("ppm"),
     "008": Unit("ppb"),
     "017": Unit("°C"),
+    "040": Unit("pphm"),
+    "078": Unit("ppbC"),
     "105": Unit("ug/m3"),
+    "109": Unit("mg/m3"),
+    "121": Unit("ppt"),
 }
 _CHECKING = Flag.ZERO | Flag.SPAN | Flag.RECOVERY
 _MALFUNCTION = (

@@ -5,7 +5,7 @@ import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
-from aqdaq.metrology.units import concentration_unit
+from aqdaq.metrology.units import source_unit
 
 DATE_NAMES = frozenset({"date", "datum", "data", "fecha", "дата", "day", "tag", "jour", "datelocal", "sampledate"})
 CLOCK_NAMES = frozenset(
@@ -17,10 +17,18 @@ STAMP_NAMES |= {"datumuhrzeit", "датаивремя", "датавремя"}
 _AT_TEMPERATURE = r"[\s,(]*(?:at|bei|при|@)? ?(\d\d?) ?°? ?[cс]\b\)?"
 # Whatever looks like a unit of concentration, also one that does not convert.
 _UNIT = re.compile(
-    r"(?<![^\W_])(?:pp[bmt]v?|[nuμm]mol/mol|(?:[nuμm?\ufffd]|micro|mc)g[ /._·*-]?n?m\^?[-−]?3|мк?г/м3)"
+    r"(?<![^\W_])(?:pp[bmt]v?|pphm|ppbc|[pnuμm]mol/mol|[uμ]g ?[ns]/m3"
+    r"|(?:[nuμm?\ufffd]|micro|mc)g[ /._·*-]?n?m\^?[-−]?3|мк?г/м3)"
     rf"(?:{_AT_TEMPERATURE})?(?![^\W_])",
     re.IGNORECASE,
 )
+_UNITS_IN_WORDS = {
+    "parts per million": "ppm",
+    "parts per hundred million": "pphm",
+    "parts per billion": "ppb",
+    "parts per billion carbon": "ppbC",
+    "parts per trillion": "ppt",
+}
 
 
 @lru_cache(maxsize=4096)
@@ -73,7 +81,7 @@ def read_unit(text: str) -> str | None:
     unit = re.sub(r"^(micrograms?|microg|mcg|[?\ufffd]g)", "ug", unit.replace("мг/м", "mg/m"))
     unit = re.sub(r" (as no2|avg|mean)$", "", unit.replace("milligrams", "mg"))
     unit = re.sub(r"(/| per )cubic met(er|re)$|/m[?\ufffd]$|[/·*]m-3$|[-. ]m3$", "/m3", unit)
-    return concentration_unit({"parts per billion": "ppb", "parts per million": "ppm"}.get(unit, unit))
+    return source_unit(_UNITS_IN_WORDS.get(unit, unit))
 
 
 class LookupKeys(NamedTuple):
