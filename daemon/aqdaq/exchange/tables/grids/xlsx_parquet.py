@@ -25,6 +25,7 @@ from aqdaq.exchange.tables.grids.grid import (
     quoted,
     quoted_list,
 )
+from aqdaq.exchange.tables.grids.parquet_limits import check_texts, plan_reading
 
 _MAX_SHEET_ROWS = 2**20
 _MAX_SHARED_TEXT_BYTES = 2**27  # openpyxl holds every part but the sheets in memory
@@ -108,7 +109,7 @@ def _load(stream: Any) -> Any:
 
 
 def _rows(sheet: Any, first_line: int, width: int | None) -> Iterator[Row]:
-    sheet.reset_dimensions()  # block_rows programs state a wrong size, and rows beyond it would be lost
+    sheet.reset_dimensions()  # some programs state a wrong size, and rows beyond it would be lost
     rows = islice(sheet.iter_rows(min_row=first_line, max_col=width, values_only=True), _MAX_SHEET_ROWS)
     return ((line, [_text(value) for value in row]) for line, row in enumerate(rows, first_line))
 
@@ -140,12 +141,13 @@ class ParquetGrid(Grid):
         self.path = path
         with _reporting_damage(path, "Parquet file"), import_pyarrow().parquet.ParquetFile(path) as file:
             names = file.schema_arrow.names
-            groups = (file.metadata.row_group(n) for n in range(file.num_row_groups))
+            groups = [file.metadata.row_group(n) for n in range(file.num_row_groups)]
             size = max(sum(group.total_byte_size for group in groups), file.metadata.num_rows * len(names))
-        if size > MAX_FILE_BYTES or len(names) > MAX_COLUMNS:
-            raise InputError(
-                f"{path} unpacks to more than {MAX_FILE_BYTES // 2**30} GiB or {MAX_COLUMNS} columns. Split it."
-            )
+            if size > MAX_FILE_BYTES or len(names) > MAX_COLUMNS:
+                raise InputError(
+                    f"{path} unpacks to more than {MAX_FILE_BYTES // 2**30} GiB or {MAX_COLUMNS} columns. Split it."
+                )
+            self._plan = plan_reading(path, file)
         first = next(self.blocks(2, len(names)), Block([], []))
         first_rows = [(index + 2, first.row(index)) for index in range(min(len(first), HEAD_ROWS))]
         self.head = filled_rows([(1, names), *first_rows])
@@ -156,14 +158,15 @@ class ParquetGrid(Grid):
 
     def blocks(self, first_line: int, width: int) -> Iterator[Block]:
         """Yield the rows from `first_line` on, in blocks of `width` columns."""
-        with import_pyarrow().parquet.ParquetFile(self.path) as file:
-            batches = file.iter_batches(BLOCK_CELLS // max(width, 1) + 1, use_threads=False)
+        with import_pyarrow().parquet.ParquetFile(self.path, read_dictionary=self._plan.dictionary_columns) as file:
+            batches = file.iter_batches(self._plan.batch_rows, use_threads=False)
             line = 2
             while True:
                 with _reporting_damage(self.path, "Parquet file"):
                     batch = next(batches, None)
                     if batch is None:
                         return
+                    check_texts(self.path, batch)
                     columns = [_texts(column) for column in batch.columns[:width]]
                 lines = range(line, line + len(batch))
                 skipped = max(first_line - line, 0)
