@@ -21,6 +21,7 @@ from aqdaq.exchange.tables.grids.grid import (
     quoted,
     trim,
 )
+from aqdaq.exchange.tables.grids.prose import count_split_data, spaced_score
 from aqdaq.exchange.tables.options import TableOptions
 
 _CHUNK_CHARACTERS = 2**19
@@ -37,8 +38,14 @@ _BYTE_ORDER_MARKS = {
 # The bytes that are not UTF-8, as `surrogateescape` hands them over, read as Windows-1252.
 _STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)}
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
-# No text in UTF-8 or in a Western code page contains these words when it is read as Windows-1251.
-_RUSSIAN = re.compile("дата|время|г/м|оксид|азот|озон|станци")
+# No text in a Western code page contains these words when it is read in the code page beside them.
+_WORDS_BY_CODE_PAGE = {
+    "cp1251": "дата|время|г/м|оксид|азот|озон|станци",
+    "cp950": "日期|測站|測項",
+    "gb18030": "日期|时间|站点",
+    "cp932": "測定|日付",
+    "cp949": "측정|날짜",
+}
 _CONTROL_CHARACTER = re.compile("[\x01-\x08\x0e-\x19]")
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+')
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
@@ -75,6 +82,16 @@ class TextGrid(Grid):
                 if self._ends_in_mid_line:
                     self._require_whole(start + len(lines) - 1, lines[skipped:][-20:], width)
                 yield self._block(start + skipped, lines[skipped:], width)
+
+    def text_lines(self) -> Iterator[tuple[int, str]]:
+        """Yield each line's number and text, whatever separates its cells."""
+        for start, lines in self._chunks():
+            yield from enumerate(self._unwrapped(lines), start)
+
+    def _unwrapped(self, lines: list[str]) -> list[str]:
+        if not self._wrapped:
+            return lines
+        return [line.strip()[1:-1].replace('""', '"') if line.startswith('"') else line for line in lines]
 
     def _require_whole(self, line: int, last_lines: list[str], width: int) -> None:
         """Refuse a file that stops within a row: it may have lost digits of that row's last number."""
@@ -123,21 +140,23 @@ class TextGrid(Grid):
 
     def _find_separator(self, lines: list[str], score: HeaderScore) -> str:
         """Choose the separator that gives the best header; failing that, the one that most lines agree on."""
-        ranks = {}
+        rows_by_separator = {}
         for separator in (*_SEPARATORS, _ONE_COLUMN):
             self.separator = separator  # `_rows` splits by it
-            rows = [cells for _, cells in filled_rows(self._rows(1, lines[:HEAD_ROWS], 0))]
+            rows_by_separator[separator] = [cells for _, cells in filled_rows(self._rows(1, lines[:HEAD_ROWS], 0))]
+        data_counts = {separator: count_split_data(rows, separator) for separator, rows in rows_by_separator.items()}
+        ranks = {}
+        for separator, rows in rows_by_separator.items():
             header = max(rows, key=score, default=[])
-            if self.separator != _ONE_COLUMN and score(header) and len(header) < 2:
-                continue
-            widths = Counter(len(cells) for cells in rows if len(cells) > 1)
-            agreed = max(widths.values(), default=0)
-            if self.separator == " ":
-                # Titles and times hold spaces too, so a header counts only if the rows are as wide.
-                fits = 2 * (widths[len(header)] + widths[len(header) + 1]) > len(rows)
-                ranks[" "] = (score(header) if fits else 0, -1)
-            else:
-                ranks[self.separator] = (score(header), agreed)
+            if separator == " ":
+                ranks[" "] = (max(map(spaced_score(rows, score), rows), default=0), -1)
+            elif separator == _ONE_COLUMN:
+                ranks[separator] = (score(header), 0)
+            elif len(header) > 1 or not score(header):
+                widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+                # Prose has commas too, and words such as station and date. They count only if the data are split.
+                splits_data = 2 * data_counts[separator] >= max(data_counts.values())
+                ranks[separator] = (score(header) if splits_data else 0, max(widths.values(), default=0))
         return max(ranks, key=lambda separator: ranks[separator])
 
     def _block(self, start: int, lines: list[str], width: int) -> Block:
@@ -188,8 +207,7 @@ class TextGrid(Grid):
             )
 
     def _rows(self, start: int, lines: list[str], width: int) -> list[Row]:
-        if self._wrapped:
-            lines = [line.strip()[1:-1].replace('""', '"') if line.startswith('"') else line for line in lines]
+        lines = self._unwrapped(lines)
         if self.separator == " ":
             return list(enumerate(map(_SPACED_CELL.findall, lines), start))
         try:
@@ -249,7 +267,11 @@ def find_encoding(path: Path, stated: str | None) -> str:
     odd = start[1:400:2].count(0)
     if abs(even - odd) > len(start[:400]) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
-    return "cp1251" if _RUSSIAN.search(start.decode("cp1251", "replace").lower()) else "utf-8"
+    is_utf8 = "\ufffd" not in start.decode("utf-8", "replace")[:-1]  # the last character may be cut
+    for code_page, words in _WORDS_BY_CODE_PAGE.items():
+        if not is_utf8 and re.search(words, start.decode(code_page, "replace").lower()):
+            return code_page
+    return "utf-8"
 
 
 def _stated_separator(option: str | None, first_line: str) -> str | None:

@@ -66,6 +66,13 @@ class Grid(ABC):
     def blocks(self, first_line: int, width: int) -> Iterator[Block]:
         """Yield the rows from `first_line` on, in blocks of `width` columns."""
 
+    def text_lines(self) -> Iterator[tuple[int, str]]:
+        """Yield each line's number and text, for a layout that is no plain table. Cells are joined by tabs."""
+        width = max(len(cells) for _, cells in self.head)
+        for block in self.blocks(1, min(width + 1, MAX_COLUMNS)):
+            for line, *cells in zip(block.lines, *block.columns, strict=True):
+                yield line, "\t".join(cells)
+
     @abstractmethod
     def describe(self) -> str:
         """Name the kind of file for the user, such as `UTF-8 text separated by commas`."""
