@@ -19,7 +19,7 @@ async def test_a_zero_only_check_lets_in_no_span_gas(tmp_path):
         await sleep("21m")
         (check,) = await station.checks("o3")
         assert (await station.readings("o3"))["value"].max() < 200
-        assert "check passed. Zero 2 ppb." in [event.text for event in await station.events("check")]
+        assert "check passed. Zero 2.0 ppb." in [event.text for event in await station.events("check")]
     assert (run.phase, station["ozone"].valve) == ("done", "sample")
     assert (check.zero, check.span) == (pytest.approx(2), None)
     assert (check.zero_only, check.verdict, check.usable) == (True, "pass", True)

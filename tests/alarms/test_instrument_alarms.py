@@ -128,7 +128,7 @@ async def test_a_manual_check_that_its_operator_has_left_calls_for_one(tmp_path)
         await sleep("28m")
         assert station.alarms == []
         await sleep("40m")
-        assert station.text == "The check by ada waits for an operator. Connect the zero gas to ozone."
+        assert station.text == "The check by ada waits for an operator. Connect the zero gas (O3 0 ppb) to ozone."
         daemon.live.sequencer.confirm("ozone")
         await sleep("2m")
         assert await station.logged() == ["ozone: check-waiting raised", "ozone: check-waiting cleared"]

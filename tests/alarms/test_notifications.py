@@ -151,5 +151,5 @@ async def test_a_storm_of_alarms_is_one_line_and_a_long_outage_keeps_the_newest_
     assert await outbox.deliver([Recipient(url="json://127.0.0.1")], "here", Path(), catch)
     lines = sent[0].body.splitlines()
     assert (len(lines), outbox.saved()) == (MAX_NOTICES, [])
-    assert lines[0].endswith("no-data raised: old51. Gone.")
-    assert lines[-1] == "1970-01-01T00:00:00+00:00 flat-line raised: c0 and 1999 more. Flat."
+    assert "no-data raised: old51. Gone. What to do: " in lines[0]
+    assert lines[-1].startswith("1970-01-01T00:00:00+00:00 flat-line raised: c0 and 1999 more. Flat. What to do: ")

@@ -85,7 +85,7 @@ def require_checkable(name: str, instruments: Mapping[str, Instrument], channels
     checks = instruments[name].checks
     for role in ("monitor", "calibration"):
         _check_source(name, instruments, role)
-    with_span = _checked_channels(name, instruments[name], channels)
+    with_span = checked_channels(name, instruments[name], channels)
     for gas in filter(None, (checks.qc, *checks.multipoint)):
         for channel_name, channel in with_span.items():
             if gas not in channel.levels:
@@ -95,7 +95,7 @@ def require_checkable(name: str, instruments: Mapping[str, Instrument], channels
         raise SettingError([*key, "titration"], f"needs an NO and a NOx channel of {name}, each with a span gas.")
 
 
-def _checked_channels(name: str, instrument: Instrument, channels: Mapping[str, Channel]) -> dict[str, Channel]:
+def checked_channels(name: str, instrument: Instrument, channels: Mapping[str, Channel]) -> dict[str, Channel]:
     """Return the channels that have a span gas. Raise `SettingError` if there is none, or a window is too short."""
     key = ("instruments", name, "checks")
     with_span = {
@@ -126,7 +126,7 @@ def _require_recordable(name: str, instruments: Mapping[str, Instrument], channe
             f"{source} does not report zero or span gas, so its timer cannot be seen. Give it `status` flags that mean"
             ' "zero" and "span", or set `source` to the instrument that has them.',
         )
-    _checked_channels(name, instruments[name], channels)
+    checked_channels(name, instruments[name], channels)
 
 
 def _check_source(name: str, instruments: Mapping[str, Instrument], role: CheckRole) -> None:

@@ -293,7 +293,7 @@ def test_on_a_phone_a_manual_check_is_confirmed_and_aborted_and_maintenance_is_s
     with visit("/checks", **PHONE) as page:
         card = page.locator("#instrument-spare")
         steps = [
-            ("Start zero/span check", "Connect the zero gas to spare."),
+            ("Start zero/span check", "Connect the zero gas (SO2 0 ppb) to spare."),
             ("It is connected", re.compile(r"Settling, (60:00|59:\d\d)")),
             ("Abort the check", "Connect the sample line to spare again."),
             ("It is connected", "Start zero/span check"),

@@ -69,9 +69,10 @@ class GasLine:
             )
             return
         run.enter_phase("connect")
+        described = run.describe_gas(gas, self._instruments[run.instrument].station)
         try:
             async with asyncio.timeout(CONNECT_TIMEOUT_S):
-                await _ask_operator(run, f"Connect the {gas} gas to {run.instrument}.")
+                await _ask_operator(run, f"Connect the {described} to {run.instrument}.")
         except TimeoutError:
             raise AqdaqError(f"nobody confirmed the {gas} gas") from None
 

@@ -9,8 +9,10 @@ import numpy as np
 
 from aqdaq.acquisition.checks.run import CheckRun, CheckStep
 from aqdaq.config.station import Station
+from aqdaq.formatting import unit_sign
 from aqdaq.metrology.check_result import CheckLevel, CheckResult, LevelPurpose
 from aqdaq.metrology.response_time import step_response
+from aqdaq.metrology.rounding import decimals_for, rounded
 from aqdaq.metrology.verdict import window_defect
 from aqdaq.store.records import Check, with_verdict
 from aqdaq.timebase import SECOND
@@ -19,6 +21,8 @@ from aqdaq.timebase import SECOND
 MIN_TITRATED_SHARE = 0.1
 
 _MIN_STEP_READINGS = 3
+#: The logbook gives both responses to the decimal place that shows this many digits of the span gas.
+_SPAN_DIGITS = 4
 _OUTCOMES = {"pass": "passed", "warn": "passed with a warning", "fail": "failed", "aborted": "was aborted"}
 
 
@@ -79,16 +83,26 @@ def with_response_down(run: CheckRun, check: Check, switched: int, now: int) -> 
     return replace(check, response_down=fall_s)
 
 
-def logbook_line(check: Check) -> str:
-    """Word a check for the logbook, as in "check passed. Zero 0.1 ppb; span 400.2 ppb, expected 400."."""
-    unit = f" {check.tolerance.unit}".rstrip()
+def describe_responses(check: Check) -> str:
+    """Word what a check read, as in "zero 0.1 ppb; span 400.2 ppb, expected 400 (cylinder-7)". It may be empty."""
+    if check.zero is None:
+        return ""
+    unit = f" {unit_sign(check.tolerance.unit)}".rstrip()
+    decimals = max(0, decimals_for(check.span_gas.value, _SPAN_DIGITS))
+    text = f"zero {rounded(check.zero, decimals):f}{unit}"
+    if check.span is not None:
+        text += f"; span {rounded(check.span, decimals):f}{unit}, expected {check.span_gas.value:g}"
+        if check.span_gas.id:
+            text += f" ({check.span_gas.id})"
+    return text
+
+
+def logbook_line(check: Check, occasion: str = "") -> str:
+    """Word a check for the logbook, as in "as-left check passed. Zero 0.1 ppb; span 400.2 ppb, expected 400."."""
     subject = "monitor check" if check.role == "monitor" else "check"
-    sentences = [f"{subject} {_OUTCOMES[check.verdict]}"]
-    if check.zero is not None:
-        responses = f"Zero {round(check.zero, 4):.3g}{unit}"
-        if check.span is not None:
-            responses += f"; span {check.span:.5g}{unit}, expected {check.span_gas.value:g}"
-        sentences.append(responses)
+    sentences = [f"{occasion} {subject} {_OUTCOMES[check.verdict]}".lstrip()]
+    if responses := describe_responses(check):
+        sentences.append(responses[0].upper() + responses[1:])
     if check.reason:
         sentences.append(check.reason[0].upper() + check.reason[1:].rstrip("."))
     return ". ".join(sentences) + "."

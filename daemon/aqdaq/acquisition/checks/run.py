@@ -6,8 +6,10 @@ from typing import Literal
 
 from aqdaq.acquisition.polling.recorder import Frame
 from aqdaq.config.instruments import Checks
+from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.flags import Flag
+from aqdaq.formatting import unit_sign
 from aqdaq.metrology.verdict import CheckRole
 from aqdaq.store.records import Check
 from aqdaq_drivers.base import Mode
@@ -70,6 +72,12 @@ class CheckRun:
     gases: list[str]
     recover_ms: int
     role: CheckRole = "calibration"
+    #: The id of the portable cylinder that gives the span gas, in place of the analyzer's usual one.
+    cylinder: str | None = None
+    #: "as-found" or "as-left", if it is part of a visit.
+    occasion: str = ""
+    #: Not a check: its one gas flows for this long, so that an operator can adjust the analyzer. It has no records.
+    hold_ms: int | None = None
     #: Other instruments that may have been left on gas, and must also confirm that they are back in sample.
     further_sources: list[str] = field(default_factory=list)
     phase: Phase = "settle"
@@ -85,6 +93,8 @@ class CheckRun:
     stuck: str | None = None
     #: Why it was cut short.
     interruption: str | None = None
+    #: Whether it ended before any gas was selected, and so did not select sample either.
+    gave_no_gas: bool = False
     #: One for each channel. Until the last window has closed, these are what is stored should the daemon die.
     records: list[Check] = field(default_factory=list)
     #: The gases whose windows have closed.
@@ -95,11 +105,30 @@ class CheckRun:
     reported_gases: set[str] = field(default_factory=set)
     operator_confirmed: asyncio.Event = field(default_factory=asyncio.Event)
     back_in_sample: asyncio.Event = field(default_factory=asyncio.Event)
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
 
     @property
     def is_measuring(self) -> bool:
         """Whether a window is still to close."""
         return self.phase in ("connect", "settle", "average")
+
+    def describe_gas(self, gas: str, station: Station) -> str:
+        """Name a gas with its id and values, as in "span gas (cylinder-7: NO 400 ppb, NOx 402 ppb)"."""
+        values_by_id: dict[str | None, list[str]] = {}
+        for check in self.records:
+            channel = station.channels.get(check.channel)
+            if channel is None or (check.zero_only and gas != "zero"):
+                continue
+            reference = {"zero": check.zero_gas, "span": check.span_gas}.get(gas)
+            value = reference.value if reference else channel.levels.get(gas)
+            if value is not None:
+                text = f"{channel.gas or check.channel} {value:g} {unit_sign(channel.unit)}"
+                values_by_id.setdefault(reference.id if reference else None, []).append(text)
+        parts = []
+        for gas_id, values in values_by_id.items():
+            prefix = f"{gas_id}: " if gas_id else ""
+            parts.append(prefix + ", ".join(values))
+        return f"{gas} gas ({'; '.join(parts)})" if parts else f"{gas} gas"
 
     def enter_phase(self, phase: Phase, until: int | None = None) -> None:
         """Begin a phase that is expected to end at `until`."""

@@ -28,6 +28,8 @@ _SAME_NAMES = (
     "ends",
     "recovery_ends_monotonic_ms",
     "role",
+    "cylinder",
+    "occasion",
 )
 #: The field of `CheckRun` that each key of a saved run holds.
 _FIELDS = {name: name for name in _SAME_NAMES} | {"recover": "recover_ms"}
@@ -79,7 +81,7 @@ class SavedRuns:
 
     def put_last_span(self, run: CheckRun, checks: Checks) -> None:
         """Start a new wait of `span_every`. A span that failed or was cut short is repeated at the next check."""
-        if checks.span_every and run.kind != "zero-only" and run.role == checks.role:
+        if checks.span_every and run.records and run.kind != "zero-only" and run.role == checks.role:
             is_good = all(check.trusted for check in run.records)
             self._state_file.put(_SPANS, run.instrument, run.started if is_good else None)
 

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from dataclasses import replace
 
 from aqdaq.acquisition.checks.gas_switching import GasLine, ReturnToSample
 from aqdaq.acquisition.checks.results import blank_records
@@ -12,10 +13,10 @@ from aqdaq.acquisition.checks.state_machine import CheckStateMachine
 from aqdaq.acquisition.polling.instrument import AcquisitionContext, LiveInstrument
 from aqdaq.acquisition.polling.mode_log import CHECK_FLAGS
 from aqdaq.config.base import SettingError, error_at_key
-from aqdaq.config.cross_checks import require_checkable
+from aqdaq.config.cross_checks import checked_channels, require_checkable
 from aqdaq.config.instruments import MANUAL
 from aqdaq.config.station import Station
-from aqdaq.errors import AqdaqError, BusyError, UnknownNameError
+from aqdaq.errors import AqdaqError, BusyError, InputError, UnknownNameError
 from aqdaq.flags import Flag
 from aqdaq.metrology.verdict import CheckRole
 from aqdaq.store.records import DAEMON
@@ -49,37 +50,95 @@ class Sequencer:
         """The run in progress or the last one, by instrument."""
         return {name: machine.run for name, machine in self._machines.items()}
 
-    def start(self, name: str, who: str, kind: CheckKind = "zero-span", role: CheckRole | None = None) -> CheckRun:
-        """Start a check of the instrument `name`, and return at once. The role defaults to the station file's.
+    def plan(
+        self,
+        name: str,
+        who: str,
+        kind: CheckKind = "zero-span",
+        role: CheckRole | None = None,
+        cylinder: str | None = None,
+    ) -> CheckRun:
+        """Work out a check's gases, their source and its references, and start nothing.
+
+        Args:
+            name: The instrument.
+            who: The operator, for the logbook.
+            kind: Which gases to run.
+            role: By default the station file's, or "calibration" with a `cylinder`.
+            cylinder: The id of a portable cylinder. The operator then connects each gas by hand.
 
         Raises:
-            InputError: There is no such instrument, or the station file does not allow this check of it.
-            BusyError: Another check is using its gas line, or the clock is wrong.
+            InputError: There is no such instrument or cylinder, or the station file does not allow this check.
         """
         self._require_known(name)
         try:
-            require_checkable(name, self.station.instruments, self.station.channels)
+            if cylinder is None:
+                require_checkable(name, self.station.instruments, self.station.channels)
+            else:
+                checked_channels(name, self.station.instruments[name], self.station.channels)
         except SettingError as error:
             raise error_at_key(self.station.path, error.key, str(error)) from None
-        checks = self.station.instruments[name].checks
-        run = self._new_run(name, kind, role or default_role(checks, kind), who)
+        if cylinder is None:
+            run = self._new_run(name, kind, role or default_role(self.station.instruments[name].checks, kind), who)
+        else:
+            run = self._new_portable_run(name, kind, role or "calibration", who, cylinder)
+        run.records = blank_records(run, self.station)
+        return run
+
+    def start(self, name: str, who: str, kind: CheckKind = "zero-span", role: CheckRole | None = None) -> CheckRun:
+        """Do `plan` and `launch` for a check with the instrument's usual gases."""
+        return self.launch(self.plan(name, who, kind, role))
+
+    def launch(self, run: CheckRun) -> CheckRun:
+        """Start a check that has just been planned, and return at once.
+
+        Raises:
+            BusyError: Another check is using its gas line, or the clock is wrong.
+        """
         if self._context.clock.is_wrong:
             raise BusyError(
                 "the clock is behind the last time seen, so a check would not be valid. Set the clock first."
             )
-        if other := self.conflicting_run(name, run.role):
-            # There is no need to wait out the recovery from a check that came to nothing.
-            can_take_over = other.interruption and other.phase == "recovery" and other.affected == run.affected
-            if not can_take_over:
-                raise BusyError(self._describe_busy(other))
-            self._machines[other.instrument].hand_over_recovery()
-
-        run.records = blank_records(run, self.station)
+        self._take_gas_line(run)
+        checks = self.station.instruments[run.instrument].checks
         run.ends = run.started + len(run.gases) * (checks.settle + checks.average) + checks.recover
-        title = f"{kind} monitor check" if run.role == "monitor" else f"{kind} check"
-        self._context.logbook.write("check", name, f"{title} started", who)
+        noun = "monitor check" if run.role == "monitor" else "check"
+        text = f"{run.occasion or run.kind} {noun} started"
+        if run.cylinder:
+            text += f" with portable cylinder {run.cylinder}"
+        self._context.logbook.write("check", run.instrument, text, run.who)
         self._add_machine(run).start()
         return run
+
+    def hold_gas(self, run: CheckRun, gas: str, hold_ms: int) -> None:
+        """Let in one gas of a planned check, and measure nothing. Sample returns after `hold_ms`, or an abort.
+
+        Raises:
+            BusyError: A check is using the gas line.
+        """
+        self._take_gas_line(run)
+        self._context.logbook.write("check", run.instrument, f"{run.describe_gas(gas, self.station)} let in", run.who)
+        run.gases = [gas]
+        run.gas = gas
+        run.records = []
+        run.hold_ms = hold_ms
+        self._add_machine(run).start()
+
+    def return_to_sample(self, run: CheckRun, why: str) -> None:
+        """Do only the end of a planned check: select sample or ask for the sample line, and wait out the recovery.
+
+        Raises:
+            BusyError: A check is using the gas line.
+        """
+        self._take_gas_line(run)
+        run.gases = []
+        run.records = []
+        self._begin_return(run, why)
+
+    def require_free_gas_line(self, run: CheckRun) -> None:
+        """Raise `BusyError` if an unfinished run's gas reaches an instrument that a planned check would reach."""
+        if other := self.run_reaching(run.affected):
+            raise BusyError(self._describe_busy(other))
 
     def start_scheduled(self, name: str) -> CheckRun:
         """Start the check that the schedule calls for: zero-only, unless a span is due."""
@@ -87,9 +146,12 @@ class Sequencer:
 
     def conflicting_run(self, name: str, role: CheckRole | None = None) -> CheckRun | None:
         """Return the unfinished run, if any, whose gas reaches an instrument that a check of `name` would reach."""
-        affected = set(self._affected(name, role or self.station.instruments[name].checks.role))
+        return self.run_reaching(self._affected(name, role or self.station.instruments[name].checks.role))
+
+    def run_reaching(self, instruments: Collection[str]) -> CheckRun | None:
+        """Return the unfinished run, if any, whose gas reaches one of these instruments."""
         for run in self.runs.values():
-            if run.phase != "done" and affected.intersection(run.affected):
+            if run.phase != "done" and set(instruments).intersection(run.affected):
                 return run
         return None
 
@@ -241,6 +303,21 @@ class Sequencer:
             role=role,
         )
 
+    def _new_portable_run(self, name: str, kind: CheckKind, role: CheckRole, who: str, cylinder: str) -> CheckRun:
+        if kind != "zero-span":
+            raise InputError(
+                f"a portable cylinder is for a zero/span check, and this is a {kind} check. Leave one out."
+            )
+        run = self._new_run(name, "zero-span", role, who)
+        return replace(run, source=MANUAL, affected=[name], gases=["zero", "span"], cylinder=cylinder)
+
+    def _take_gas_line(self, run: CheckRun) -> None:
+        other = self.run_reaching(run.affected)
+        # There is no need to wait out the recovery from a check that came to nothing.
+        if other and other.interruption and other.phase == "recovery" and other.affected == run.affected:
+            self._machines[other.instrument].hand_over_recovery()
+        self.require_free_gas_line(run)
+
     def _is_span_due(self, name: str) -> bool:
         checks = self.station.instruments[name].checks
         last_span = self._saved_runs.last_span(name)
@@ -263,12 +340,15 @@ class Sequencer:
                 if run.source != MANUAL and not self.conflicting_run(name, role):
                     _join_or_append(runs, run)
         for run in runs:
-            run.phase = "return"
-            run.interruption = "the record of checks in progress was damaged"
-            for name in run.affected:
-                self._context.mode_log.set(name, self._context.clock.now(), on=Flag.RECOVERY, off=CHECK_FLAGS)
-            self._saved_runs.put(run)
-            self._add_machine(run).resume()
+            self._begin_return(run, "the record of checks in progress was damaged")
+
+    def _begin_return(self, run: CheckRun, why: str) -> None:
+        run.phase = "return"
+        run.interruption = why
+        for name in run.affected:
+            self._context.mode_log.set(name, self._context.clock.now(), on=Flag.RECOVERY, off=CHECK_FLAGS)
+        self._saved_runs.put(run)
+        self._add_machine(run).resume()
 
     def _affected(self, name: str, role: CheckRole) -> list[str]:
         source = self.station.instruments[name].checks.source_for(role) or name

@@ -17,6 +17,7 @@ from aqdaq.clock import monotonic_ms
 from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError
 from aqdaq.flags import Flag
+from aqdaq.formatting import duration_text
 from aqdaq.timebase import SECOND
 from aqdaq_drivers.base import DriverError
 
@@ -143,6 +144,7 @@ class CheckStateMachine:
         else:
             # All there can be to wait out is the recovery that this run took over.
             run.phase = "recovery"
+            run.gave_no_gas = True
             run.ends = self._clock.now()
             if self._has_flag(Flag.RECOVERY):
                 run.ends += run.recover_ms
@@ -155,7 +157,9 @@ class CheckStateMachine:
             run.interruption = "it could not be worked out"
         for check in run.records:
             level = logging.INFO if check.verdict == "pass" else logging.WARNING
-            self._context.logbook.write("check", check.channel, results.logbook_line(check), run.who, level=level)
+            self._context.logbook.write(
+                "check", check.channel, results.logbook_line(check, run.occasion), run.who, level=level
+            )
         self._saved_runs.put_last_span(run, self._station.instruments[run.instrument].checks)
         # The records of a complete run wait for the fall time, which the recovery gives.
         if run.interruption:
@@ -219,6 +223,9 @@ class CheckStateMachine:
             await self._gas_line.select(run, gas)
 
             now = self._clock.now()
+            if run.hold_ms is not None:
+                await self._hold_gas(run.hold_ms)
+                return
             step = CheckStep(gas, switched=now, start=now + checks.settle, end=now + checks.settle + checks.average)
             gases_left = len(run.gases) - index
             run.ends = now + gases_left * (checks.settle + checks.average) + checks.recover
@@ -228,6 +235,15 @@ class CheckStateMachine:
             await asyncio.sleep((step.end - self._clock.now()) / SECOND)
             await instrument.idle.wait()
             run.steps.append(step)
+
+    async def _hold_gas(self, hold_ms: int) -> None:
+        run = self.run
+        until = self._clock.now() + hold_ms
+        run.ends = until + run.recover_ms
+        run.enter_phase("settle", until=until)
+        await asyncio.sleep(hold_ms / SECOND)
+        run.interruption = "its time was up"
+        self._context.logbook.write("check", run.instrument, f"{run.gas} gas shut off after {duration_text(hold_ms)}")
 
     def _end_of_recovery(self, now: int) -> int:
         """Return when the recovery ends. After a restart, part or all of it has passed already."""
@@ -278,6 +294,7 @@ class CheckStateMachine:
 
     def _end(self, *, records_are_on_disk: bool) -> None:
         self.run.enter_phase("done")
+        self.run.ended.set()
         self._saved_runs.remove(self.run, records_are_on_disk=records_are_on_disk)
         if instrument := self._instruments.get(self.run.instrument):
             instrument.listener = None

@@ -89,7 +89,8 @@ async def confirm_gas(name: str, backend: BackendDep, who: Who) -> dict[str, Any
     """Confirm that the gas for a manual check is connected, or that a `stuck` analyzer is sampling air again."""
     run = backend.live.confirm(name, who)
     if not run.stuck and run.phase != "recovery":
-        backend.live.context.logbook.write("check", name, f"{run.gas} gas connected", who)
+        connected = "sample line" if run.gas == "sample" else run.describe_gas(run.gas, backend.station)
+        backend.live.context.logbook.write("check", name, f"{connected} connected", who)
     return describe_run(run, backend.station)
 
 
