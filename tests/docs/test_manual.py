@@ -59,7 +59,7 @@ def test_the_station_files_page_names_no_key_that_does_not_exist():
 
 
 def test_every_flag_is_listed_with_its_value():
-    rows = re.findall(r"^\| (`[a-z`, -]+`) \| ([\d, ]+) \|", PAGES["processing.md"].read_text(), re.MULTILINE)
+    rows = re.findall(r"^\| (`[a-z0-9`, -]+`) \| ([\d, ]+) \|", PAGES["processing.md"].read_text(), re.MULTILINE)
     listed = {
         word: int(value)
         for words, values in rows
