@@ -524,6 +524,34 @@ class ObjectiveEntry(TypedDict):
     met: bool | None
 
 
+DesignValueName = Literal[
+    "fourth-highest", "98th-percentile", "99th-percentile", "mean-of-hours", "mean-of-days", "second-highest"
+]
+StatisticName = Literal["mean", "peak-season", "highest after those allowed"] | DesignValueName
+
+
+class AnnualEntry(TypedDict):
+    """One year's part in a US design value."""
+
+    #: The calendar year.
+    year: int
+    #: Its fourth-highest day, percentile, mean or second-highest value.
+    value: float | None
+    #: Of the ozone season's days, of the hours for NO2's annual mean, or else of the least complete quarter.
+    percent_complete: int
+
+
+class NotAssessed(TypedDict):
+    """A channel that no limit of the set covers."""
+
+    #: The channel's name.
+    channel: str
+    #: The formula of its gas, if it has one.
+    gas: str | None
+    #: Why no limit covers it.
+    reason: str
+
+
 class YearlyResult(ExceedanceFields, UncertaintyFields):
     """One channel's year against one limit value. The two uncertainties are those of the annual mean."""
 
@@ -538,7 +566,7 @@ class YearlyResult(ExceedanceFields, UncertaintyFields):
     #: What the limit's values are averaged over.
     period: Literal["hour", "8h", "day", "year"]
     #: What `value` is.
-    statistic: Literal["mean", "peak-season", "highest after those allowed"]
+    statistic: StatisticName
     #: The limit value.
     limit: float
     #: The limit's unit, which is that of every concentration here.
@@ -553,6 +581,12 @@ class YearlyResult(ExceedanceFields, UncertaintyFields):
     expanded: float | None
     #: The years that it comes from, newest first.
     years: list[int]
+    #: Each year's part in a design value, newest first. Empty for any other statistic.
+    annual_values: list[AnnualEntry]
+    #: Sentences on how the statistic was reached.
+    remarks: list[str]
+    #: The station's channels that have no result, because no limit of the set covers them.
+    not_assessed: list[NotAssessed]
     #: Whether the limit was met.
     decision: Decision
     #: Why that is undecided.

@@ -152,3 +152,82 @@ def test_earlier_years_can_break_ozones_limit_whatever_a_short_one_holds(year):
     values[100:138, 8:16] = values[500:538, 8:16] = 130
     result = year("O3", values.ravel(), start="2023-01-01")("eu-2008")["8h"]
     assert (result["years"], result["decision"]) == ([2025, 2024, 2023], "does-not-conform")
+
+
+def ozone_days(high_days, day_count=365):
+    values = np.full((day_count, 24), 50.0)
+    values[130 : 130 + high_days, 8:16] = 130
+    return values
+
+
+@pytest.mark.parametrize(
+    ("lost", "reason"),
+    [
+        ([np.s_[243:273]], None),  # September
+        ([np.s_[:90], np.s_[273:]], None),  # the winter
+        ([np.s_[243:273], np.s_[183:186]], None),
+        ([np.s_[243:273], np.s_[183:187]], "July has 324 of those 372 hours"),
+        ([np.s_[243:273], np.s_[183:188]], "July has 26 of those maxima, September has 0"),
+        ([np.s_[243:273], np.s_[90:108, 8:10]], None),  # April has 90 % of its daytime hours
+        ([np.s_[243:273], np.s_[90:109, 8:10]], "April has 322 of those 360 hours"),
+        ([np.s_[243:273], np.s_[90:120, 20:22], np.s_[90:120, 6:8]], None),
+    ],
+)
+def test_ozones_year_needs_five_summer_months_by_annex_vii(year, lost, reason):
+    values = ozone_days(10)
+    for part in lost:
+        values[part] = np.nan
+    result = year("O3", values.ravel(), utc_offset="+01:00")("eu-2008")["8h"]
+    if reason:
+        assert result["decision"] == "undecided"
+        assert reason in result["reason"]
+    else:
+        assert result["decision"] == "conforms"
+        assert "the data-quality objective needs" in result["remarks"][0]
+
+
+@pytest.mark.parametrize(
+    ("high_days", "lost", "years", "decision"),
+    [
+        (45, np.s_[243:273], [2025, 2024, 2023], "does-not-conform"),
+        (32, np.s_[212:], [2025, 2024, 2023], "does-not-conform"),
+        (31, np.s_[212:], [2025, 2024], "conforms"),
+    ],
+)
+def test_ozone_days_that_were_measured_in_a_short_year_are_not_forgotten(year, high_days, lost, years, decision):
+    first = ozone_days(high_days)
+    first[lost] = np.nan
+    values = np.concatenate([first, ozone_days(22, 366), ozone_days(22)])
+    result = year("O3", values.ravel(), start="2023-01-01")("eu-2008")["8h"]
+    assert (result["years"], result["decision"]) == (years, decision)
+
+
+def test_from_2030_ozones_summer_needs_its_own_capture(year):
+    values = ozone_days(0)
+    values[175:227] = np.nan
+    assert "Capture in summer is 71.6 %" in year("O3", values.ravel())("eu-2030")["8h"]["reason"]
+
+
+@pytest.mark.parametrize(
+    ("mean", "old", "new"),
+    [
+        (3.44, "conforms", "conforms"),
+        (3.45, "conforms", "does-not-conform"),
+        (5.5, "does-not-conform", "does-not-conform"),
+    ],
+)
+def test_benzene_has_an_annual_limit(year, mean, old, new):
+    judge = year("C6H6", [mean] * 8760)
+    assert (judge("eu-2008")["year"]["decision"], judge("eu-2030")["year"]["decision"]) == (old, new)
+
+
+def test_a_channel_that_no_limit_covers_is_listed(aqdaq, tmp_path):
+    channels = "".join(f'[channels.{gas.lower()}]\ngas = "{gas}"\nunit = "ppb"\n' for gas in ("O3", "NH3"))
+    write_station(tmp_path, channels + '[channels.cabin]\nunit = "°C"')
+    sentence = "These channels are not assessed: nh3 (the set has no limit for NH3), cabin (it has no `gas`)."
+    command = ("compliance", "--year", 2025, "--limits", "eu-2008")
+    assert sentence in " ".join(aqdaq(*command).out.split())
+    done = aqdaq(*command, "--json")
+    assert [entry["channel"] for entry in done.json()[0]["not_assessed"]] == ["nh3", "cabin"]
+    assert sentence in " ".join(done.err.split())
+    assert "not assessed: nh3" in aqdaq(*command, "--channel", "nh3").err

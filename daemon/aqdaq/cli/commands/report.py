@@ -71,7 +71,9 @@ def report(
 def compliance(
     limits: Annotated[
         str,
-        typer.Option("--limits", metavar="SET", help="The limit values: eu-2008, eu-2030, who-2021 or a TOML file."),
+        typer.Option(
+            "--limits", metavar="SET", help="Limit values: eu-2008, eu-2030, us-naaqs, who-2021 or a TOML file."
+        ),
     ],
     config: ConfigOption = None,
     year: Annotated[
@@ -81,6 +83,10 @@ def compliance(
     rule: RuleOption = None,
     guard: GuardOption = None,
     probability: ProbabilityOption = None,
+    ozone_season: Annotated[
+        str | None,
+        typer.Option("--ozone-season", metavar="MONTHS", help="For us-naaqs: such as 3..10. Default: the whole year."),
+    ] = None,
     print_limits: Annotated[
         bool, typer.Option("--print-limits", help="Only print the limit values, as a TOML file to edit.")
     ] = False,
@@ -91,24 +97,30 @@ def compliance(
     from aqdaq.metrology.conformity import Requirement
     from aqdaq.reports.compliance.limit_values import limit_file, load_limits
     from aqdaq.reports.compliance.yearly import compliance as judge_year
-    from aqdaq.reports.text.compliance import compliance_text
+    from aqdaq.reports.compliance.yearly import not_assessed
+    from aqdaq.reports.text.compliance import compliance_text, not_assessed_text
 
     limit_set = load_limits(limits)
     if print_limits:
         print(read_text(limit_file(limits)), end="")
         return
+    if ozone_season:
+        limit_set = limit_set.with_ozone_season(ozone_season)
     requirement = Requirement(None, 1, rule or limit_set.rule, guard, probability)
     station = load_station(config)
     now = Clock().now()
     year = year or Month.of(now, station.utc_offset).year - 1
     with reading(station) as reader:
         results = judge_year(reader, year, limit_set, now, requirement, channels)
+        uncovered = not_assessed(reader, year, limit_set, channels)
         last_instant = Month(year, 12).end(station.utc_offset) - 1
         used = [(result["channel"], last_instant) for result in results if result["n"]]
         _note_older_settings(reader, station, used)
     if not results:
         gases = ", ".join(dict.fromkeys(limit.gas for limit in limit_set.limit))
         note(f"No channel has a `gas` that this set limits: {gases}.")
+    if uncovered and (as_json or not results):
+        note(not_assessed_text(uncovered))
     if as_json:
         print_json(results)
     elif results:

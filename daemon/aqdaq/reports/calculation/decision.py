@@ -26,13 +26,13 @@ def capture_needed(data: PeriodData, of_limit: float | None) -> float:
     return data.settings.decision_capture or DEFAULT_CAPTURE
 
 
-def low_capture(capture: float, needed: float, when: str = "") -> str | None:
+def low_capture(capture: float, needed: float, when: str = "", needed_by: str = "a decision") -> str | None:
     """Say that `capture` is under the share that is `needed`, or return None. `when` is such as " in winter"."""
     if capture >= needed:
         return None
     # 74.96 % must not read as the 75 % that it falls short of.
     shown = max(0.0, min(100 * capture, 100 * needed - 0.1))
-    return f"Capture{when} is {shown:.1f} %, and a decision needs {100 * needed:g} %."
+    return f"Capture{when} is {shown:.1f} %, and {needed_by} needs {100 * needed:g} %."
 
 
 def doubtful_flags(data: PeriodData) -> int:

@@ -11,13 +11,14 @@ from aqdaq.metrology.conformity import Conformity, Requirement, decide
 from aqdaq.metrology.rounding import rounded
 from aqdaq.metrology.uncertainty import Uncertainty
 from aqdaq.processing.query import elapsed_end
-from aqdaq.report_types import ExceedanceFields, ObjectiveEntry, YearlyResult
+from aqdaq.report_types import AnnualEntry, ExceedanceFields, NotAssessed, ObjectiveEntry, StatisticName, YearlyResult
 from aqdaq.reports.calculation.decision import doubts
 from aqdaq.reports.calculation.findings import findings, overruled_failures
 from aqdaq.reports.calculation.monthly import chosen_channels
 from aqdaq.reports.calculation.to_json import conformity_json, percent, uncertainties_json
 from aqdaq.reports.calculation.uncertainty import at_level
 from aqdaq.reports.calculation.warnings import period_warnings
+from aqdaq.reports.compliance.design_values import AnnualValue
 from aqdaq.reports.compliance.limit_values import LimitSet, LimitValue
 from aqdaq.reports.compliance.statistics import YearStatistic, year_statistic
 from aqdaq.reports.compliance.year_data import YearData
@@ -55,16 +56,38 @@ def compliance(
         return YearData(reader, number, data, ended=now >= end)
 
     rule = rule or Requirement(upper=1, rule=limits.rule)
+    uncovered = not_assessed(reader, year, limits, channels)
     results = []
     for name in chosen_channels(reader, channels, Month(year, 1).start(offset), Month(year, 12).end(offset)):
         for limit in limits.limit:
             if limit.gas == reader.find(name).gas:
                 years = [load_year(name, limit.unit, year - back) for back in range(limit.years)]
-                results.append(_result(years, limits, limit, replace(rule, lower=None, upper=limit.value)))
+                results.append(_result(years, limits, limit, replace(rule, lower=None, upper=limit.value), uncovered))
     return results
 
 
-def _result(years: Sequence[YearData], limits: LimitSet, limit: LimitValue, requirement: Requirement) -> YearlyResult:
+def not_assessed(
+    reader: StationReader, year: int, limits: LimitSet, channels: Sequence[str] | None = None
+) -> list[NotAssessed]:
+    """List the channels that `compliance` gives no result for, because no limit of the set is on their gas."""
+    offset = reader.utc_offset
+    limited_gases = {limit.gas for limit in limits.limit}
+    uncovered: list[NotAssessed] = []
+    for name in chosen_channels(reader, channels, Month(year, 1).start(offset), Month(year, 12).end(offset)):
+        gas = reader.find(name).gas
+        if gas not in limited_gases:
+            reason = f"the set has no limit for {gas}" if gas else "it has no `gas`"
+            uncovered.append({"channel": name, "gas": gas, "reason": reason})
+    return uncovered
+
+
+def _result(
+    years: Sequence[YearData],
+    limits: LimitSet,
+    limit: LimitValue,
+    requirement: Requirement,
+    uncovered: list[NotAssessed],
+) -> YearlyResult:
     """Decide on one limit. `years` has the year that was asked for, and then those that the limit averages over."""
     latest = years[0]
     series = latest.data.series
@@ -80,19 +103,21 @@ def _result(years: Sequence[YearData], limits: LimitSet, limit: LimitValue, requ
         "gas": limit.gas,
         "year": latest.year,
         "period": limit.period,
-        "statistic": limit.statistic if limit.period == "year" else "highest after those allowed",
+        "statistic": _statistic_name(limit),
         "limit": limit.value,
         "unit": limit.unit,
         "reference_temperature": limits.reference_temperature,
         "value": statistic.value,
         "rounded_value": None if statistic.value is None else _round(statistic.value, decimals),
         "expanded": uncertainty.expanded,
-        **_exceedances(latest, limit, decimals),
+        **_exceedances(statistic, limit, decimals),
         "years": [year.year for year in statistic.years],
+        "annual_values": [_annual_entry(annual) for annual in statistic.annual],
+        "remarks": list(statistic.remarks),
         "decision": decision.decision if decision else "undecided",
         "reason": reason,
         "conformity": conformity_json(decision) if decision else None,
-        "rounding": _on_rounding(decimals, requirement),
+        "rounding": _on_rounding(limit, decimals, requirement),
         "n": series.n,
         "n_max": series.n_max,
         "capture": series.n / series.n_max if series.n_max else None,
@@ -105,11 +130,22 @@ def _result(years: Sequence[YearData], limits: LimitSet, limit: LimitValue, requ
             *overruled_failures(latest.reader, latest.data),
             *period_warnings(latest.data, estimate, latest.reader.utc_offset),
         ],
+        "not_assessed": uncovered,
     }
 
 
+def _statistic_name(limit: LimitValue) -> StatisticName:
+    if limit.design_value:
+        return limit.design_value
+    return limit.statistic if limit.period == "year" else "highest after those allowed"
+
+
+def _annual_entry(annual: AnnualValue) -> AnnualEntry:
+    return {"year": annual.year, "value": annual.value, "percent_complete": annual.percent_complete}
+
+
 def _is_annual_mean(limit: LimitValue) -> bool:
-    return limit.period == "year" and limit.statistic == "mean"
+    return limit.period == "year" and limit.statistic == "mean" and limit.years == 1
 
 
 def _decision_with_reason(
@@ -156,10 +192,15 @@ def _decision(
     return replace(decision, decision=decide(_round(value, decimals), requirement).decision)
 
 
-def _exceedances(year: YearData, limit: LimitValue, decimals: int | None) -> ExceedanceFields:
+def _exceedances(statistic: YearStatistic, limit: LimitValue, decimals: int | None) -> ExceedanceFields:
     if limit.period == "year":
         return {"exceedances": None, "exceedances_unrounded": None, "allowed": None, "maximum": None}
-    values = year.values(limit.period)
+    if limit.design_value:
+        latest = statistic.annual[0]
+        count = None if latest.maximum is None else latest.exceedances
+        allowed = 1 if limit.design_value == "second-highest" else None
+        return {"exceedances": count, "exceedances_unrounded": count, "allowed": allowed, "maximum": latest.maximum}
+    values = statistic.years[0].values(limit.period)
     valid = values[np.isfinite(values)]
     if not valid.size:
         return {"exceedances": None, "exceedances_unrounded": None, "allowed": limit.allowed, "maximum": None}
@@ -181,7 +222,9 @@ def _round(value: float, decimals: int | None) -> float:
     return float(rounded(value, decimals))
 
 
-def _on_rounding(decimals: int | None, requirement: Requirement) -> str:
+def _on_rounding(limit: LimitValue, decimals: int | None, requirement: Requirement) -> str:
+    if limit.design_value:
+        return "Design values are truncated and rounded as 40 CFR 50 asks. One equal to the limit does not exceed it."
     if decimals is None:
         return "Values are compared with the limit unrounded. One equal to the limit does not exceed it."
     text = (

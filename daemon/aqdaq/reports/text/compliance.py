@@ -4,12 +4,20 @@ from collections.abc import Iterator, Sequence
 
 from aqdaq.formatting import capture_text, number, percent_text
 from aqdaq.metrology.budget_kinds import kinds_in_words
-from aqdaq.report_types import ObjectiveEntry, YearlyResult
+from aqdaq.report_types import NotAssessed, ObjectiveEntry, YearlyResult
 from aqdaq.reports.text.sections import conditions, mean_and_u
 from aqdaq.sanitize import one_line
 from aqdaq.text_layout import paragraph, table
 
 _PERIODS = {"hour": "hour", "8h": "daily max 8 h", "day": "day", "year": "year"}
+_DESIGN_VALUES = {
+    "fourth-highest": "fourth-highest daily maximum",
+    "98th-percentile": "98th percentile of the daily maxima",
+    "99th-percentile": "99th percentile of the daily maxima",
+    "mean-of-hours": "mean of the hours",
+    "mean-of-days": "mean of the daily means",
+    "second-highest": "second-highest value",
+}
 
 
 def compliance_text(results: Sequence[YearlyResult], title: str) -> str:
@@ -24,13 +32,24 @@ def compliance_text(results: Sequence[YearlyResult], title: str) -> str:
         "",
         *table(limit_header, map(_limit_row, results), 2),
         "",
-        *paragraph("For an hour, 8 h or a day, the value is the highest once the allowed exceedances are set aside."),
-        *paragraph(" ".join(conditions(results))),
     ]
+    if results and results[0]["not_assessed"]:
+        lines += [*paragraph(not_assessed_text(results[0]["not_assessed"])), ""]
+    if any(result["statistic"] == "highest after those allowed" for result in results):
+        lines += paragraph(
+            "For an hour, 8 h or a day, the value is the highest once the allowed exceedances are set aside."
+        )
+    lines += paragraph(" ".join(conditions(results)))
     for rounding in dict.fromkeys(result["rounding"] for result in results):
         lines += paragraph(rounding)
     lines += _remarks(results)
     return "\n".join(lines)
+
+
+def not_assessed_text(channels: Sequence[NotAssessed]) -> str:
+    """Name the channels that no limit covers, each with the reason."""
+    listed = ", ".join(f"{entry['channel']} ({entry['reason']})" for entry in channels)
+    return f"These channels are not assessed: {listed}."
 
 
 def _mean_row(result: YearlyResult) -> list[str]:
@@ -45,6 +64,8 @@ def _mean_row(result: YearlyResult) -> list[str]:
 
 
 def _period(result: YearlyResult) -> str:
+    if result["statistic"] == "second-highest" and result["period"] == "8h":
+        return "8 h"
     return "peak season" if result["statistic"] == "peak-season" else _PERIODS[result["period"]]
 
 
@@ -54,12 +75,31 @@ def _limit_row(result: YearlyResult) -> list[str]:
         result["channel"],
         _period(result),
         f"{result['limit']:g}",
-        number(result["value"], 5),
+        _value(result),
         *("-" if count is None else str(count) for count in (result["exceedances"], result["allowed"])),
         result["decision"],
         percent_text(objective["percent"]) if objective else "-",
         _objective(objective) if objective else "-",
     ]
+
+
+def _value(result: YearlyResult) -> str:
+    """Write the value that is decided on. A design value is stated as it is compared, but CO's to one decimal."""
+    if not result["annual_values"] or result["value"] is None:
+        return number(result["value"], 5)
+    if result["statistic"] == "second-highest":
+        return f"{result['value']:.1f}"
+    if result["statistic"] == "fourth-highest":
+        return f"{result['value']:.3f}"
+    return f"{result['rounded_value']:g}"
+
+
+def _annual_values(result: YearlyResult) -> str:
+    years = []
+    for entry in reversed(result["annual_values"]):
+        value = "none" if entry["value"] is None else f"{entry['value']:.4g}"
+        years.append(f"{value} in {entry['year']} ({entry['percent_complete']} % complete)")
+    return f"The {_DESIGN_VALUES[result['statistic']]} is {', '.join(years)}."
 
 
 def _objective(objective: ObjectiveEntry) -> str:
@@ -105,7 +145,10 @@ def _remarks_on_limit(result: YearlyResult) -> Iterator[str]:
         yield result["reason"]
     if result["exceedances"] != result["exceedances_unrounded"]:
         yield f"Before rounding, {result['exceedances_unrounded']} lie above the limit."
-    if len(result["years"]) > 1:
+    yield from result["remarks"]
+    if result["annual_values"]:
+        yield _annual_values(result)
+    elif len(result["years"]) > 1:
         yield f"The decision is on the mean count of {', '.join(map(str, sorted(result['years'])))}."
     decision = result["conformity"]
     if decision and decision["case"] in (2, 3) and decision["probability_of_conformity"] is not None:
