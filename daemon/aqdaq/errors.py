@@ -25,6 +25,10 @@ class BusyError(AqdaqError):
     """Something that is needed is in use. The same request may work later."""
 
 
+class SignedMonthError(AqdaqError):
+    """A change is aimed at a month that is signed off. It can be made once the month is reopened."""
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """Return a sentence that offers the one of `known` that is nearest to the mistyped `name`, or else lists them."""
     by_lower_case = {str(candidate).lower(): str(candidate) for candidate in known}

@@ -20,7 +20,13 @@ UncertaintyMethod = Literal["iso11222", "correlated"]
 UNCERTAINTY_METHODS: tuple[UncertaintyMethod, ...] = ("iso11222", "correlated")
 #: Above the upper limit, below the lower one, or on the allowed side of each.
 Comparison = Literal["above", "below", "within"]
-FindingKind = Literal["failed-check", "jump", "outlier", "cylinders-disagree", "monitor"]
+FindingKind = Literal["failed-check", "jump", "outlier", "cylinders-disagree", "monitor", "clock"]
+#: The last two are reasons to reopen a signed month, and so are never in a report.
+QuestionKind = Literal[FindingKind, "late-readings", "late-change"]
+SignedLevel = Literal["verified", "ratified"]
+ReviewLevel = Literal["unreviewed", SignedLevel]
+#: From the lowest to the highest.
+REVIEW_LEVELS: tuple[ReviewLevel, ...] = ("unreviewed", "verified", "ratified")
 
 
 class GapsEntry(TypedDict):
@@ -414,6 +420,45 @@ class SingleResultEntry(TypedDict):
 # Written as a call, because `from` is a keyword. `from` and `to` bound the time that the finding bears on. `text` says
 # what was seen, and `action` what to do about it.
 FindingEntry = TypedDict("FindingEntry", {"kind": FindingKind, "from": str, "to": str, "text": str, "action": str})
+# A finding that a person has still to decide.
+QuestionEntry = TypedDict("QuestionEntry", {"kind": FindingKind, "from": str, "to": str, "text": str})
+
+
+class SettledEntry(QuestionEntry):
+    """A finding that a person has looked into, and let the data stand."""
+
+    #: Who decided that.
+    who: str
+    #: When.
+    time: str
+    #: Why.
+    reason: str
+
+
+class SignatureEntry(TypedDict):
+    """One sign-off of a month."""
+
+    #: The level that it gave the month.
+    level: SignedLevel
+    #: Who signed.
+    who: str
+    #: When.
+    time: str
+    #: What they wrote.
+    reason: str
+
+
+class ReviewEntry(TypedDict):
+    """How far people have reviewed a month."""
+
+    #: A month that is verified or ratified is locked.
+    level: ReviewLevel
+    #: The sign-offs since it was last reopened, oldest first.
+    signatures: list[SignatureEntry]
+    #: What must be decided before it can be signed off, in time order.
+    questions: list[QuestionEntry]
+    #: The findings that were decided without a change to the data.
+    settled: list[SettledEntry]
 
 
 class AnalyzerFields(TypedDict):
@@ -481,6 +526,8 @@ class MonthlyReport(TimeAverageFields, AnalyzerFields):
     single_result: SingleResultEntry | None
     #: What a person must look into, in time order.
     findings: list[FindingEntry]
+    #: Its level, and the findings that are open or settled.
+    review: ReviewEntry
     #: What the standard wants stated.
     statements: StatementsEntry
     #: Every warning, as sentences.

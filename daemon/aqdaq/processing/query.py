@@ -15,6 +15,7 @@ from aqdaq.processing.correction.compute import corrected_minutes
 from aqdaq.processing.correction.load import load_inputs
 from aqdaq.processing.linked_channels import sources
 from aqdaq.processing.minutes import starting_in
+from aqdaq.processing.signed_months import parts_as_signed
 from aqdaq.processing.valid_ranges import flag_out_of_range
 from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, MINUTE, ceil_to, floor_to
@@ -82,12 +83,17 @@ def averages(reader: StationReader, channel: str, resolution: Resolution, start:
     if start >= end:
         reader.find(channel)  # An unknown channel is an error even in an empty range.
         return np.empty(0, AVERAGE)
-    match resolution:
-        case "minute" | "5min":
-            return _means_of_minutes(reader, channel, step_ms, start, end)
-        case "hour":
-            return _hours(reader, channel, start, end)
-    return _means_of_hours(reader, channel, resolution, start, end)
+    if resolution == "hour":
+        return _hours(reader, channel, start, end)
+
+    # Only hours are stored corrected. The other means of a signed month must still agree with them.
+    parts = []
+    for part_reader, part_start, part_end in parts_as_signed(reader, channel, start, end):
+        if resolution == "8h" or resolution == "day":
+            parts.append(_means_of_hours(part_reader, channel, resolution, part_start, part_end))
+        else:
+            parts.append(_means_of_minutes(part_reader, channel, step_ms, part_start, part_end))
+    return np.concatenate(parts, dtype=AVERAGE)
 
 
 def _means_of_minutes(reader: StationReader, channel: str, step_ms: int, start: int, end: int) -> Averages:

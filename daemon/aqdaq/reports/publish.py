@@ -10,6 +10,7 @@ from aqdaq import __version__
 from aqdaq.atomic_files import whole_file
 from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError
+from aqdaq.processing.signed_months import level_changes
 from aqdaq.report_types import MonthlyReport, StampedReport
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.open import Store, read_station_data
@@ -51,7 +52,7 @@ def draft(reader: StationReader, station: Station, month: Month, reported: int, 
         now: Milliseconds since 1970.
     """
     # Imported late, so that the daemon, which only stores drafts, never loads the calculations.
-    from aqdaq.reports.calculation.monthly import is_stored_as, monthly_reports
+    from aqdaq.reports.calculation.monthly import is_stored_as, monthly_reports, stamped_as
 
     stored_by_channel = {stored.channel: stored for stored in reader.reports(month)}
     reports = monthly_reports(reader, month, now)
@@ -64,13 +65,16 @@ def draft(reader: StationReader, station: Station, month: Month, reported: int, 
     stamped: list[StampedReport] = []
     for report in reports:
         stored = stored_by_channel.get(report["channel"])
-        number = stored.number if stored else 0
-        if not stored or not is_stored_as(report, stored):
-            number += 1
+        if stored and is_stored_as(report, stored):
+            stamped.append(stamped_as(report, stored))
+        else:
+            number = stored.number + 1 if stored else 1
             new_numbers[report["channel"]] = number
-        stamped.append({**report, "revision": number, "software": __version__})
+            stamped.append({**report, "revision": number, "software": __version__})
 
-    failure = _write_files(reader, station, month, stamped, changed=bool(new_numbers)) if reports else None
+    # A sign-off stores its own reports, and leaves their files to be written here.
+    changed = bool(new_numbers) or any(record.revision > reported for record in level_changes(reader, month))
+    failure = _write_files(reader, station, month, stamped, changed=changed) if reports else None
     return Draft(str(month), reader.revision, reports, new_numbers, _why(reader, reported), failure)
 
 
@@ -83,11 +87,16 @@ def draft_month(station: Station, month: Month, reported: int, now: int) -> Draf
 def store_draft(store: Store, drafted: Draft, now: int) -> None:
     """Store the reports that have changed, and mark the month as reported.
 
+    A signed report is never replaced. If the month was signed off while the draft was calculated, nothing is stored,
+    and the month stays due.
+
     Raises:
         AqdaqError: One of the month's files could not be written. The reports are stored, but the month stays due.
     """
     month = Month.parse(drafted.month)
     with store.transaction(now, f"reports of {month}") as tx:
+        if any(record.revision > drafted.as_of for record in level_changes(tx, month)):
+            return
         for report in drafted.reports:
             if number := drafted.numbers.get(report["channel"]):
                 tx.add_report(month, report["channel"], number, report, drafted.why)
@@ -104,10 +113,14 @@ def store_draft(store: Store, drafted: Draft, now: int) -> None:
 def publish(store: Store, station: Station, now: int, *, first_time: bool = True) -> None:
     """Calculate, write and store the reports that are due, in this process.
 
-    Without `first_time`, only the months that were reported before are revised.
+    Without `first_time`, only the months that were reported or signed off before are revised.
     """
     with store.reader() as reader:
-        due = {month: reported for month, reported in reader.months_due(now).items() if reported or first_time}
+        due = {
+            month: reported
+            for month, reported in reader.months_due(now).items()
+            if reported or first_time or reader.reports(month)
+        }
     for month, reported in due.items():
         with store.reader() as reader:
             drafted = draft(reader, station, month, reported, now)

@@ -1,8 +1,13 @@
 """Every kind of record that this release knows."""
 
+from aqdaq.store.review_records import LateReadings, LevelSet, QuestionSettled
 from aqdaq.store.station_records import RecordBody
 
-_BODIES: list[type[RecordBody]] = []
+_BODIES: list[type[RecordBody]] = [
+    LevelSet,
+    QuestionSettled,
+    LateReadings,
+]
 
 #: The type of a record's body, by its kind.
 RECORD_KINDS = {body.kind: body for body in _BODIES}

@@ -44,9 +44,13 @@ def report(
         ),
     ] = None,
     output: OutputOption = None,
+    revision: Annotated[
+        int | None, typer.Option("--revision", metavar="N", min=1, help="A stored revision of the report, as it was.")
+    ] = None,
 ) -> None:
     """Write the monthly report: means, uncertainty and drift."""
     from aqdaq.reports.calculation.monthly import monthly_reports, stamped
+    from aqdaq.reports.earlier_revisions import stored_revision
     from aqdaq.reports.formats import render
 
     station = load_station(config)
@@ -55,14 +59,18 @@ def report(
     refuse_own_files(output, "station", station.path, station.database())
     months = chosen_months(month) or [Month.of(now, station.utc_offset).plus(-1)]
     with reading(station) as reader:
-        reports = []
-        used = []
-        for chosen_month in months:
-            of_month = stamped(reader, chosen_month, monthly_reports(reader, chosen_month, now, channels, unit))
-            reports += of_month
-            last_instant = chosen_month.end(station.utc_offset) - 1
-            used += [(result["channel"], last_instant) for result in of_month if result["n"]]
-        _note_older_settings(reader, station, used)
+        if revision is None:
+            reports = []
+            for chosen_month in months:
+                reports += stamped(reader, chosen_month, monthly_reports(reader, chosen_month, now, channels, unit))
+            used = [
+                (result["channel"], Month.parse(result["month"]).end(station.utc_offset) - 1)
+                for result in reports
+                if result["n"] and result["review"]["level"] == "unreviewed"
+            ]
+            _note_older_settings(reader, station, used)
+        else:
+            reports = stored_revision(reader, months, revision, channels, unit)
         written = render(reader, reports, report_format)
     deliver(written, output)
 

@@ -14,6 +14,7 @@ from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, backwards_r
 from aqdaq.processing.failed_checks_text import still_undecided
 from aqdaq.processing.linked_channels import group_members, sources
 from aqdaq.processing.rebuild import rebuild_hours_around_checks, time_ranges
+from aqdaq.processing.signed_months import require_open
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.records import Check, CheckRole, with_verdict
 from aqdaq.timebase import EARLIEST, LATEST, MINUTE, SECOND, floor_to, format_time
@@ -52,7 +53,12 @@ class AmendCheck(Edit):
     def apply(self, tx: Transaction, station: Station) -> Outcome:
         if self.decision is None and self.span_reference is None and self.zero_reference is None:
             raise InputError("say what to do with the check: void it, accept it, or give it another reference.")
-        checks = self._find(tx, station)
+        return self.amend(tx, self._find(tx, station))
+
+    def amend(self, tx: Transaction, checks: list[Check]) -> Outcome:
+        """Amend these checks, which are in time order, and rebuild the hours that they affect."""
+        for check in checks:
+            require_open(tx, [check.channel], check.time, check.time)
         if self.span_reference is not None:
             _require_one_span_reference(checks)
             _require_one_gas(checks, "span", self.span_reference, tx.utc_offset)

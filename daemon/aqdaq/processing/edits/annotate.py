@@ -15,6 +15,7 @@ from aqdaq.processing.rebuild import (
     rebuild_minutes_and_hours_by_window,
     time_ranges,
 )
+from aqdaq.processing.signed_months import require_open
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.records import LIFTS_FAILED_CHECK, AnnotationKind, is_marked_invalid
 from aqdaq.timebase import EARLIEST, HOUR, LATEST, MINUTE, format_time
@@ -116,6 +117,8 @@ class Annotate(Edit):
         if self.kind == "adjusted":
             return self._record_adjustment(tx, station, channels, start, end)
 
+        if self.kind != "note":
+            require_open(tx, channels, start, end)
         qualifier = self.code
         if self.kind == "valid" and any(doubtful_ranges(tx, name, start, end) for name in channels):
             qualifier = LIFTS_FAILED_CHECK
@@ -134,6 +137,7 @@ class Annotate(Edit):
         names = [name for channel in channels for name in analyzer_channels(tx, station, channel, start)]
         covered = list(dict.fromkeys(names))
         new = [name for name in covered if start not in annotated_times(tx, name)]
+        require_open(tx, new, start, start)
         for name in new:
             annotate(tx, name, start, end, "adjusted", self.reason)
         when = format_time(start, tx.utc_offset)

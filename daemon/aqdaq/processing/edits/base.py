@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
+from aqdaq.formatting import month_name
 from aqdaq.processing.query import elapsed_end
 from aqdaq.store.db.accounts import Role
 from aqdaq.store.db.transaction import Transaction
@@ -114,7 +115,18 @@ def outcome(tx: Transaction, *notes: str, **detail: Any) -> Outcome:
             start = format_time(int(starts[0]), tx.utc_offset)
             end = format_time(int(starts[-1]) + HOUR, tx.utc_offset)
             hours[channel] = {"count": len(starts), "start": start, "end": end}
-    return Outcome(tx.revision, hours, list(notes), detail, _mean_changes(tx))
+    return Outcome(tx.revision, hours, [*notes, *_held_back(tx)], detail, _mean_changes(tx))
+
+
+def _held_back(tx: Transaction) -> list[str]:
+    notes = []
+    for month in sorted({month for month, _ in tx.held_back}):
+        channels = [name for name in tx.series if (month, name) in tx.held_back]
+        notes.append(
+            f"{month_name(month)} of {listed(channels)} is locked by a sign-off, and stays as it is. This change is"
+            f" kept, and applies there once the month is reopened: see `aqdaq review --month {month}`."
+        )
+    return notes
 
 
 def _mean_changes(tx: Transaction) -> list[MeanChange]:

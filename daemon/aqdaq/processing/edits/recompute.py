@@ -19,9 +19,10 @@ from aqdaq.processing.rebuild import (
     time_ranges,
 )
 from aqdaq.processing.settings_history import apply_to_past
+from aqdaq.processing.signed_months import require_open, signed_months
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.records import Check, is_marked_invalid, with_verdict
-from aqdaq.timebase import EARLIEST, HOUR, LATEST, ceil_to, floor_to, format_time
+from aqdaq.timebase import EARLIEST, HOUR, LATEST, Month, ceil_to, floor_to, format_time
 
 
 class Recompute(Edit):
@@ -43,6 +44,7 @@ class Recompute(Edit):
         start = floor_to(self.start, HOUR, tx.utc_offset)
         end = ceil_to(self.end, HOUR, tx.utc_offset)
         in_station_file = [name for name, series in tx.series.items() if series.position is not None]
+        _require_something_open(tx, start, end)
 
         with_new_settings = []
         for name in in_station_file:
@@ -66,6 +68,16 @@ class Recompute(Edit):
         text = f"{describe_range(start, end, tx.utc_offset)}: {self.reason}"
         tx.log("recompute", ", ".join(with_new_settings), text)
         return outcome(tx, *notes, *still_undecided(tx, tx.names(), start, end))
+
+
+def _require_something_open(tx: Transaction, start: int, end: int) -> None:
+    """Refuse a range that lies wholly in signed months. One that only includes some leaves them as they are."""
+    if start <= EARLIEST or end >= LATEST:
+        return
+    months = Month.of(start, tx.utc_offset).through(Month.of(end - 1, tx.utc_offset))
+    with_data = [name for name in tx.names() if tx.extent(name, start, end)]
+    if all(signed_months(tx, name, start, end) == months for name in with_data):
+        require_open(tx, with_data, start, end)
 
 
 def _rebuild_channel(tx: Transaction, channel: str, start: int, end: int, *, has_new_settings: bool) -> None:

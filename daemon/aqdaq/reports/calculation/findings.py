@@ -1,4 +1,4 @@
-"""What a person must look into before a period's mean is used: failed checks, jumps, outliers and cylinders."""
+"""What a person must look into before a period's mean is used: failed checks, jumps, outliers, cylinders, clocks."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ from aqdaq.reports.calculation.monitors import MonitorDeviation, monitor_deviati
 from aqdaq.reports.inputs.period_data import PeriodData
 from aqdaq.reports.inputs.sources import results_within
 from aqdaq.store.db.reader import StationReader
+from aqdaq.store.records import Check
 from aqdaq.timebase import HOUR, format_time
 
 
@@ -46,6 +47,7 @@ def findings(reader: StationReader, data: PeriodData) -> list[Finding]:
         *_jumps(data, offset),
         *_outliers(data, offset),
         *_cylinders(data, offset),
+        *_doubtful_clock(data, offset),
     ]
     return sorted(found, key=lambda finding: finding.start)
 
@@ -183,6 +185,17 @@ def _outliers(data: PeriodData, offset: int) -> Iterator[Finding]:
         yield Finding("outlier", start, end, text, "Void that check if it went wrong, or accept it.")
 
 
+def outlying_checks(data: PeriodData, start: int) -> list[Check]:
+    """Return the checks behind the outlier finding that begins at `start`."""
+    return [
+        check
+        for source in data.sources
+        for outlier in source.anomalies.outliers
+        for check in data.checks[source.name]
+        if check.time == outlier.time and _corrected_by(source, outlier)[0] == start
+    ]
+
+
 def _corrected_by(source: Source, outlier: Outlier) -> tuple[int, int]:
     """Return the range whose correction the outlying response enters."""
     if source.policy == "interpolate":
@@ -220,6 +233,26 @@ def _cylinders(data: PeriodData, offset: int) -> Iterator[Finding]:
             " the change, record that adjustment."
         )
         yield Finding("cylinders-disagree", jump.before, jump.after, text, action)
+
+
+def _doubtful_clock(data: PeriodData, offset: int) -> Iterator[Finding]:
+    """Describe each run of hours whose clock was in doubt, but for those that a person has marked invalid."""
+    series = data.series
+    is_marked_invalid = ~series.valid & (data.flags & int(Flag.EDITED) != 0)
+    indices = np.flatnonzero((data.flags & int(Flag.CLOCK) != 0) & ~is_marked_invalid)
+    if not len(indices):
+        return
+    for run in np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1):
+        start = series.start + HOUR * int(run[0])
+        end = start + HOUR * len(run)
+        valid_hours = int(series.valid[run].sum())
+        effect = f"This mean has {counted(valid_hours, 'hour')} of them." if valid_hours else "They are left out."
+        text = (
+            f"The logger's clock was in doubt from {minute_text(start, offset)} to {minute_text(end, offset)}, so those"
+            f" readings may be wrongly dated. {effect}"
+        )
+        action = "Compare the hours of doubtful time with another station's. Mark them invalid if they are shifted."
+        yield Finding("clock", start, end, text, action)
 
 
 def _rests_on(data: PeriodData, source: Source, gases: Sequence[Gas], quantity: Quantity) -> bool:

@@ -9,10 +9,13 @@ from aqdaq.errors import InputError, suggest
 from aqdaq.flags import Flag
 from aqdaq.metrology.units import UNITS, concentration_unit
 from aqdaq.processing.query import elapsed_end
+from aqdaq.processing.signed_months import as_signed, signatures
 from aqdaq.report_types import HourCounts, MonthlyReport, SingleResultEntry, StampedReport
+from aqdaq.report_upgrade import upgraded
 from aqdaq.reports.calculation.analyzer_performance import analyzer_fields, forecast_warning
 from aqdaq.reports.calculation.decision import conformity_warning, monthly_conformity
 from aqdaq.reports.calculation.findings import finding_json, findings, overruled_failures
+from aqdaq.reports.calculation.questions import unsigned_review
 from aqdaq.reports.calculation.statements import statements
 from aqdaq.reports.calculation.to_json import mean_json, sub_period_json, uncertainties_json
 from aqdaq.reports.calculation.uncertainty import UncertaintyEstimate, estimate_uncertainty
@@ -29,7 +32,8 @@ def monthly_reports(
 ) -> list[MonthlyReport]:
     """Calculate a month's report for each channel.
 
-    An ended month gives equal reports for as long as its data, checks and settings stay the same.
+    An ended month gives equal reports for as long as its data, checks and settings stay the same. A month that
+    is signed off gives the report that was signed. In another unit, that is calculated from the data as signed.
 
     Args:
         reader: The station's data.
@@ -49,16 +53,45 @@ def monthly_reports(
         if target_unit is None:
             raise InputError(f"{unit[:60]!r} is not a unit of concentration. {suggest(unit[:60], UNITS)}")
     check_loader = CheckLoader(reader)
+    signed_by_channel = signed_reports(reader, month)
     reports = []
     for name in chosen_channels(reader, channels, start, end):
         channel_unit = target_unit if channels or reader.find(name).gas else None
         try:
-            until = elapsed_end(reader, name, start, end, now)
-            data = load_period(reader, name, start, until, channel_unit, check_loader=check_loader)
-            reports.append(_report(reader, month, data, ended=now >= end))
+            if name in signed_by_channel:
+                reports.append(_signed_in_unit(reader, signed_by_channel[name], channel_unit))
+            else:
+                until = elapsed_end(reader, name, start, end, now)
+                data = load_period(reader, name, start, until, channel_unit, check_loader=check_loader)
+                reports.append(_report(reader, month, data, ended=now >= end))
         except InputError as error:
             raise InputError(f"channel {name}, {month}: {error}") from None
     return reports
+
+
+def signed_reports(reader: StationReader, month: Month) -> dict[str, StoredReport]:
+    """Return the stored report of each channel that is signed off. No later one is stored until it is reopened."""
+    signed = signatures(reader, month)
+    if not signed:
+        return {}
+    # A hub may have the signature a moment before it has the report.
+    return {
+        stored.channel: stored
+        for stored in reader.reports(month)
+        if stored.channel in signed
+        and stored.number >= signed[stored.channel].report_number
+        and stored.report["review"]["level"] != "unreviewed"
+    }
+
+
+def _signed_in_unit(reader: StationReader, stored: StoredReport, unit: str | None) -> MonthlyReport:
+    report = upgraded(stored.body)
+    if unit in (None, report["unit"]):
+        return report
+    month = stored.month
+    past = as_signed(reader, stored.channel, month)
+    data = load_period(past, stored.channel, month.start(reader.utc_offset), month.end(reader.utc_offset), unit)
+    return {**_report(past, month, data, ended=True), "review": report["review"]}
 
 
 def chosen_channels(reader: StationReader, named: Sequence[str] | None, start: int, end: int) -> list[str]:
@@ -86,16 +119,23 @@ def stamped(reader: StationReader, month: Month, reports: Sequence[MonthlyReport
     result: list[StampedReport] = []
     for report in reports:
         stored = stored_by_channel.get(report["channel"])
-        revision = None
         if stored and is_stored_as(report, stored):
-            revision = stored.number
-        result.append({**report, "revision": revision, "software": __version__})
+            result.append(stamped_as(report, stored))
+        else:
+            result.append({**report, "revision": None, "software": __version__})
     return result
 
 
+def stamped_as(report: MonthlyReport, stored: StoredReport) -> StampedReport:
+    """Stamp a report that `is_stored_as` a stored one. A signed one keeps the software that calculated it."""
+    software = __version__ if report["review"]["level"] == "unreviewed" else stored.software
+    return {**report, "revision": stored.number, "software": software}
+
+
 def is_stored_as(report: MonthlyReport, stored: StoredReport) -> bool:
-    """Say whether storing `report` would give the body of `stored` again."""
-    return bool(json.loads(json.dumps(report)) == stored.body)
+    """Say whether `report` is the body of `stored`. A signed one still is when a later release adds fields to it."""
+    body = stored.body if report["review"]["level"] == "unreviewed" else upgraded(stored.body)
+    return bool(json.loads(json.dumps(report)) == body)
 
 
 def _report(reader: StationReader, month: Month, data: PeriodData, *, ended: bool) -> MonthlyReport:
@@ -137,6 +177,7 @@ def _report(reader: StationReader, month: Month, data: PeriodData, *, ended: boo
         **analyzer,
         "single_result": _single_result(data, estimate),
         "findings": [finding_json(finding, offset) for finding in found],
+        "review": unsigned_review(reader, data, found),
         "statements": statements(data, estimate, offset),
         "attention": list(dict.fromkeys(warning for warning in warnings if warning)),
     }

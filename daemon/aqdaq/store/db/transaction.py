@@ -50,6 +50,8 @@ class Transaction(StationReader):
         self.changed_hours: dict[str, list[NDArray[np.int64]]] = {}
         #: After `track_means`: what `count_and_mean` gave before this transaction first changed a channel's month.
         self.means_before: dict[str, dict[Month, tuple[int, float | None]]] | None = None
+        #: The signed months and their channels that this transaction would have changed, but for their lock.
+        self.held_back: set[tuple[Month, str]] = set()
         self._changed_months: set[Month] = set()
         self._needs_audit_record = who != DAEMON
         self._records_added = 0
@@ -320,11 +322,13 @@ class Transaction(StationReader):
 
     # Reports
 
-    def add_report(self, month: Month, channel: str, number: int, body: Mapping[str, Any], why: str) -> None:
-        """Store revision `number` of a channel's monthly report, with the reason for making it."""
+    def add_report(
+        self, month: Month, channel: str, number: int, body: Mapping[str, Any], why: str, software: str = __version__
+    ) -> None:
+        """Store revision `number` of a channel's monthly report, with its reason and the version that calculated it."""
         # Not as ASCII: in a Postgres with the encoding SQL_ASCII, the view `reports` cannot read an escaped "µ".
         text = storable_text(json.dumps(body, allow_nan=False, ensure_ascii=False))
-        fields = {"made": self.now, "why": why, "software": __version__, "body": text}
+        fields = {"made": self.now, "why": why, "software": software, "body": text}
         self._insert(schema.report, month=str(month), series=self.find(channel).id, number=number, **fields)
 
     def mark_reported(self, month: Month, as_of: int) -> None:

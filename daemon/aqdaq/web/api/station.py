@@ -9,8 +9,8 @@ from fastapi.responses import JSONResponse
 
 from aqdaq.auth.account_changes import AccountChange
 from aqdaq.errors import InputError
-from aqdaq.processing.edits import AnyEdit
 from aqdaq.processing.edits.base import Outcome
+from aqdaq.reports.review.edits import EveryEdit
 from aqdaq.web.api import alarms, data, edits, instruments
 from aqdaq.web.api.unsaved import UnsavedWarning
 from aqdaq.web.app.openapi import make_api
@@ -85,7 +85,9 @@ async def reload(backend: BackendDep, who: Who) -> None:
 
 
 @_socket_only.post("/edits")
-async def apply_edit(edit: Annotated[AnyEdit, Body()], backend: BackendDep, who: Who, dry_run: bool = False) -> Outcome:
+async def apply_edit(
+    edit: Annotated[EveryEdit, Body()], backend: BackendDep, who: Who, dry_run: bool = False
+) -> Outcome:
     """Apply any edit that a command can make, including an import."""
     return await backend.apply(edit, who, keep=not dry_run)
 

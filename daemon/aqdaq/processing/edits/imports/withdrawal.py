@@ -8,6 +8,7 @@ from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.processing.edits.base import Edit, Outcome, Reason, outcome
 from aqdaq.processing.rebuild import rebuild_hours_around_checks, rebuild_minutes_and_hours_by_window
+from aqdaq.processing.signed_months import require_not_relied_on
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.records import FileImport
 
@@ -25,6 +26,8 @@ class WithdrawImport(Edit):
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
         file_import = self._find(tx)
+        for channel, total in file_import.channels.items():
+            require_not_relied_on(tx, file_import.number, [channel], total["start"], total["end"])
         if file_import.kind == "readings":
             withdraw_readings(tx, file_import)
         else:

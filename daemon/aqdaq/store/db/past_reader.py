@@ -1,0 +1,73 @@
+"""Reading a station's checks, annotations, settings and records as they were after an earlier revision."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from sqlalchemy import Column, ColumnElement, Select, Subquery, Table, select, union_all
+from sqlalchemy.sql.visitors import replacement_traverse
+
+from aqdaq.store.db import schema
+from aqdaq.store.db.reader import StationReader
+from aqdaq.store.records import Check
+from aqdaq.store.station_records import Body, Record, Undo
+
+
+class PastReader(StationReader):
+    """Leaves out all that corrects the data and was stored after `revision`. Readings and averages are today's.
+
+    It shares the connection of `present`, and so may be used for as long as that may.
+    """
+
+    def __init__(self, present: StationReader, revision: int) -> None:
+        super().__init__(present.connection, present.station, present._planned)
+        self.revision = revision
+
+    def records(self, body_type: type[Body], subject: str | None = None) -> list[Record[Body]]:
+        return [record for record in super().records(body_type, subject) if record.revision <= self.revision]
+
+    @cached_property
+    def undos(self) -> list[Undo]:
+        return [undo for undo in super().undos if undo.revision <= self.revision]
+
+    def usable_around(self, channel: str, start: int, end: int) -> tuple[int | None, int | None]:
+        check = self._past_checks.c
+        of_channel = (check.station == self.key, check.series == self.find(channel).id)
+        usable = select(check.time).where(*of_channel, check.used, check.span.is_not(None)).limit(1)
+        before = self.connection.scalar(usable.where(check.time < int(start)).order_by(check.time.desc()))
+        after = self.connection.scalar(usable.where(check.time >= int(end)).order_by(check.time))
+        return before, after
+
+    def _rows(self, table: Table, *conditions: ColumnElement[bool]) -> Sequence[Any]:
+        if table is schema.annotation:
+            return super()._rows(table, *conditions, table.c.revision <= self.revision)
+        rows = super()._rows(table, *conditions)
+        if table is not schema.setting:
+            return rows
+        # A channel that was added since has no other settings than its later ones.
+        existed = {row.series for row in rows if row.revision <= self.revision}
+        return [row for row in rows if row.revision <= self.revision or row.series not in existed]
+
+    @cached_property
+    def _checked(self) -> set[int]:
+        # A channel that has no checks today may have had some.
+        return {series.id for series in self.series.values()}
+
+    def _fetch_checks(self, query: Select[*tuple[Any, ...]], channel: str, start: int, end: int) -> list[Check]:
+        def past_column(element: Any, **_: Any) -> Any:
+            if isinstance(element, Column) and element.table is schema.gas_check:
+                return self._past_checks.c[element.name]
+            return None
+
+        past_query: Any = replacement_traverse(query, {}, past_column)
+        return super()._fetch_checks(past_query, channel, start, end)
+
+    @cached_property
+    def _past_checks(self) -> Subquery:
+        """The table of checks as it was: those that are unchanged since, and those that were replaced since."""
+        present = schema.gas_check.c
+        history = schema.gas_check_history.c
+        unchanged = select(*present).where(present.revision <= self.revision)
+        replaced = select(*(history[column.name] for column in present))
+        replaced = replaced.where(history.revision <= self.revision, history.replaced_by > self.revision)
+        return union_all(unchanged, replaced).subquery()
