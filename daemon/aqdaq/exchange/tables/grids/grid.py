@@ -27,6 +27,8 @@ class Block:
 
     lines: Sequence[int]
     columns: list[list[str]]
+    #: What `of` cut from the rows that were too long, where that is not empty.
+    beyond: Sequence[Row] = ()
 
     @classmethod
     def of(cls, rows: Sequence[Row], width: int) -> "Block":
@@ -35,7 +37,8 @@ class Block:
             return cls([], [[] for _ in range(width)])
         padded = (cells if len(cells) >= width else cells + [""] * (width - len(cells)) for _, cells in rows)
         columns = islice(zip(*padded, strict=False), width)
-        return cls([line for line, _ in rows], [list(column) for column in columns])
+        beyond = filled_rows((line, cells[width:]) for line, cells in rows if len(cells) > width)
+        return cls([line for line, _ in rows], [list(column) for column in columns], beyond)
 
     def __len__(self) -> int:
         return len(self.lines)
