@@ -20,7 +20,7 @@ def add(station, batch, subject="nox"):
 
 def undo(station, revision):
     with station.store.transaction(station.now, "an undo", "ada") as tx:
-        tx.add_undo(revision, "a slip")
+        tx.add_undo(tx.revisions(revision - 1, revision)[0], "a slip")
         return tx.revision
 
 

@@ -11,6 +11,8 @@ from pydantic import BaseModel, ConfigDict
 
 #: The kind of the records that take a revision back.
 UNDO = "undo"
+#: Marks a logbook line or a reason whose revision is taken back.
+UNDONE_PREFIX = "[undone] "
 
 
 class RecordBody(BaseModel):
@@ -41,6 +43,13 @@ class Record(Generic[Body]):
     who: str
     made: int
     revision: int
+
+
+class UndoBody(RecordBody):
+    """Names the revision that an undo takes back in a way that a hub also knows: by this, and by the record's time."""
+
+    kind: ClassVar[str] = UNDO
+    why: str
 
 
 @dataclass(frozen=True)

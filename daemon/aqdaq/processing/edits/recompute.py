@@ -59,7 +59,7 @@ class Recompute(Edit):
                 notes.append(f"{name}: {len(checks)} checks took today's limits, uncertainties or invalid marks.")
 
         for name in list(tx.series):
-            _rebuild_channel(tx, name, start, end, has_new_settings=name in with_new_settings)
+            rebuild_channel(tx, name, start, end, has_new_settings=name in with_new_settings)
         rebuild_hours_around_checks(tx, time_ranges(updated_checks))
         notes += _extend_adjustments(tx, station, start, end)
 
@@ -80,7 +80,8 @@ def _require_something_open(tx: Transaction, start: int, end: int) -> None:
         require_open(tx, with_data, start, end)
 
 
-def _rebuild_channel(tx: Transaction, channel: str, start: int, end: int, *, has_new_settings: bool) -> None:
+def rebuild_channel(tx: Transaction, channel: str, start: int, end: int, *, has_new_settings: bool) -> None:
+    """Compute a channel's minutes and hours of `[start, end)` again from its raw readings."""
     windows = list(tx.reading_windows([channel], start, end))
     rebuild_minutes_and_hours_by_window(tx, channel, windows)
     if has_new_settings or tx.find(channel).retired_before > start:

@@ -15,11 +15,12 @@ from aqdaq.config.station import Station
 from aqdaq.flags import Flag
 from aqdaq.metrology.averaging import Readings, picked
 from aqdaq.processing.edits.annotate import annotate
+from aqdaq.processing.edits.undo import SEEN_ADJUSTMENT
 from aqdaq.processing.rebuild import rebuild_hours_around_checks
 from aqdaq.store.adjustments import SAME_ADJUSTMENT_MS, VISIT_MS, is_seen
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
-from aqdaq.store.records import Check, Event
+from aqdaq.store.records import DAEMON, Annotation, Check, Event
 from aqdaq.timebase import DAY, EARLIEST, HOUR, SECOND, floor_to, format_time
 
 #: A float32 has seven digits, and an analyzer may round the last one differently from one reply to the next.
@@ -191,10 +192,16 @@ def _record(tx: Transaction, instrument: str, channels: Sequence[str], changes: 
     time = seen
     if as_left:
         time = max(_start_of(as_left), last_old + 1)
-    for channel in channels:
-        if not _is_recorded(tx, channel, last_old, seen, reason):
+    text = f"was recalibrated: {reason}. No correction is carried across this adjustment."
+    unrecorded = [channel for channel in channels if not _is_recorded(tx, channel, last_old, seen, reason)]
+    if not unrecorded:
+        _log_once(tx, seen, instrument, text)
+        return
+    # A change of its own, so that a person can undo it alone.
+    with tx.separate_revision(DAEMON, f"{SEEN_ADJUSTMENT} {instrument}: {reason}"):
+        for channel in unrecorded:
             _annotate_adjustment(tx, channel, last_old, time, reason)
-    _log_once(tx, seen, instrument, f"was recalibrated: {reason}. No correction is carried across this adjustment.")
+        _log_once(tx, seen, instrument, text)
 
 
 def _as_left_check(reader: StationReader, channels: Sequence[str], last_old: int, seen: int) -> Check | None:
@@ -229,14 +236,19 @@ def _error(check: Check) -> float:
 def _is_recorded(reader: StationReader, channel: str, last_old: int, seen: int, reason: str) -> bool:
     later = [
         annotation
-        for annotation in reader.annotations(channel)
-        if annotation.kind == "adjusted" and annotation.start > last_old
+        for annotation in reader.annotations(channel, with_undone=True)
+        if annotation.kind == "adjusted" and annotation.start > last_old and _stands_for_change(reader, annotation)
     ]
     if not later:
         return False
     # A spool file that is stored late can show a change that a later file has shown already.
     first = min(later, key=lambda annotation: annotation.start)
     return first.start <= seen or first.reason == reason
+
+
+def _stands_for_change(reader: StationReader, adjustment: Annotation) -> bool:
+    """Tell whether an adjustment spares recording a change. A seen one that a person undid must not come back."""
+    return is_seen(adjustment) or adjustment.revision not in reader.undone
 
 
 def _annotate_adjustment(tx: Transaction, channel: str, last_old: int, time: int, reason: str) -> None:

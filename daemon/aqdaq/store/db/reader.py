@@ -15,6 +15,7 @@ from aqdaq.flags import Flag
 from aqdaq.metrology.averaging import AVERAGE, Averages, Readings
 from aqdaq.store.adjustments import adjustment_times, is_seen
 from aqdaq.store.analyzer_groups import NITROGEN_OXIDES, Group, Period, nitrogen_groups
+from aqdaq.store.changes import Change, group_changes
 from aqdaq.store.clock_ranges import CLOCK_ALLOWANCE_MS, ClockRange, clock_ranges, in_force
 from aqdaq.store.db import raw_readings, schema
 from aqdaq.store.db.bulk import fetch_array
@@ -31,7 +32,7 @@ from aqdaq.store.records import (
     StoredReport,
     StoredSeries,
 )
-from aqdaq.store.station_records import UNDO, Body, Record, Undo, undone_revisions
+from aqdaq.store.station_records import UNDO, UNDONE_PREFIX, Body, Record, Undo, undone_revisions
 from aqdaq.timebase import EARLIEST, HOUR, LATEST, MINUTE, Month
 
 
@@ -211,10 +212,15 @@ class StationReader:
 
     @cached_property
     def _settings(self) -> dict[int, list[SettingsLayer]]:
-        """The layers of each series id, oldest first."""
+        """The layers of each series id, oldest first. Those of a `recompute` that was undone are left out."""
+        hidden = set(self.undone)
+        if hidden:
+            # An import gives settings only to hours that were empty, and a later import may have filled some of them.
+            hidden -= {file_import.number for file_import in self.imports()}
         layers: dict[int, list[SettingsLayer]] = {}
         for row in self._rows(schema.setting):
-            layers.setdefault(row.series, []).append(SettingsLayer(row.start, row.stop, row.body))
+            if row.revision not in hidden:
+                layers.setdefault(row.series, []).append(SettingsLayer(row.start, row.stop, row.body))
         return layers
 
     # Readings and averages
@@ -323,9 +329,10 @@ class StationReader:
         details = self.connection.scalars(query, self._range(channel, start, end))
         return [Check.from_json(json.loads(detail)) for detail in details]
 
-    def annotations(self, channel: str) -> list[Annotation]:
-        """Return a channel's annotations, in the order in which they were made."""
-        return list(self._annotations.get(self.find(channel).id, ()))
+    def annotations(self, channel: str, *, with_undone: bool = False) -> list[Annotation]:
+        """Return a channel's annotations in the order in which they were made, by default without undone ones."""
+        stored = self._annotations.get(self.find(channel).id, ())
+        return [annotation for annotation in stored if with_undone or annotation.revision not in self.undone]
 
     def clock_ranges(self, channel: str) -> list[ClockRange]:
         """Return the ranges of a channel in which the clock was in doubt, without those that were withdrawn."""
@@ -416,12 +423,21 @@ class StationReader:
     def events(
         self, start: int = EARLIEST, end: int = LATEST, *, limit: int | None = None, newest_first: bool = False
     ) -> Iterator[Event]:
-        """Yield up to `limit` logbook events of a range. Consume them before the transaction ends."""
+        """Yield up to `limit` logbook events of a range. Consume them before the transaction ends.
+
+        The text of an event whose revision was undone starts with `UNDONE_PREFIX`.
+        """
         table = schema.event.c
-        query = select(table.time, table.kind, table.subject, table.text, table.who, table.id)
+        query = select(table.time, table.kind, table.subject, table.text, table.who, table.id, table.revision)
         query = query.where(table.station == self.key, table.time >= start, table.time < end).limit(limit)
         order = (column.desc() if newest_first else column for column in (table.time, table.revision, table.id))
-        return (Event(*row) for row in self.connection.execute(query.order_by(*order)))
+        undone = self.undone
+
+        def event_of(row: Any) -> Event:
+            text = UNDONE_PREFIX + row.text if row.revision in undone else row.text
+            return Event(row.time, row.kind, row.subject, text, row.who, row.id)
+
+        return map(event_of, self.connection.execute(query.order_by(*order)))
 
     def alarms(self, start: int = EARLIEST, end: int = LATEST) -> list[Alarm]:
         """Return the alarms that were active at some time in a range. `start=LATEST` gives those active now."""
@@ -438,6 +454,10 @@ class StationReader:
         last = self.revision if through is None else through
         rows = self._rows(schema.revision, number > after, number <= last)
         return [Revision(row.revision, row.time, row.who, row.why) for row in rows]
+
+    def changes(self) -> list[Change]:
+        """Return the same as `revisions`, but with one entry for each edit, and with what was undone."""
+        return group_changes(self.revisions(), self.undos)
 
     def imports(self) -> list[FileImport]:
         """Return all imports, including withdrawn ones, oldest first."""

@@ -14,11 +14,12 @@ from sqlalchemy import ColumnElement, Connection, Table, delete, insert, literal
 from aqdaq import __version__
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.metrology.averaging import Averages, Readings
+from aqdaq.store.changes import why_of_part
 from aqdaq.store.db import raw_readings, replication_schema, schema
 from aqdaq.store.db.bulk import insert_columns
 from aqdaq.store.db.reader import SettingsLayer, StationReader
-from aqdaq.store.records import DAEMON, Alarm, AnnotationKind, Check, Event, StoredSeries, is_marked_invalid
-from aqdaq.store.station_records import UNDO, RecordBody
+from aqdaq.store.records import DAEMON, Alarm, AnnotationKind, Check, Event, Revision, StoredSeries, is_marked_invalid
+from aqdaq.store.station_records import UNDO, RecordBody, UndoBody
 from aqdaq.timebase import DAY, HOUR, MINUTE, Month
 
 _KEYS_AT_ONCE = 5000
@@ -55,11 +56,14 @@ class Transaction(StationReader):
         self._changed_months: set[Month] = set()
         self._needs_audit_record = who != DAEMON
         self._records_added = 0
+        #: How many revisions the change in progress has taken. See `store.changes`.
+        self._part = 1
 
     def finish(self) -> None:
         """Write this revision's audit record if it needs one, and mark the months whose reports it may change."""
         if self._needs_audit_record:
-            self._insert(schema.revision, time=self.now, who=self.who, why=storable_text(self.why))
+            why = why_of_part(storable_text(self.why), self._part)
+            self._insert(schema.revision, time=self.now, who=self.who, why=why)
         if months := sorted(map(str, self._changed_months)):
             due = {"station": self.key, "month": months, "changed": self.revision, "reported": 0}
             insert_columns(self.connection, schema.month, due, "keep")
@@ -91,12 +95,12 @@ class Transaction(StationReader):
     def separate_revision(self, who: str, why: str) -> Iterator[None]:
         """Make the changes of a block an audited revision of their own, in the same transaction."""
         before = (self.who, self.why)
-        self._begin_next_revision()
+        self._begin_next_revision(part=1)
         self.who = storable_text(who)
         self.why = why
         self._needs_audit_record = True
         yield
-        self._begin_next_revision()
+        self._begin_next_revision(part=1)
         self.who, self.why = before
         self._needs_audit_record = self.who != DAEMON
 
@@ -245,16 +249,17 @@ class Transaction(StationReader):
         self, channel: str, start: int, end: int, kind: AnnotationKind, reason: str, qualifier: str | None = None
     ) -> None:
         """Store an annotation. Revisions put a channel's annotations in order, so a second one begins the next."""
-        earlier = self.annotations(channel)
+        earlier = self.annotations(channel, with_undone=True)
         if earlier and earlier[-1].revision == self.revision:
-            self._begin_next_revision()
+            self._begin_next_revision(part=self._part + 1)
         stored_kind = f"{kind}:{qualifier}" if qualifier else kind
         fields = {"start": start, "stop": end, "kind": stored_kind, "reason": storable_text(reason), "who": self.who}
         self._insert(schema.annotation, series=self.find(channel).id, **fields, made=self.now)
         self._drop_cached("_annotations")
 
-    def _begin_next_revision(self) -> None:
+    def _begin_next_revision(self, part: int) -> None:
         self.finish()
+        self._part = part
         self.revision += 1
         this_station = schema.station.c.id == self.key
         self.connection.execute(update(schema.station).where(this_station).values(revision=self.revision))
@@ -266,10 +271,11 @@ class Transaction(StationReader):
         self._insert_record(body.kind, subject, time, body.model_dump_json(), reason)
         self._records.pop(body.kind, None)
 
-    def add_undo(self, revision: int, reason: str) -> None:
-        """Record that this revision takes another back. That one's records are no longer read."""
-        self._insert_record(UNDO, "", self.now, "{}", reason, undoes=revision)
-        self._drop_cached("undos", "undone")
+    def add_undo(self, revision: Revision, reason: str) -> None:
+        """Record that this revision takes another back. Its annotations, records and settings are no longer read."""
+        body = UndoBody(why=revision.why).model_dump_json()
+        self._insert_record(UNDO, "", revision.time, body, reason, undoes=revision.number)
+        self._drop_cached("undos", "undone", "_settings", "derived_channels", "_groups")
 
     def _insert_record(
         self, kind: str, subject: str, time: int, body: str, reason: str, undoes: int | None = None
@@ -319,6 +325,10 @@ class Transaction(StationReader):
     def withdraw_import(self, number: int) -> None:
         """Mark an import as withdrawn. Its readings stay stored, but are no longer read."""
         self._update(schema.file_import, schema.file_import.c.revision == number, withdrawn_by=self.revision)
+
+    def reinstate_import(self, number: int) -> None:
+        """Mark a withdrawn import as in force again."""
+        self._update(schema.file_import, schema.file_import.c.revision == number, withdrawn_by=None)
 
     # Reports
 

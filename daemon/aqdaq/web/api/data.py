@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query
 
+from aqdaq.processing.edits.undo import ChangeEntry
 from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import DAY, Month
 from aqdaq.web.api import downloads
@@ -11,6 +12,7 @@ from aqdaq.web.common.pagination import Page, PagingDep
 from aqdaq.web.common.station_data import StationDataDep
 from aqdaq.web.common.time_range import RangeDep
 from aqdaq.web.views import records
+from aqdaq.web.views.changes import changes
 from aqdaq.web.views.control_chart import ControlChart, control_chart
 from aqdaq.web.views.logbook import LogEntry, SearchDep, log_entries
 from aqdaq.web.views.months import MonthMean, current_channels, month_mean
@@ -106,9 +108,12 @@ async def former_hours(
 
 
 @router.get("/revisions")
-async def revisions(source: StationDataDep, paging: PagingDep) -> Page[records.RevisionEntry]:
-    """List every change that a person made, or that altered stored data. The newest is first."""
-    return await source.query(lambda reader: records.revisions(reader, paging), commit_first=False)
+async def revisions(source: StationDataDep, paging: PagingDep, routine: bool = True) -> Page[ChangeEntry]:
+    """List every change that a person made, or that altered stored data. The newest is first.
+
+    `routine=false` leaves out the daemon's ordinary work, such as correcting hours by a new check.
+    """
+    return await source.query(lambda reader: changes(reader, paging, with_routine=routine), commit_first=False)
 
 
 @router.get("/logbook")

@@ -2,13 +2,14 @@
 
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Path
 from pydantic import BaseModel, Field
 
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError, UnknownNameError
 from aqdaq.processing.edits import AmendCheck, Annotate
 from aqdaq.processing.edits.base import Reason
+from aqdaq.processing.edits.undo import UndoRevision
 from aqdaq.processing.null_codes import NullCode
 from aqdaq.store.records import AnnotationKind, CheckRole
 from aqdaq.timebase import DAY
@@ -54,6 +55,18 @@ class AmendmentRequest(BaseModel, extra="forbid"):
     zero_reference: _Reference | None = None
     whole_instrument: bool = False
     reason: Reason
+
+
+class UndoRequest(BaseModel, extra="forbid"):
+    """Why a change is taken back."""
+
+    reason: Reason
+
+
+@router.post("/revisions/{revision}/undo")
+async def undo(revision: Annotated[int, Path(ge=0, le=1 << 62)], request: UndoRequest, editor: EditorDep) -> Effect:
+    """Take back exactly one change, as a new revision. It is refused if a later change depends on that one."""
+    return await editor.apply(UndoRevision(revision=revision, reason=request.reason))
 
 
 @router.post("/channels/{name}/annotations")

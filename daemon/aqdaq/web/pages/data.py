@@ -16,6 +16,7 @@ from aqdaq.web.common.pagination import PagingDep
 from aqdaq.web.common.station_data import StationData, StationDataDep
 from aqdaq.web.common.templating import page
 from aqdaq.web.common.time_range import RangeDep
+from aqdaq.web.pages import changes
 from aqdaq.web.views import records
 from aqdaq.web.views.instruments import instrument_of
 from aqdaq.web.views.logbook import SearchDep, log_entries
@@ -25,6 +26,7 @@ CHECKS_PER_PAGE = 10
 ENTRIES_PER_PAGE = 50
 
 router = APIRouter(include_in_schema=False)
+router.include_router(changes.router)
 
 #: A query parameter that chooses a channel or a month.
 Choice = Annotated[str | None, Query(max_length=200)]

@@ -20,6 +20,7 @@ from aqdaq.web.common.time_range import RangeDep
 from aqdaq.web.pages import data, overview
 from aqdaq.web.pages.data import Choice, chart_context
 from aqdaq.web.views import records
+from aqdaq.web.views.changes import changes
 from aqdaq.web.views.instruments import check_cards, instrument_of, is_checkable
 from aqdaq.web.views.months import month_mean
 from aqdaq.web.views.sparklines import SparklineCache
@@ -33,6 +34,7 @@ MENU = [
     ("Reports", "/reports"),
     ("Alarms", "/alarms"),
     ("Logbook", "/logbook"),
+    ("Changes", "/changes"),
 ]
 EDITS_PER_PAGE = 10
 MONTHS_IN_REVIEW = 3
@@ -91,7 +93,7 @@ async def review_page(
             "undecided": undecided_cards(reader, name, now),
             "others_undecided": [other for other in names if other != name and doubtful_ranges(reader, other)],
             "annotations": records.annotations(reader, name, (EARLIEST, LATEST), Paging(EDITS_PER_PAGE)),
-            "revisions": records.revisions(reader, replace(paging, limit=EDITS_PER_PAGE)),
+            "revisions": changes(reader, replace(paging, limit=EDITS_PER_PAGE), with_routine=False),
         }
 
     context = await source.query(read_context)

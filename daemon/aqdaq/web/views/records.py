@@ -244,15 +244,6 @@ def annotations(reader: StationReader, channel: str, period: TimeRange, paging: 
     return paging.newest_first(reversed(overlapping), lambda annotation: annotation.revision, describe)
 
 
-def revisions(reader: StationReader, paging: Paging) -> Page[RevisionEntry]:
-    """List the revisions, newest first."""
-    return paging.newest_first(
-        reversed(reader.revisions(through=paging.time)),
-        lambda revision: revision.number,
-        lambda revision: _revision_entry(revision, reader.utc_offset),
-    )
-
-
 def former_hours(reader: StationReader, channel: str, period: TimeRange, paging: Paging) -> Page[FormerHour]:
     """List the earlier values of a channel's changed hours, latest hour first."""
 

@@ -1,6 +1,7 @@
 """What an auditor asks for: the checks that did not pass, the annotations, and the results of earlier revisions."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from aqdaq.formatting import (
     minute_text,
@@ -43,7 +44,7 @@ def audit_blocks(reader: StationReader, report: StampedReport, stored: Sequence[
     yield from _list(
         "Annotations",
         ["From", "Until", "Marked", "Reason"],
-        [_annotation_row(annotation, channel, utc_offset) for annotation in annotations_of(reader, report)],
+        [_annotation_row(reader, annotation, channel) for annotation in annotations_of(reader, report)],
     )
     yield from _list(
         "Earlier revisions",
@@ -53,16 +54,32 @@ def audit_blocks(reader: StationReader, report: StampedReport, stored: Sequence[
 
 
 def annotations_of(reader: StationReader, report: MonthlyReport) -> list[Annotation]:
-    """Return the annotations that touch the report's period, on its channel or on one that it is derived from."""
+    """Return the annotations that touch the report's period, on its channel or on one that it is derived from.
+
+    The reason of one that was undone says so, and by whom, when and why.
+    """
     start, end = period_of(report)
     found = []
     for channel in (report["channel"], *report["derived_from"]):
-        for annotation in reader.annotations(channel):
+        for annotation in reader.annotations(channel, with_undone=True):
             # One that marks an instant is taken to last a millisecond.
             annotation_end = max(annotation.end, annotation.start + 1)
             if annotation.start < end and annotation_end > start:
-                found.append(annotation)
+                found.append(_with_undo(reader, annotation))
     return found
+
+
+def marked_as(reader: StationReader, annotation: Annotation) -> str:
+    """Say how an annotation marks its range, as in "invalid" or "invalid, undone"."""
+    return f"{annotation.kind}, undone" if annotation.revision in reader.undone else annotation.kind
+
+
+def _with_undo(reader: StationReader, annotation: Annotation) -> Annotation:
+    for undo in reader.undos:
+        if undo.undoes == annotation.revision and undo.revision not in reader.undone:
+            note = f"Undone by {undo.who} on {minute_text(undo.made, reader.utc_offset)}: {undo.reason}"
+            return replace(annotation, reason=f"{annotation.reason} ({note})")
+    return annotation
 
 
 def _is_notable(check: Check) -> bool:
@@ -85,9 +102,10 @@ def _check_row(check: Check, utc_offset: int) -> _Row:
     return [_time_text(check.time, utc_offset), verdict, used, check.reason]
 
 
-def _annotation_row(annotation: Annotation, channel: str, utc_offset: int) -> _Row:
+def _annotation_row(reader: StationReader, annotation: Annotation, channel: str) -> _Row:
+    utc_offset = reader.utc_offset
     until = _time_text(annotation.end, utc_offset) if annotation.end > annotation.start else ""
-    kind: str = annotation.kind
+    kind = marked_as(reader, annotation)
     if annotation.channel != channel:
         kind += f", on {annotation.channel}"
     reason = Cell(annotation.reason, f"{annotation.who}, {_time_text(annotation.made, utc_offset)}")

@@ -13,7 +13,7 @@ from aqdaq.report_types import (
     MonthlyReport,
     UncertaintyEntry,
 )
-from aqdaq.reports.documents.build.audit_trail import annotations_of
+from aqdaq.reports.documents.build.audit_trail import annotations_of, marked_as
 from aqdaq.reports.documents.build.check_charts import check_errors, checks_of
 from aqdaq.reports.documents.build.cylinders import unit_of_gases
 from aqdaq.reports.documents.build.hourly_data import period_of
@@ -232,7 +232,7 @@ def _annotation_rows(reader: StationReader, report: MonthlyReport) -> _Rows:
             annotation.channel,
             time_cell(annotation.start),
             time_cell(annotation.end),
-            annotation.kind,
+            marked_as(reader, annotation),
             annotation.reason,
             annotation.who,
             time_cell(annotation.made),
