@@ -29,6 +29,11 @@ def write_stream(selection: ExportSelection, file_format: Format, stream: IO[byt
     require_format_holds(selection.kind, file_format)
     if selection.unit and file_format in ("aqs", "aqcsv", "eea"):
         raise InputError(f"the {file_format} format has its own units. Leave --unit out.")
+    if selection.uncertainty and (selection.kind != "hour" or file_format not in ("csv", "json", *_BINARY)):
+        raise InputError(
+            f"only hourly means in csv, json, xlsx or parquet can include the uncertainty, and not {selection.kind}"
+            f" in {file_format}. Leave --uncertainty out, or export those."
+        )
     if file_format in _BINARY:
         _BINARY[file_format](native.sheet(selection), stream)
     else:

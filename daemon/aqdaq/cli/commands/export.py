@@ -32,6 +32,9 @@ def export(
     file_format: Annotated[
         Format | None, typer.Option("--format", help="Default: by the output file's suffix, or else csv.")
     ] = None,
+    with_uncertainty: Annotated[
+        bool, typer.Option("--uncertainty", help="With `hour`: add each hour's standard uncertainty, as the column u.")
+    ] = False,
     output: OutputOption = None,
     config: ConfigOption = None,
 ) -> None:
@@ -52,6 +55,10 @@ def export(
     with reading(station) as reader:
         selection = ExportSelection(reader, data, channels or (), first, last, unit, station.file.exports)
         selection = selection.up_to_present(Clock().now())
+        if with_uncertainty:
+            from aqdaq.reports.calculation.hourly_uncertainty import with_hourly_uncertainty
+
+            selection = with_hourly_uncertainty(selection, Clock().now())
         if output is None or output == Path("-"):
             write_stream(selection, file_format, sys.stdout.buffer)
             sys.stdout.flush()

@@ -1,11 +1,12 @@
 """What an export is asked for, and the stored data that answer it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from aqdaq.config.exports import Exports, Kind
 from aqdaq.errors import InputError
 from aqdaq.exchange.column_roles import Unit
+from aqdaq.metrology.arrays import Floats
 from aqdaq.metrology.averaging import Averages
 from aqdaq.metrology.units import concentration_unit
 from aqdaq.processing.query import STEP_MS, Resolution, averages, extent
@@ -25,6 +26,7 @@ class ExportSelection:
         unit: The concentration unit to convert to.
         codes: The station's codes for regulators' formats.
         notes: Collects, during the export, what the user should be told.
+        uncertainty: Gives the standard uncertainty of a channel's hours in `[start, end)`, to add the column `u`.
         warnings: Those of the notes that need a person's attention even if the export is a scheduled one.
     """
 
@@ -37,6 +39,7 @@ class ExportSelection:
     codes: Exports = field(default_factory=Exports)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    uncertainty: Callable[[str, int, int], Floats] | None = None
 
     def __post_init__(self) -> None:
         if self.unit and not concentration_unit(self.unit):

@@ -17,6 +17,7 @@ from aqdaq.flags import FLAG_BY_WORD, KEPT_ON_IMPORT, NOT_COUNTED, Flag
 from aqdaq.metrology.precision_bias import precision_and_bias
 from aqdaq.processing.query import raw_readings
 from aqdaq.store.records import Check
+from aqdaq.timebase import HOUR
 
 AVERAGES_FORMAT = "aqdaq averages"
 
@@ -77,6 +78,8 @@ def sheet(selection: ExportSelection) -> Sheet:
         "events": (_EVENTS, _events),
     }
     columns, chunks = tables.get(selection.kind, (_AVERAGES, _averages))
+    if selection.uncertainty:
+        columns = {**columns, "u": "number"}
     return Sheet(selection.kind, columns, chunks(selection), selection.reader.utc_offset)
 
 
@@ -118,7 +121,13 @@ def _averages(selection: ExportSelection) -> Iterator[list[Any]]:
         value = rows["value"] * factors
         raw = rows["raw"] * factors
         coverage = rows["covered"] / rows["length"]
-        yield [start, end, names, value, units, raw, coverage, np.isfinite(value), rows["flags"]]
+        columns = [start, end, names, value, units, raw, coverage, np.isfinite(value), rows["flags"]]
+        if selection.uncertainty:
+            u = np.empty(len(rows))
+            for name, hours in parts.items():
+                u[names == name] = selection.uncertainty(name, int(hours["start"][0]), int(hours["start"][-1]) + HOUR)
+            columns.append(u * factors)
+        yield columns
 
 
 def _checks(selection: ExportSelection) -> Iterator[list[Any]]:

@@ -1,10 +1,14 @@
 """Each hour's own standard uncertainty, from the budget of its month."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from aqdaq.exchange.exporting.selection import ExportSelection
 from aqdaq.flags import Flag
+from aqdaq.formatting import joined
+from aqdaq.metrology.budget_kinds import KIND_NAMES
+from aqdaq.processing.signed_months import as_signed
 from aqdaq.metrology.arrays import Floats
 from aqdaq.metrology.single_results import ResultTerm, combined, result_terms
 from aqdaq.metrology.uncertainty import Term, Unknown
@@ -39,6 +43,17 @@ class HourlyUncertainty:
         for flag in _WHY_NONE:
             u[self.data.flags & int(flag) != 0] = np.nan
         return u
+
+    def caution(self) -> str | None:
+        """Say why valid hours have no uncertainty, or what it leaves out. Return None if it is whole."""
+        channel = self.data.channel
+        if not self.data.series.n:
+            return None
+        if isinstance(self.terms, Unknown):
+            return f"Some hours of {channel} have no u. {self.terms.reason}"
+        if self.missing:
+            return f"The u of {channel} leaves out: {joined([KIND_NAMES[kind] for kind in self.missing])}."
+        return None
 
     def terms_of_hour(self, start: int) -> list[Term] | Unknown:
         """Return the terms of the hour that starts at `start`, or the reason why it has none."""
@@ -75,23 +90,25 @@ def hourly_uncertainty(reader: StationReader, channel: str, month: Month, now: i
     return HourlyUncertainty(data, terms, missing)
 
 
-class UncertaintyOfHours:
-    """Gives an export the standard uncertainty of its hours, which it asks for in time order."""
+def with_hourly_uncertainty(selection: ExportSelection, now: int) -> ExportSelection:
+    """Add the column `u` to an export of hours. The export's notes then say what the budgets leave out."""
+    reader = selection.reader
+    offset = reader.utc_offset
 
-    def __init__(self, reader: StationReader, now: int) -> None:
-        self._reader = reader
-        self._now = now
-
-    def __call__(self, channel: str, start: int, end: int) -> Floats:
-        """Return u for each hour of `[start, end)`, in the channel's unit. It is NaN where none can be given."""
-        offset = self._reader.utc_offset
+    def u_of_hours(channel: str, start: int, end: int) -> Floats:
         starts = np.arange(start, end, HOUR)
         u = np.full(len(starts), np.nan)
-        if self._reader.find(channel).kind != "channel":
+        if reader.find(channel).kind != "channel":
             return u
         for month in Month.of(start, offset).through(Month.of(end - 1, offset)):
-            of_month = hourly_uncertainty(self._reader, channel, month, self._now).of_all_hours()
+            uncertainty = hourly_uncertainty(as_signed(reader, channel, month), channel, month, now)
+            of_month = uncertainty.of_all_hours()
             indices = (starts - month.start(offset)) // HOUR
             is_in_month = (indices >= 0) & (indices < len(of_month))
             u[is_in_month] = of_month[indices[is_in_month]]
+            caution = uncertainty.caution()
+            if caution and caution not in selection.notes:
+                selection.notes.append(caution)
         return u
+
+    return replace(selection, uncertainty=u_of_hours)

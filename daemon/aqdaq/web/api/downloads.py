@@ -69,8 +69,12 @@ async def export(
     data: Kind = "hour",
     unit: Unit = None,
     file_format: Annotated[Format, Query(alias="format")] = "csv",
+    uncertainty: bool = False,
 ) -> Response:
-    """Download readings, averages, checks or events, as `aqdaq export` gives them."""
+    """Download readings, averages, checks or events, as `aqdaq export` gives them.
+
+    With `uncertainty`, hourly means get their standard uncertainty as the column `u`.
+    """
     now = source.now()
     period = await source.query(lambda reader: _checked_export_range(reader, data, channels, requested, now))
     codes = source.live.file.exports if source.live else Exports()
@@ -87,6 +91,7 @@ async def export(
                 form=file_format,
                 path=path,
                 now=now,
+                with_uncertainty=uncertainty,
             )
         )
         # The open file outlives its name, so nothing is left on disk however the download ends.

@@ -63,11 +63,16 @@ def export_file(
     form: Format,
     path: Path,
     now: int,
+    with_uncertainty: bool = False,
 ) -> None:
     """Write an export of `period`, which is `[start, end)`, to `path`. Open-ended averages stop at the present."""
     from aqdaq.exchange.export_file import write_stream
     from aqdaq.exchange.exporting.selection import ExportSelection
 
     selection = ExportSelection(reader, kind, channels, *period, unit, codes).up_to_present(now)
+    if with_uncertainty:
+        from aqdaq.reports.calculation.hourly_uncertainty import with_hourly_uncertainty
+
+        selection = with_hourly_uncertainty(selection, now)
     with path.open("wb") as stream:
         write_stream(selection, form, stream)
