@@ -103,7 +103,7 @@ def test_an_incomplete_day_can_raise_a_percentile_but_never_lower_it():
 @pytest.mark.parametrize(
     ("usual", "peak", "lost", "remark"),
     [
-        (50, 50, np.s_[:23], None),  # 67 of 90 days are 74 %
+        (50, 50, np.s_[:23], "it would be 50 ppb"),  # 67 of 90 days are 74 %
         (50, 125, np.s_[:40], "highest daily maximum on its missing days, it would be 75 ppb"),
         (80, 80, np.s_[:60], "lowest daily maximum on its missing days, it would be 80 ppb"),
         (80, 80, np.s_[:90, :7], "75 % of each quarter's days have an hourly value"),
@@ -115,7 +115,7 @@ def test_an_incomplete_quarter_passes_if_the_gap_cannot_change_the_outcome(usual
     years[1][10, 12] = peak
     result = design_values.daily_maximum_percentile(three(*years), 75, 99)
     assert (result.value, result.shortfall) == (usual, None)
-    assert (remark or "it would be 50 ppb") in result.remark
+    assert remark in result.remark
 
 
 @pytest.mark.parametrize(("usual", "peak", "lost_days"), [(50, 127, 40), (50, 50, 46), (80, 80, 71)])
@@ -160,7 +160,7 @@ def test_ozone_in_ppb_is_decided_in_ppm_over_the_season_that_is_given(us, aqdaq)
     values = 1000 * np.concatenate([ozone_year(fourth, 59) for fourth in (0.071, 0.071, 0.070)])
     [result], text = us("O3", "ppb", values, "--ozone-season", "3..10")
     assert (result["value"], result["decision"], result["years"]) == (0.07, "conforms", [2023, 2022, 2021])
-    assert "0.071 in 2021 (100 % complete)" in text
+    assert "0.071 in 2022, 0.07 in 2023. Completeness of the season: 100 %, 100 %, 100 %." in text
     [whole_year] = aqdaq("compliance", "--year", 2023, "--limits", "us-naaqs", "--json").json()
     assert whole_year["decision"] == "undecided"
     assert "--ozone-season" in whole_year["remarks"][0]

@@ -9,7 +9,7 @@ from aqdaq.exchange.column_roles import Unit
 from aqdaq.exchange.exporting.cells import rounded
 from aqdaq.exchange.exporting.selection import ExportSelection
 from aqdaq.exchange.formats.aqs_codes import MonitorCodes, unit_of_code
-from aqdaq.metrology.units import concentration_unit
+from aqdaq.metrology.units import source_unit
 from aqdaq.timebase import format_time
 
 # A value has at most 5 digits on each side of the point.
@@ -45,9 +45,9 @@ def _accepted_range(monitor: MonitorCodes) -> tuple[float, float]:
     """Return the lowest and the highest value that AQS accepts from a monitor, in the monitor's unit."""
     known = _RANGES.get(monitor.parameter)
     unit = unit_of_code(monitor.unit)
-    if known is None or not concentration_unit(unit.name):
+    if known is None or not source_unit(unit.name):
         return -_LARGEST, _LARGEST
-    factor = Unit("ppb").factor_to(unit, known.gas)
+    factor = 1 / unit.factor_to(Unit("ppb"), known.gas)
     high = known.high_by_method.get(monitor.method, known.high)
     return round(known.low * factor, 5), min(round(high * factor, 5), _LARGEST)
 

@@ -66,7 +66,8 @@ def _counted_statistic(years: Sequence[YearData], limits: LimitSet, limit: Limit
     counted = [latest]
     remarks = []
     for year in years[1:]:
-        if not (lack := year.shortfall(limits, limit)):
+        lack = year.shortfall(limits, limit)
+        if not lack:
             counted.append(year)
         elif year.data.series.n:
             remarks.append(f"{year.year} has too little data to lower the mean count. {lack}")
@@ -129,7 +130,8 @@ def _design_statistic(years: Sequence[YearData], limit: LimitValue) -> YearStati
     elif design.shortfall:
         obstacles.insert(0, design.shortfall)
     remarks = [design.remark] if design.remark and latest.ended else []
-    if design.shortfall and limit.design_value == "fourth-highest" and limit.season == [1, 12]:
+    needs_whole_year = limit.design_value == "fourth-highest" and limit.season == [1, 12]
+    if needs_whole_year and design.shortfall and design.value is not None:
         remarks.append("If the state's ozone season is shorter than the year, give its months: --ozone-season 3..10.")
     with_value = [year for year, annual in zip(years, design.annual, strict=True) if annual.value is not None]
     counted = [latest, *(year for year in with_value if year is not latest)]

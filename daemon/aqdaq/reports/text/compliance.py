@@ -18,6 +18,7 @@ _DESIGN_VALUES = {
     "mean-of-days": "mean of the daily means",
     "second-highest": "second-highest value",
 }
+_COMPLETENESS = {"fourth-highest": "of the season", "mean-of-hours": "of the year"}
 
 
 def compliance_text(results: Sequence[YearlyResult], title: str) -> str:
@@ -95,11 +96,15 @@ def _value(result: YearlyResult) -> str:
 
 
 def _annual_values(result: YearlyResult) -> str:
+    counted = _COMPLETENESS.get(result["statistic"], "in the least complete quarter")
     years = []
+    shares = []
     for entry in reversed(result["annual_values"]):
         value = "none" if entry["value"] is None else f"{entry['value']:.4g}"
-        years.append(f"{value} in {entry['year']} ({entry['percent_complete']} % complete)")
-    return f"The {_DESIGN_VALUES[result['statistic']]} is {', '.join(years)}."
+        years.append(f"{value} in {entry['year']}")
+        shares.append(f"{entry['percent_complete']} %")
+    statistic = _DESIGN_VALUES[result["statistic"]]
+    return f"The {statistic} is {', '.join(years)}. Completeness {counted}: {', '.join(shares)}."
 
 
 def _objective(objective: ObjectiveEntry) -> str:
@@ -146,7 +151,7 @@ def _remarks_on_limit(result: YearlyResult) -> Iterator[str]:
     if result["exceedances"] != result["exceedances_unrounded"]:
         yield f"Before rounding, {result['exceedances_unrounded']} lie above the limit."
     yield from result["remarks"]
-    if result["annual_values"]:
+    if result["annual_values"] and result["value"] is not None:
         yield _annual_values(result)
     elif len(result["years"]) > 1:
         yield f"The decision is on the mean count of {', '.join(map(str, sorted(result['years'])))}."
