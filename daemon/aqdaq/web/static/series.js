@@ -1,5 +1,6 @@
 // A channel's chart and its time range. Each new range is fetched, so that zooming in brings finer data.
 
+import { Alongside } from "./alongside.js";
 import { call, formatNumber } from "./api.js";
 import { line } from "./chart-series.js";
 import { draw } from "./chart.js";
@@ -11,6 +12,8 @@ const MAX_RANGE_MS = 3660 * DAY;
 const MAX_LIMIT_RATIO = 5;
 // The line of readings is broken where none came for this many of their usual intervals.
 const MAX_GAP_INTERVALS = 5;
+// The colours of further channels in one chart. Any more get a chart each.
+const OTHER_TONES = ["raw", "violet", "soft", "good"];
 
 export class SeriesView {
   /**
@@ -26,6 +29,7 @@ export class SeriesView {
     this.onDrag = onDrag ?? ((start, end) => this.show(start, end));
     this.onRange = onRange;
     this.above = above;
+    this.alongside = new Alongside(() => this.#load());
     onButtons("hours", (hours) => this.#showLast(hours * HOUR));
     onButtons("move", (share) => this.#showUpToNow(this.start + share * this.#lengthMs, this.#lengthMs));
     onButtons("zoom", (factor) => this.#zoom(factor));
@@ -39,6 +43,7 @@ export class SeriesView {
 
   /** Shows the range in the page's address, or else the page's default range. */
   showAddressed() {
+    this.alongside.readAddress();
     const query = new URLSearchParams(location.search);
     const start = fromField(query.get("from"), this.offset);
     const end = fromField(query.get("to"), this.offset);
@@ -54,25 +59,26 @@ export class SeriesView {
     if (addToHistory) history.pushState(null, "", this.#withRange(location.href));
     this.#updateControls();
 
-    this.loading?.abort();
-    this.loading = new AbortController();
     this.onRange?.();
-    const title = document.getElementById("shown");
-    const data = await this.#fetch(this.box.dataset.channel, this.box, title);
-    if (!data) return;
-    this.step = data.step;
-    this.plot = draw(this.box, this.#mainContent(data));
-    title.textContent = this.#describe(data);
-    updateKey(data);
+    await this.#load();
   }
 
-  /** Draws another channel's means over the present range into `box`. Returns its data, or null if that failed. */
-  async showAlongside(channel, box, title) {
-    const data = await this.#fetch(channel, box, title);
-    if (!data) return null;
-    const means = line(data.channel, "busy", data.time, data.value, { intervalMs: data.step });
-    draw(box, this.#content(data, [means]));
-    return data;
+  /** Fetches and draws the present range. Channels of the same unit share the chart, and others get one each. */
+  async #load() {
+    this.loading?.abort();
+    this.loading = new AbortController();
+    const others = this.alongside.chosen;
+    const fetched = await this.#fetch([this.box.dataset.channel, ...others.map(({ name }) => name)]);
+    if (!fetched) return;
+    const [data, ...otherData] = fetched;
+    const fitting = otherData.filter((other, index) => others[index].isChannel && other.unit === data.unit);
+    const together = fitting.slice(0, OTHER_TONES.length);
+    this.step = data.step;
+    this.plot = draw(this.box, this.#mainContent(data, together));
+    document.getElementById("shown").textContent = this.#describe(data);
+    updateKey(data);
+    const apart = otherData.filter((other) => !together.includes(other));
+    this.alongside.showPanels(apart, (box, other) => draw(box, this.#content(other, [meansLine(other, "busy")])));
   }
 
   /** The station's time, which the browser's clock need not agree with. */
@@ -116,19 +122,19 @@ export class SeriesView {
     }
   }
 
-  /** Returns a channel's data for the present range. On an error, writes it into `title` and returns null. */
-  async #fetch(channel, box, title) {
+  /** Returns each channel's data for the present range. On an error, writes it above the chart and returns null. */
+  async #fetch(channels) {
     const { signal } = this.loading;
     const points = clamp(Math.round(1.5 * this.box.clientWidth), 200, 4000);
     const query = new URLSearchParams({ ...this.query, points });
-    const url = `${this.box.dataset.api}/channels/${encodeURIComponent(channel)}/series?${query}`;
-    box.ariaBusy = "true";
+    const urls = channels.map((name) => `${this.box.dataset.api}/channels/${encodeURIComponent(name)}/series?${query}`);
+    this.box.ariaBusy = "true";
     try {
-      const data = await call("GET", url, undefined, signal);
-      box.ariaBusy = null;
-      return data;
+      const allData = await Promise.all(urls.map((url) => call("GET", url, undefined, signal)));
+      this.box.ariaBusy = null;
+      return allData;
     } catch (error) {
-      if (!signal.aborted) title.textContent = error.message;
+      if (!signal.aborted) document.getElementById("shown").textContent = error.message;
       return null;
     }
   }
@@ -137,12 +143,8 @@ export class SeriesView {
     return { start: data.start, end: data.end, offsetMs: this.offset, series, onDrag: this.onDrag };
   }
 
-  #mainContent(data) {
-    const series = [
-      line("Raw", "raw", data.time, data.raw, { intervalMs: data.step, thin: true }),
-      line("Corrected", "accent", data.time, data.value, { intervalMs: data.step }),
-    ];
-    if (data.readings) series.unshift(readingsLine(data.readings));
+  #mainContent(data, together) {
+    const series = together.length ? linesTogether(data, together) : linesOfOne(data);
     const highest = Math.max(...data.value.map(Math.abs));
     const limits = Object.values(data.limits);
     return {
@@ -190,6 +192,22 @@ function updateKey(data) {
   const limitEntry = document.querySelector("#key .limit");
   limitEntry.textContent = `Limit value for the mean: ${limits.join(" to ")}`;
   limitEntry.hidden = limits.length === 0;
+}
+
+function meansLine(data, tone, label = data.channel) {
+  return line(label, tone, data.time, data.value, { intervalMs: data.step });
+}
+
+/** Makes the lines of a channel that is shown alone: its readings, and its means before and after correction. */
+function linesOfOne(data) {
+  const raw = line("Raw", "raw", data.time, data.raw, { intervalMs: data.step, thin: true });
+  const lines = [raw, meansLine(data, "accent", "Corrected")];
+  return data.readings ? [readingsLine(data.readings), ...lines] : lines;
+}
+
+/** Makes one line of corrected means for each channel. */
+function linesTogether(data, others) {
+  return [meansLine(data, "accent"), ...others.map((other, index) => meansLine(other, OTHER_TONES[index]))];
 }
 
 /** Makes the line of single readings, with a gap wherever the analyzer gave none. */

@@ -43,6 +43,7 @@ def check_cards(runs: Mapping[str, CheckRun], station: Station, now: int) -> dic
         cards[instrument] = {
             **describe_run(run, station),
             "gases": run.gases,
+            "is_held": run.hold_ms is not None,
             "time_left": _countdown(run.ends, now),
             "phase_time_left": _countdown(run.phase_ends, now),
             "progress": (now - run.started) / max(1, ends - run.started),
