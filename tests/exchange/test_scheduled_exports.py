@@ -111,3 +111,16 @@ def test_exports_go_on_after_the_clock_was_a_year_ahead(sqlite_bench):
     assert written(bench, "2024-01-20T12:00") == written(bench, "2025-01-20T12:00") == []
     bench.measure("no2", "2024-01-20T12:00", [12] * 60)
     assert written(bench, "2024-01-21T00:05") == ["2024-01-20"]
+
+
+@in_virtual_time
+async def test_a_value_that_aqs_would_reject_reaches_the_logbook(tmp_path, aqdaq):
+    body = '[channels.o3]\ngas = "O3"\nunit = "ppb"\n[exports.scheduled.epa]\nformat = "aqs"\n'
+    body += '[exports.aqs]\nsite = "06-059-0007"\nchannels.o3 = { method = "087" }\n'
+    station = VirtualStation(tmp_path, body, start="2026-01-06T00:30+01:00", wake="1m")
+    (tmp_path / "in.csv").write_text("time,o3\n2026-01-05 12:00,30\n2026-01-05 13:00,-9\n")
+    assert aqdaq("import", "in.csv").status == 0
+    async with station.running():
+        await sleep("30m")
+        [event] = await station.events("export")
+    assert "1 value is outside -4 to 500 ppb" in event.text

@@ -50,7 +50,7 @@ async def values(
     source: StationDataDep,
     requested: RangeDep,
     paging: PagingDep,
-    resolution: Literal["raw", "minute", "hour", "8h", "day"] = "hour",
+    resolution: Literal["raw", "minute", "5min", "hour", "8h", "day"] = "hour",
 ) -> Page[records.Value]:
     """List the readings or means, oldest first. A mean that is not valid is null."""
     return await source.query(
