@@ -9,46 +9,28 @@ and noted in `tx.held_back`. Reopening the month rebuilds it.
 """
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from aqdaq.flags import Flag
-from aqdaq.metrology.averaging import MAX_GAP_INTERVALS, Averages, Readings, picked
+from aqdaq.metrology.averaging import Averages, Readings, picked
 from aqdaq.processing.correction.compute import corrected_hours
 from aqdaq.processing.correction.differences import differences
 from aqdaq.processing.correction.load import load_inputs, load_shared_minutes
 from aqdaq.processing.linked_channels import dependents, group_members, sources
-from aqdaq.processing.minutes import MinuteRange, average_readings
-from aqdaq.processing.signed_months import late_readings, months_with_locked_minutes, signed_months
-from aqdaq.processing.valid_ranges import flag_out_of_range
+from aqdaq.processing.locked_rows import differing_starts, note_late_readings, split_off
+from aqdaq.processing.minutes import MinuteRange
+from aqdaq.processing.reaveraging import AffectedMinutes, affected_minutes, average_again
+from aqdaq.processing.signed_months import months_with_locked_minutes, signed_months
 from aqdaq.store.db.transaction import Transaction
-from aqdaq.store.records import DAEMON, Check
-from aqdaq.store.review_records import LateReadings
-from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, MINUTE, Month, ceil_to, floor_to
+from aqdaq.store.records import Check
+from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, ceil_to, floor_to
 
 #: `[start, end)` in milliseconds since 1970.
 Range = tuple[int, int]
 
 #: Hours are computed this much time at once, which bounds the memory that their minutes take.
 _WINDOW_MS = 64 * DAY
-
-
-class _AffectedMinutes(NamedTuple):
-    """The minutes `[start, end)` that some readings can change, and how far outside them other readings matter."""
-
-    start: int
-    end: int
-    margin_ms: int
-
-
-class _Reaveraged(NamedTuple):
-    """The minutes of the hours around a range: those that stay, and those that `new` would replace."""
-
-    kept: Averages
-    stored: Averages
-    new: Averages
 
 
 def rebuild_minutes_and_hours(tx: Transaction, changed: Mapping[str, Range]) -> None:
@@ -59,9 +41,9 @@ def rebuild_minutes_and_hours(tx: Transaction, changed: Mapping[str, Range]) -> 
         changed: For each channel, the range in which its readings changed. Its readings must fit in memory.
     """
     # Channels with the same range share one query of raw readings.
-    channels_by_range: dict[_AffectedMinutes, list[str]] = {}
+    channels_by_range: dict[AffectedMinutes, list[str]] = {}
     for channel, (start, end) in changed.items():
-        channels_by_range.setdefault(_affected_minutes(tx, channel, start, end), []).append(channel)
+        channels_by_range.setdefault(affected_minutes(tx, channel, start, end), []).append(channel)
 
     known_minutes: dict[str, MinuteRange] = {}
     changed_minutes: dict[str, NDArray[np.int64]] = {}
@@ -120,16 +102,6 @@ def time_ranges(checks: Iterable[Check]) -> dict[str, Range]:
 # What a change affects
 
 
-def _affected_minutes(tx: Transaction, channel: str, start: int, end: int) -> _AffectedMinutes:
-    may_be_hourly = start < tx.find(channel).coarse_until + 2 * HOUR
-    step_ms = HOUR if may_be_hourly else MINUTE
-    margin_ms = round(MAX_GAP_INTERVALS * step_ms)
-    # A new reading changes the time that the one before it represents, by up to half its interval.
-    first = floor_to(start - step_ms // 2, step_ms, tx.utc_offset)
-    last = ceil_to(end + margin_ms, step_ms, tx.utc_offset)
-    return _AffectedMinutes(first, last, margin_ms)
-
-
 def _affected_by_checks(tx: Transaction, channel: str, start: int, end: int) -> Range:
     before, after = tx.usable_around(channel, start, end)
     if before is None:
@@ -176,11 +148,11 @@ def _update_minutes(
     tx: Transaction, channel: str, readings: Readings, start: int, end: int
 ) -> tuple[MinuteRange, NDArray[np.int64]]:
     """Return all the minutes of the hours around the range as they now are, and the starts of those that changed."""
-    kept, stored, new = _average_again(tx, channel, readings, start, end)
+    kept, stored, new = average_again(tx, channel, readings, start, end)
     for month in months_with_locked_minutes(tx, channel, start, end):
-        locked, stored = _split_off(stored, month, tx.utc_offset)
-        held_back, new = _split_off(new, month, tx.utc_offset)
-        _note_late_readings(tx, channel, month, (start, end), _differing(locked, held_back))
+        locked, stored = split_off(stored, month, tx.utc_offset)
+        held_back, new = split_off(new, month, tx.utc_offset)
+        note_late_readings(tx, channel, month, (start, end), differing_starts(locked, held_back))
         kept = _in_time_order(kept, locked)
 
     is_changed, removed = differences(stored, new)
@@ -189,22 +161,6 @@ def _update_minutes(
     end_of_hours = ceil_to(end, HOUR, tx.utc_offset)
     current = MinuteRange(first_hour, end_of_hours, _in_time_order(kept, new))
     return current, np.concatenate([new["start"][is_changed], removed])
-
-
-def _average_again(tx: Transaction, channel: str, readings: Readings, start: int, end: int) -> _Reaveraged:
-    first_hour = floor_to(start, HOUR, tx.utc_offset)
-    end_of_hours = ceil_to(end, HOUR, tx.utc_offset)
-    stored = tx.minutes(channel, first_hour, end_of_hours)
-    annotations = tx.annotations(channel)
-    purged_before = tx.find(channel).retired_before
-
-    new = average_readings(flag_out_of_range(tx, channel, readings), annotations, start, end, tx.utc_offset)
-    is_kept = (stored["start"] < start) | (stored["start"] >= end)
-    if start < purged_before:
-        # Measured minutes outlive their readings. Imported readings are never purged.
-        is_kept |= (stored["start"] < purged_before) & (stored["flags"] & int(Flag.IMPORTED) == 0)
-        new = picked(new, ~np.isin(new["start"], stored["start"][is_kept]))
-    return _Reaveraged(picked(stored, is_kept), picked(stored, ~is_kept), new)
 
 
 def _in_time_order(kept: Averages, new: Averages) -> Averages:
@@ -246,9 +202,9 @@ def _write_hours(
 ) -> None:
     stored = tx.hours(channel, *window)
     for month in signed_months(tx, channel, *window):
-        locked, stored = _split_off(stored, month, tx.utc_offset)
-        held_back, new = _split_off(new, month, tx.utc_offset)
-        if len(_differing(locked, held_back)):
+        locked, stored = split_off(stored, month, tx.utc_offset)
+        held_back, new = split_off(new, month, tx.utc_offset)
+        if len(differing_starts(locked, held_back)):
             tx.held_back.add((month, channel))
     is_changed, removed = differences(stored, new)
     overwritten = np.intersect1d(new["start"][is_changed], stored["start"], assume_unique=True)
@@ -257,54 +213,3 @@ def _write_hours(
         is_changed |= np.isin(new["start"], floor_to(changed_minutes, HOUR, tx.utc_offset))
     if is_changed.any() or len(removed):
         tx.put_hours(channel, new[is_changed], removed, np.concatenate([overwritten, removed]))
-
-
-# What a signed month holds back
-
-
-def _split_off(rows: Averages, month: Month, utc_offset: int) -> tuple[Averages, Averages]:
-    """Return the rows that start in a month, and the others."""
-    is_inside = (rows["start"] >= month.start(utc_offset)) & (rows["start"] < month.end(utc_offset))
-    return picked(rows, is_inside), picked(rows, ~is_inside)
-
-
-def _differing(stored: Averages, new: Averages) -> NDArray[np.int64]:
-    """Return the start of each row that would be added, changed or removed, in time order."""
-    is_changed, removed = differences(stored, new)
-    return np.union1d(new["start"][is_changed], removed)
-
-
-def _note_late_readings(
-    tx: Transaction, channel: str, month: Month, rebuilt: Range, differing: NDArray[np.int64]
-) -> None:
-    """Record which locked minutes differ from their readings, or that none do any more."""
-    month_start = month.start(tx.utc_offset)
-    waiting = late_readings(tx, channel, month)
-    if len(differing):
-        tx.held_back.add((month, channel))
-        start = floor_to(int(differing[0]), HOUR, tx.utc_offset)
-        end = floor_to(int(differing[-1]), HOUR, tx.utc_offset) + HOUR
-        # A daemon whose clock is behind logs into a signed month at every commit. One record an hour is enough.
-        recent = [record.body for record in waiting if tx.who == DAEMON or record.revision == tx.revision]
-        if not any(known.start <= start and end <= known.end for known in recent):
-            tx.add_record(LateReadings(start=start, end=end), subject=channel, time=month_start, reason=tx.why)
-    elif any(record.body.start < rebuilt[1] and record.body.end > rebuilt[0] for record in waiting):
-        # As when a late import is withdrawn again.
-        start = min(record.body.start for record in waiting)
-        end = max(record.body.end for record in waiting)
-        if not _readings_differ(tx, channel, month, start, end):
-            nothing = LateReadings(start=month_start, end=month_start)
-            tx.add_record(nothing, subject=channel, time=month_start, reason=tx.why)
-
-
-def _readings_differ(tx: Transaction, channel: str, month: Month, start: int, end: int) -> bool:
-    """Tell whether the readings of a range in a month give other minutes than those stored."""
-    for day in range(start, end, DAY):
-        first, last, margin_ms = _affected_minutes(tx, channel, day, min(day + DAY, end))
-        readings = tx.readings([channel], first - margin_ms, last + margin_ms)[channel]
-        _, stored, new = _average_again(tx, channel, readings, first, last)
-        stored_inside, _ = _split_off(stored, month, tx.utc_offset)
-        new_inside, _ = _split_off(new, month, tx.utc_offset)
-        if len(_differing(stored_inside, new_inside)):
-            return True
-    return False

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from aqdaq.errors import SignedMonthError
 from aqdaq.formatting import joined, month_name
 from aqdaq.processing.linked_channels import derivations
-from aqdaq.report_types import ReviewLevel
+from aqdaq.report_types import ReviewLevel, SignedLevel
 from aqdaq.store.db.past_reader import PastReader
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.review_records import LateReadings, LevelSet
@@ -21,7 +21,7 @@ _MAX_SCANNED_MS = 100 * DAY
 class Signature:
     """The sign-off that is in force on a channel's month."""
 
-    level: ReviewLevel
+    level: SignedLevel
     who: str
     #: When it was signed, in milliseconds since 1970.
     made: int

@@ -43,6 +43,7 @@ CSV_COLUMNS = (
     *("hours_failed_check", "hours_suspect", "findings"),
     *_LATER_DRIFT_FIELD_BY_COLUMN,
     "single_result_u",
+    *("review_level", "open_questions"),
 )
 
 
@@ -104,6 +105,8 @@ def csv_row(report: StampedReport) -> dict[str, object]:
         "hours_suspect": hours.get("suspect") if hours else None,
         "findings": " ".join(dict.fromkeys(finding["kind"] for finding in report["findings"])),
         "single_result_u": single_result.get("u") if single_result else None,
+        "review_level": report["review"]["level"],
+        "open_questions": len(report["review"]["questions"]),
     }
 
 

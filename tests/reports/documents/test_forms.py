@@ -37,7 +37,7 @@ def test_each_page_is_a4_numbered_and_traceable_and_each_channel_starts_one(janu
     for number, (page, text) in enumerate(zip(reader.pages, pages, strict=True), 1):
         assert (page.mediabox.width, page.mediabox.height) == pytest.approx(A4, abs=0.01)
         assert f"Page {number} of {len(pages)}" in text
-        assert f"test-1 · January 2026 · revision 1 · aqdaq {__version__}" in text
+        assert f"test-1 · January 2026 · revision 1 · provisional · aqdaq {__version__}" in text
     assert [each.title for each in reader.outline] == ["Monthly report", "Channel no2", "Channel o3", "Channel so2"]
     assert all(pages[reader.get_destination_page_number(each)].startswith(each.title) for each in reader.outline)
     assert "Approved by" in pages[reader.get_destination_page_number(reader.outline[1]) - 1]

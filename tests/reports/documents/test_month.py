@@ -134,7 +134,7 @@ def test_a_revision_says_what_it_replaces_and_what_was_marked(sqlite_bench):
     page = shown(bench)
     no2 = page.section("Channel no2")
     assert page.section("Monthly report").tiles["Revision"] == "1 to 2 see each channel"
-    assert no2.all("header")[0].text.endswith("revision 2")
+    assert no2.all("header")[0].text.endswith("revision 2 · unreviewed")
     assert no2.row("2026-01-01 01:00") == ["2026-01-01 02:00", "invalid", "a spider in the inlet ada, 2026-06-15 13:00"]
     made, result, why = no2.row("1")
     assert (made, result[:9], why) == ("2026-06-15 13:00", "40.0 ± 1.", "the month ended")

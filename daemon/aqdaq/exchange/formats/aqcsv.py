@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from aqdaq.errors import InputError
 from aqdaq.exchange.column_roles import NO_READING, CodeColumns, ColumnRoles, ValueColumn
 from aqdaq.exchange.exporting.cells import rounded, wall_times
+from aqdaq.exchange.exporting.review_levels import review_levels
 from aqdaq.exchange.exporting.selection import ExportSelection
 from aqdaq.exchange.formats import aqs_codes
 from aqdaq.exchange.tables.grids.grid import Grid, quoted
@@ -18,6 +19,8 @@ _HEADER = (
     "site,data_status,action_code,datetime,parameter,duration,frequency,value,unit,qc,poc,"
     "lat,lon,GISDatum,elev,method_code,mpc,mpc_value,uncertainty,qualifiers"
 )
+_PRELIMINARY = 0
+_FINAL = 1
 _NEEDED = ("site", "action_code", "datetime", "parameter", "duration", "value", "unit", "qc", "poc")
 # Interpolated and estimated values (3 and 4) were not measured, and are excluded from averages.
 _QC = {"0": 0, "1": 0, "2": 0, "8": NO_READING} | dict.fromkeys("56", int(Flag.SUSPECT))
@@ -85,14 +88,17 @@ def text(selection: ExportSelection) -> Iterator[str]:
         for parts in selection.averages([name]):
             rows = parts[name]
             null_codes = aqs_codes.null_codes(selection, name, rows)
-            for time, null_code, row in zip(wall_times(rows["start"], offset), null_codes, rows.tolist(), strict=True):
+            times = wall_times(rows["start"], offset)
+            levels = review_levels(selection.reader, name, rows)
+            for time, level, null_code, row in zip(times, levels, null_codes, rows.tolist(), strict=True):
                 _, length_ms, value, _, covered_ms, flags = row
                 stamp = time[:16].replace("-", "").replace(":", "")
                 qc = _qc(value, covered_ms, flags, null_code)
                 qualifier = "" if qc == 8 else null_code
                 measured = f"{length_ms // MINUTE},0,{rounded(value * monitor.factor)},{monitor.unit},{qc}"
+                data_status = _FINAL if level == "ratified" else _PRELIMINARY
                 yield (
-                    f"{site},0,0,{stamp}{zone},{monitor.parameter},{measured},{monitor.poc},{place},"
+                    f"{site},{data_status},0,{stamp}{zone},{monitor.parameter},{measured},{monitor.poc},{place},"
                     f"{monitor.method},,,,{qualifier}\n"
                 )
 

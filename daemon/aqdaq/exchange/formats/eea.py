@@ -12,6 +12,7 @@ from aqdaq.config.exports import EeaPoint
 from aqdaq.errors import InputError
 from aqdaq.exchange.column_roles import NO_READING, CodeColumns, ColumnRoles, Unit, ValueColumn
 from aqdaq.exchange.exporting.cells import rounded, wall_times
+from aqdaq.exchange.exporting.review_levels import review_levels
 from aqdaq.exchange.exporting.selection import ExportSelection
 from aqdaq.exchange.substances import substance_named, substance_of_eea_code
 from aqdaq.exchange.tables.grids.grid import quoted
@@ -103,7 +104,11 @@ def text(selection: ExportSelection) -> Iterator[str]:
             points[name] = point
     offset = HOUR if selection.kind == "hour" else selection.reader.utc_offset
     zone = format_offset(offset)
-    configured_verification = _VERIFICATION[selection.codes.eea.verification]
+    verification_by_level = {
+        "unreviewed": _VERIFICATION[selection.codes.eea.verification],
+        "verified": _VERIFICATION["preliminary"],
+        "ratified": _VERIFICATION["verified"],
+    }
     yield _HEADER + "\n"
     for name, point in points.items():
         for parts in selection.averages([name]):
@@ -114,8 +119,12 @@ def text(selection: ExportSelection) -> Iterator[str]:
                 rows["flags"] &= ~int(Flag.BELOW_DETECTION | Flag.SUBSTITUTED)
             starts = wall_times(rows["start"], offset)
             ends = wall_times(rows["start"] + rows["length"], offset)
-            for start, end, (value, flags) in zip(starts, ends, rows[["value", "flags"]].tolist(), strict=True):
-                verification = _VERIFICATION["not-verified"] if flags & _NEVER_VERIFIED else configured_verification
+            levels = review_levels(selection.reader, name, rows)
+            results = rows[["value", "flags"]].tolist()
+            for start, end, level, (value, flags) in zip(starts, ends, levels, results, strict=True):
+                verification = verification_by_level[level]
+                if level == "unreviewed" and flags & _NEVER_VERIFIED:
+                    verification = _VERIFICATION["not-verified"]
                 yield (
                     f"{point.first_ten_fields},{selection.kind},{rounded(value * point.factor)},{point.unit},"
                     f"{start.replace('T', ' ')} {zone},{end.replace('T', ' ')} {zone},"

@@ -10,6 +10,7 @@ from aqdaq.flags import NOT_COUNTED, Flag
 from aqdaq.metrology.averaging import MAX_GAP_INTERVALS, READING, Averages, Readings
 from aqdaq.processing.edits.annotate import annotate
 from aqdaq.processing.edits.base import describe_range
+from aqdaq.processing.locked_rows import restore_lost_signed_rows
 from aqdaq.processing.rebuild import Range, rebuild_hours, rebuild_minutes_and_hours_by_window
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.load_backup import add_imported_readings
@@ -40,6 +41,7 @@ def repair(tx: Transaction, damaged_tables: Collection[str]) -> list[str]:
             when = describe_range(start, end, tx.utc_offset)
             losses.append(f"{channel}: why it is invalid {when}. It is marked invalid again.")
     if "minute" in damaged_tables or "hour" in damaged_tables:
+        restore_lost_signed_rows(tx)
         for channel in list(tx.series):
             rebuild_minutes_and_hours_by_window(tx, channel, list(tx.reading_windows([channel], EARLIEST, LATEST)))
             rebuild_hours(tx, channel, EARLIEST, LATEST)

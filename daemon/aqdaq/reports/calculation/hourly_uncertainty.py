@@ -7,12 +7,12 @@ import numpy as np
 from aqdaq.exchange.exporting.selection import ExportSelection
 from aqdaq.flags import Flag
 from aqdaq.formatting import joined
-from aqdaq.metrology.budget_kinds import KIND_NAMES
-from aqdaq.processing.signed_months import as_signed
 from aqdaq.metrology.arrays import Floats
+from aqdaq.metrology.budget_kinds import KIND_NAMES
 from aqdaq.metrology.single_results import ResultTerm, combined, result_terms
 from aqdaq.metrology.uncertainty import Term, Unknown
 from aqdaq.processing.query import elapsed_end
+from aqdaq.processing.signed_months import as_signed
 from aqdaq.reports.calculation.uncertainty import estimate_budget, kinds_missing, stated_inputs
 from aqdaq.reports.inputs.period_data import PeriodData, load_period
 from aqdaq.store.db.reader import StationReader

@@ -9,8 +9,8 @@ from aqdaq.errors import InputError, suggest
 from aqdaq.flags import Flag
 from aqdaq.metrology.units import UNITS, concentration_unit
 from aqdaq.processing.query import elapsed_end
-from aqdaq.processing.signed_months import as_signed, signatures
-from aqdaq.report_types import HourCounts, MonthlyReport, SingleResultEntry, StampedReport
+from aqdaq.processing.signed_months import Signature, as_signed, signatures
+from aqdaq.report_types import HourCounts, MonthlyReport, SignatureEntry, SingleResultEntry, StampedReport
 from aqdaq.report_upgrade import upgraded
 from aqdaq.reports.calculation.analyzer_performance import analyzer_fields, forecast_warning
 from aqdaq.reports.calculation.decision import conformity_warning, monthly_conformity
@@ -24,7 +24,7 @@ from aqdaq.reports.inputs.period_data import PeriodData, load_period
 from aqdaq.reports.inputs.sources import CheckLoader
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.records import StoredReport
-from aqdaq.timebase import Month
+from aqdaq.timebase import Month, format_time
 
 
 def monthly_reports(
@@ -53,13 +53,15 @@ def monthly_reports(
         if target_unit is None:
             raise InputError(f"{unit[:60]!r} is not a unit of concentration. {suggest(unit[:60], UNITS)}")
     check_loader = CheckLoader(reader)
-    signed_by_channel = signed_reports(reader, month)
+    signed = signatures(reader, month)
+    stored_by_channel = {stored.channel: stored for stored in reader.reports(month)} if signed else {}
     reports = []
     for name in chosen_channels(reader, channels, start, end):
         channel_unit = target_unit if channels or reader.find(name).gas else None
         try:
-            if name in signed_by_channel:
-                reports.append(_signed_in_unit(reader, signed_by_channel[name], channel_unit))
+            if name in signed:
+                stored = stored_by_channel.get(name)
+                reports.append(_signed_report(reader, name, month, signed[name], stored, channel_unit))
             else:
                 until = elapsed_end(reader, name, start, end, now)
                 data = load_period(reader, name, start, until, channel_unit, check_loader=check_loader)
@@ -69,29 +71,30 @@ def monthly_reports(
     return reports
 
 
-def signed_reports(reader: StationReader, month: Month) -> dict[str, StoredReport]:
-    """Return the stored report of each channel that is signed off. No later one is stored until it is reopened."""
-    signed = signatures(reader, month)
-    if not signed:
-        return {}
-    # A hub may have the signature a moment before it has the report.
-    return {
-        stored.channel: stored
-        for stored in reader.reports(month)
-        if stored.channel in signed
-        and stored.number >= signed[stored.channel].report_number
-        and stored.report["review"]["level"] != "unreviewed"
-    }
-
-
-def _signed_in_unit(reader: StationReader, stored: StoredReport, unit: str | None) -> MonthlyReport:
-    report = upgraded(stored.body)
-    if unit in (None, report["unit"]):
+def _signed_report(
+    reader: StationReader, channel: str, month: Month, signed: Signature, stored: StoredReport | None, unit: str | None
+) -> MonthlyReport:
+    """Return the report that was signed. It is the newest stored one, since none is added until it is reopened."""
+    report = upgraded(stored.body) if stored else None
+    if report and report["review"]["level"] != signed.level:
+        # It was lost to damage, or a hub has the signature a moment before it has the report.
+        report = None
+    if report and unit in (None, report["unit"]):
         return report
-    month = stored.month
-    past = as_signed(reader, stored.channel, month)
-    data = load_period(past, stored.channel, month.start(reader.utc_offset), month.end(reader.utc_offset), unit)
-    return {**_report(past, month, data, ended=True), "review": report["review"]}
+
+    offset = reader.utc_offset
+    past = as_signed(reader, channel, month)
+    data = load_period(past, channel, month.start(offset), month.end(offset), unit)
+    calculated = _report(past, month, data, ended=True)
+    if report:
+        return {**calculated, "review": report["review"]}
+    signature: SignatureEntry = {
+        "level": signed.level,
+        "who": signed.who,
+        "time": format_time(signed.made, offset),
+        "reason": signed.reason,
+    }
+    return {**calculated, "review": {**calculated["review"], "level": signed.level, "signatures": [signature]}}
 
 
 def chosen_channels(reader: StationReader, named: Sequence[str] | None, start: int, end: int) -> list[str]:

@@ -20,8 +20,13 @@ def actions_for(reports: Sequence[MonthlyReport]) -> Iterator[str]:
     latest = next((report for report in reversed(reports) if report["n"]), reports[-1])
     yield from _of_month(latest)
     others = [report for report in reports if report is not latest]
-    if open_months := [report["month"] for report in others if report["findings"] or report["hours"]["suspect"]]:
+    if open_months := [report["month"] for report in others if _awaits_decision(report)]:
         yield f"Review the checks of {month_runs(open_months)}."
+
+
+def _awaits_decision(report: MonthlyReport) -> bool:
+    review = report["review"]
+    return review["level"] == "unreviewed" and bool(review["questions"] or report["hours"]["suspect"])
 
 
 def _of_month(report: MonthlyReport) -> Iterator[str]:
@@ -29,10 +34,13 @@ def _of_month(report: MonthlyReport) -> Iterator[str]:
     if not report["n_max"]:
         return
     hours = report["hours"]
+    is_signed = report["review"]["level"] != "unreviewed"
     kinds = {finding["kind"] for finding in report["findings"]}
+    open_questions = {(question["kind"], question["from"]) for question in report["review"]["questions"]}
     for finding in report["findings"]:
-        yield finding["action"]
-    if (hours["suspect"] or hours["failed_check"]) and "failed-check" not in kinds:
+        if (finding["kind"], finding["from"]) in open_questions:
+            yield finding["action"]
+    if (hours["suspect"] or hours["failed_check"]) and "failed-check" not in kinds and not is_signed:
         yield "Void or accept the failed check, or mark its hours invalid."
     # Adjusting the analyzer to a cylinder that may be wrong would make things worse.
     if "cylinders-disagree" not in kinds:

@@ -6,6 +6,7 @@ from typing import Literal
 from aqdaq.formatting import capture_text, gas_name, number
 from aqdaq.report_types import GasEntry, MonthlyReport, StampedReport, SubPeriodEntry
 from aqdaq.reports.text import sections
+from aqdaq.reports.text.review import review_sentences, status_of
 from aqdaq.reports.text.summary import MOST_NAMED, summarize
 from aqdaq.reports.text.words import full_unit
 from aqdaq.sanitize import one_line
@@ -23,7 +24,9 @@ def summary_text(reports: Sequence[MonthlyReport]) -> str:
     months = sorted({report["month"] for report in reports})
     period = f"{months[0]} to {months[-1]}" if len(months) > 1 else months[0]
     if len(stations) == 1:
+        word, detail = status_of(reports)
         lines = [f"Station {stations[0]}, {period}", "", *_sentences(reports)]
+        lines += ["", *paragraph(f"{word}, {detail}.", "Status: ")]
     else:
         lines = [f"{len(stations)} stations, {period}"]
     lines += ["", *_table(reports), "", *_notes_on_table(reports)]
@@ -33,6 +36,10 @@ def summary_text(reports: Sequence[MonthlyReport]) -> str:
 def report_text(reports: Sequence[StampedReport]) -> str:
     """Return the summary and the warnings; then, for one month of one station, each channel in full."""
     lines = list(_warnings(reports))
+    if len({report["station"] for report in reports}) == 1 and (sentences := list(review_sentences(reports))):
+        lines += ["", "Review"]
+        for sentence in sentences:
+            lines += paragraph(sentence, "- ")
     if len({(report["station"], report["month"]) for report in reports}) == 1:
         for report in reports:
             if report["n"] or report["drift"]:
@@ -74,9 +81,12 @@ def _notes_on_table(reports: Sequence[MonthlyReport]) -> Iterator[str]:
 
 
 def at_a_glance(report: MonthlyReport) -> list[str]:
-    """Return mean ± U, the standard's U, capture, the drift of zero and span, the decision, and whether it is final."""
+    """Return mean ± U, the standard's U, capture, the drift of zero and span, the decision, and the status."""
     drift = sections.latest_drift(report)
-    status = "provisional" if report["provisional"] else ""
+    level = report["review"]["level"]
+    status: str = "" if level == "unreviewed" else level
+    if report["provisional"]:
+        status = "provisional"
     return [
         sections.mean_and_u(report["mean"], report["correlated"]) if report["n"] else "no data",
         number(report["iso11222"]["expanded"], 2),

@@ -16,6 +16,7 @@ _CAUTION_BY_FINDING: dict[FindingKind, str] = {
     "outlier": "a check that corrects it is far from its neighbours",
     "cylinders-disagree": "two cylinders disagree",
     "monitor": "monitor checks show a change in the analyzer that is not corrected",
+    "clock": "the logger's clock was in doubt",
 }
 
 

@@ -15,11 +15,12 @@ from sqlalchemy import Connection, and_, case, delete, exists, func, insert, sel
 from aqdaq import __version__
 from aqdaq.formatting import MASS_UNITS
 from aqdaq.metrology.conformity import Decision
-from aqdaq.report_types import MonthlyReport
+from aqdaq.report_types import MonthlyReport, ReviewLevel, SignedLevel
 from aqdaq.store.db import schema
 from aqdaq.store.db.bulk import insert_columns
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.replication_schema import member, summary
+from aqdaq.store.records import StoredReport
 from aqdaq.timebase import Month
 
 #: The `why` of a report that the hub made.
@@ -87,6 +88,32 @@ class _Finding(_ReportPart):
     kind: _Word
 
 
+class _Question(_Finding):
+    start: Annotated[_Word, Field(alias="from")]
+    to: _Word
+    text: str
+
+
+class _Settled(_Question):
+    who: str
+    time: _Word
+    reason: str
+
+
+class _Signature(_ReportPart):
+    level: SignedLevel
+    who: str
+    time: _Word
+    reason: str
+
+
+class _Review(_ReportPart):
+    level: ReviewLevel
+    signatures: list[_Signature]
+    questions: list[_Question]
+    settled: list[_Settled]
+
+
 class Excerpt(_ReportPart):
     """What the network's table takes from a report. A field with a default may be absent from an older one."""
 
@@ -106,6 +133,9 @@ class Excerpt(_ReportPart):
     hours: dict[str, Any] = {}
     findings: list[_Finding] = []
     single_result: dict[str, Any] | None = None
+    review: _Review = Field(
+        default_factory=lambda: _Review(level="unreviewed", signatures=[], questions=[], settled=[])
+    )
 
     def line(self, revision: int | None, made_by: Literal["station", "hub"]) -> SummaryLine:
         """Return the report's line in the table. The drift is that of the last calibration period with a result.
@@ -217,7 +247,8 @@ def store_hub_reports(connection: Connection, due: DueMonth, reports: Sequence[M
         series = reader.find(report["channel"]).id
         stored = stored_by_channel.get(report["channel"])
         body = json.dumps(report)
-        if stored and stored.body == json.loads(body):
+        # A signed report stays as it was sent, though this release may read it with more fields.
+        if stored and (stored.body == json.loads(body) or _is_same_signed_report(report, stored)):
             number = stored.number
             why = stored.why
         else:
@@ -231,6 +262,10 @@ def store_hub_reports(connection: Connection, due: DueMonth, reports: Sequence[M
         lines[month, series] = excerpt.line(number, "hub" if why == BY_THE_HUB else "station")
     connection.execute(delete(summary).filter_by(station=due.key, month=month))
     put_lines(connection, due.key, lines)
+
+
+def _is_same_signed_report(report: MonthlyReport, stored: StoredReport) -> bool:
+    return report["review"]["level"] != "unreviewed" and report["review"] == stored.report["review"]
 
 
 def drop_own_reports(connection: Connection, key: int, keys: Collection[tuple[str, int]]) -> None:

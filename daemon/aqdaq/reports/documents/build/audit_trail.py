@@ -11,7 +11,7 @@ from aqdaq.report_types import (
     MonthlyReport,
     StampedReport,
 )
-from aqdaq.reports.documents.build.hourly_data import period_of
+from aqdaq.reports.documents.build.hourly_data import period_of, reader_behind
 from aqdaq.reports.documents.model.blocks import (
     Block,
     Cell,
@@ -59,6 +59,7 @@ def annotations_of(reader: StationReader, report: MonthlyReport) -> list[Annotat
     The reason of one that was undone says so, and by whom, when and why.
     """
     start, end = period_of(report)
+    reader = reader_behind(reader, report)
     found = []
     for channel in (report["channel"], *report["derived_from"]):
         for annotation in reader.annotations(channel, with_undone=True):

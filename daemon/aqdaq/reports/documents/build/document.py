@@ -18,6 +18,7 @@ from aqdaq.reports.documents.model.blocks import (
     Text,
     Verdicts,
 )
+from aqdaq.reports.text.review import review_sentences
 from aqdaq.reports.text.summary import by_channel, summarize
 from aqdaq.reports.text.words import typeset
 from aqdaq.store.db.reader import StationReader
@@ -66,6 +67,9 @@ def _summary(reports: Sequence[StampedReport], overview: Iterator[Block], utc_of
         yield NoticeBlock(caveats)
     yield from overview
     yield from cylinder_table(reports)
+    if sentences := list(review_sentences(reports)):
+        yield Heading("Review")
+        yield from map(Text, sentences)
     yield Signatures(roles=("Prepared by", "Approved by"), fields=("Name", "Date", "Signature"))
 
 

@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 
 from aqdaq.flags import Flag
 from aqdaq.processing.query import Resolution, averages
+from aqdaq.processing.signed_months import level_changes
 from aqdaq.report_types import (
     MonthlyReport,
 )
+from aqdaq.store.db.past_reader import PastReader
 from aqdaq.store.db.reader import StationReader
-from aqdaq.timebase import parse_time
+from aqdaq.timebase import Month, format_time, parse_time
 
 CHANGED_SINCE = "The hours have changed since these results were calculated. The hours shown are today's."
 
@@ -59,6 +61,15 @@ def period_of(report: MonthlyReport) -> tuple[int, int]:
 def mean_of(report: MonthlyReport) -> float:
     """Return the report's mean, or NaN if it has no data."""
     return math.nan if report["mean"] is None else report["mean"]
+
+
+def reader_behind(reader: StationReader, report: MonthlyReport) -> StationReader:
+    """Return a reader of the checks and annotations that a signed report was signed with, or else `reader`."""
+    signed_at = [signature["time"] for signature in report["review"]["signatures"][:1]]
+    for record in level_changes(reader, Month.parse(report["month"])):
+        if record.subject == report["channel"] and format_time(record.made, reader.utc_offset) in signed_at:
+            return PastReader(reader, record.revision)
+    return reader
 
 
 def read_hours(reader: StationReader, report: MonthlyReport, resolution: Resolution = "hour") -> ReportHours:

@@ -15,7 +15,7 @@ from aqdaq.report_types import (
 )
 from aqdaq.reports.documents.build import audit_trail, shared
 from aqdaq.reports.documents.build.charts import capture_map, hourly_chart
-from aqdaq.reports.documents.build.hourly_data import CHANGED_SINCE, ReportHours, read_hours
+from aqdaq.reports.documents.build.hourly_data import CHANGED_SINCE, ReportHours, read_hours, reader_behind
 from aqdaq.reports.documents.build.results_table import (
     RESULT_HEADER,
     incomplete_budget_notes,
@@ -37,6 +37,7 @@ from aqdaq.reports.documents.model.blocks import (
 )
 from aqdaq.reports.documents.model.typography import in_unit, unwrapped
 from aqdaq.reports.text import sections
+from aqdaq.reports.text.review import status_of
 from aqdaq.reports.text.words import typeset
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.records import StoredReport
@@ -72,11 +73,11 @@ def section(
     reader: StationReader, report: StampedReport, anchor: str, stored: Sequence[StoredReport]
 ) -> DocumentSection:
     """Return one channel's section. `stored` has every revision of the month's reports."""
+    reader = reader_behind(reader, report)
     hours = read_hours(reader, report)
     subtitle = [month_name(report["month"]), *shared.channel_description(report, [hours])]
     subtitle.append(f"revision {revision([report])}")
-    if report["provisional"]:
-        subtitle.append("provisional")
+    subtitle.append(status_of([report]).word.lower())
     blocks = [*_section_blocks(reader, report, hours), *audit_trail.audit_blocks(reader, report, stored)]
     is_brief = all(isinstance(block, NoticeBlock) for block in blocks)
     return DocumentSection(anchor, f"Channel {report['channel']}", " · ".join(subtitle), blocks, is_brief)

@@ -102,6 +102,8 @@ def _month_cell(report: StampedReport) -> Cell:
         notes.append(cells.decision.text)
     if report["provisional"]:
         notes.append("provisional")
+    if report["review"]["level"] != "unreviewed":
+        notes.append(report["review"]["level"])
 
     tone: Tone = "ink"
     if cells.decision.tone == "bad":

@@ -18,6 +18,7 @@ from aqdaq.reports.documents.model.blocks import (
     Text,
     Tiles,
 )
+from aqdaq.reports.text.review import status_of
 from aqdaq.timebase import format_offset
 
 NOT_STORED = "not stored"
@@ -62,14 +63,9 @@ def revision(reports: Sequence[StampedReport]) -> str:
 
 
 def status(reports: Sequence[MonthlyReport]) -> Cell:
-    """Return `Final`, or `Provisional` with the reason."""
-    if not all(report["ended"] for report in reports):
-        return Cell("Provisional", "the month has not ended", "warn")
-    if any(report["provisional"] for report in reports):
-        return Cell("Provisional", "awaits the next check", "warn")
-    if any(report["hours"]["suspect"] or report["hours"]["failed_check"] for report in reports):
-        return Cell("Provisional", "awaits a decision on a failed check", "warn")
-    return Cell("Final", "unless the data are revised")
+    """Return the review level and who signed, or else what is still awaited."""
+    word, detail = status_of(reports)
+    return Cell(word, detail, "good" if word in ("Verified", "Ratified") else "warn")
 
 
 def identity(reports: Sequence[StampedReport], utc_offset: int) -> Tiles:
@@ -93,8 +89,7 @@ def identity(reports: Sequence[StampedReport], utc_offset: int) -> Tiles:
 def footer(reports: Sequence[StampedReport]) -> str:
     """Return the line that identifies the document on every page."""
     parts = [reports[0]["station"], period_name(reports), f"revision {revision(reports)}"]
-    if any(report["provisional"] for report in reports):
-        parts.append("provisional")
+    parts.append(status_of(reports).word.lower())
     parts.append(software(reports))
     return " · ".join(parts)
 

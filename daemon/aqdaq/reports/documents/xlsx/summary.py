@@ -25,6 +25,7 @@ from aqdaq.reports.documents.xlsx.cells import (
 )
 from aqdaq.reports.documents.xlsx.tables import CHANNEL_COLUMN, MONTH_COLUMN, UNIT_COLUMN, drift_method, local_time
 from aqdaq.reports.text import sections
+from aqdaq.reports.text.review import review_sentences
 from aqdaq.reports.text.summary import summarize
 from aqdaq.reports.text.words import reference_temperature, typeset
 from aqdaq.store.db.reader import StationReader
@@ -54,6 +55,7 @@ SUMMARY_COLUMNS = (
     SheetColumn("Drift method", 22),
     SheetColumn("Hours lost to failed checks"),
     SheetColumn("U leaves out", 60),
+    SheetColumn("Review level", 13),
 )
 #: The sentences above the table run across these, which fit a screen.
 _SENTENCE_COLUMNS = SUMMARY_COLUMNS[1:11]
@@ -82,6 +84,8 @@ def _facts(reader: StationReader, reports: Sequence[StampedReport], note: str | 
         yield from _in_plain_words(reports)
         yield "Period", title_block.period_name(reports)
         yield "Status", title_block.status(reports).text
+        for sentence in review_sentences(reports):
+            yield "Review", sentence
         yield "Revision", title_block.revision(reports)
         for caveat in title_block.caveats(reports):
             yield "Note", f"{caveat.label} {caveat.text}"
@@ -137,6 +141,7 @@ def _report_row(report: StampedReport) -> list[CellValue]:
         drift_method(drift) if drift else None,
         report["hours"]["failed_check"],
         sections.kind_names(sections.missing_kinds(report)),
+        report["review"]["level"],
     ]
 
 
