@@ -14,6 +14,7 @@ from aqdaq.processing.annotations import annotate_readings
 from aqdaq.processing.correction.compute import corrected_hours, corrected_minutes
 from aqdaq.processing.correction.differences import differences
 from aqdaq.processing.correction.inputs import ChannelInputs, CorrectionInputs, No2Inputs, NoxInputs, SourceInputs
+from aqdaq.processing.equipment.efficiency import Efficiency, EfficiencyPeriod
 from aqdaq.processing.failed_check_rule import DoubtfulRange, failure_ranges, merged, undecided_ranges
 from aqdaq.processing.minutes import average_readings
 from aqdaq.store.records import Annotation
@@ -52,8 +53,14 @@ def inputs(own, converter_periods=(), doubtful_ranges=()):
     return CorrectionInputs(0, own, list(converter_periods), list(doubtful_ranges))
 
 
+def always(efficiency):
+    return [EfficiencyPeriod(0, DAY, Efficiency(efficiency, None))]
+
+
 def no2_from(no, nox, efficiency=1.0, no_factor=1.0):
-    period = No2Inputs(0, DAY, efficiency, SourceInputs(channel(no), no_factor), SourceInputs(channel(nox), 1.0))
+    period = No2Inputs(
+        0, DAY, always(efficiency), SourceInputs(channel(no), no_factor), SourceInputs(channel(nox), 1.0)
+    )
     return inputs(channel(rows([])), [period])
 
 
@@ -122,7 +129,7 @@ def test_a_row_of_nox_pairs_with_the_row_of_no_that_holds_its_midpoint():
 def test_nox_regains_the_converters_loss_only_within_the_derivation_and_where_no_is_valid():
     no = SourceInputs(channel(rows([10, NAN, 10], start=MINUTE, flags=Flag.PROVISIONAL | Flag.WARNING)), 1.0)
     nox = channel(rows([30, 30, 30, 30, 30], flags=[0, 0, 0, Flag.PRECORRECTED, 0]))
-    minutes = corrected_minutes(inputs(nox, [NoxInputs(MINUTE, 4 * MINUTE, 0.8, no)]))
+    minutes = corrected_minutes(inputs(nox, [NoxInputs(MINUTE, 4 * MINUTE, always(0.8), no)]))
     assert minutes["value"].tolist() == [30, 35, 30, 30, 30]
     assert minutes["flags"].tolist() == [0, Flag.PROVISIONAL, Flag.UNCORRECTED, Flag.PRECORRECTED, 0]
 

@@ -65,6 +65,11 @@ class LiveStation:
         self.sequencer.resume()
 
     @property
+    def equipped_station(self) -> Station:
+        """The station file with the converter efficiencies and the cylinders on record: see `CurrentEquipment`."""
+        return self.context.equipment.applied_to(self.station)
+
+    @property
     def former_sources(self) -> dict[str, Station]:
         """The last settings of each gas source that has left the station file, and is not yet back in sample."""
         sources = self.sequencer.sources_on_gas() - self.instruments.keys()

@@ -13,6 +13,7 @@ from aqdaq.alarms.manager import describe_alarms, saved_alarms
 from aqdaq.config.station import Station
 from aqdaq.flags import Flag, flag_words
 from aqdaq.metrology.no2 import no2_by_difference
+from aqdaq.processing.equipment.current import read_current_equipment
 from aqdaq.processing.valid_ranges import flag_out_of_range
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.records import Check
@@ -55,7 +56,7 @@ def live_status(live: LiveStation) -> dict[str, Any]:
         channels |= _newest_in(instrument.recent, instrument.channels.channels)
         diagnostics |= _newest_in(instrument.recent_diagnostics, instrument.diagnostics.channels)
 
-    status = _describe_station(station, live.context.clock.now(), channels, running=True)
+    status = _describe_station(live.equipped_station, live.context.clock.now(), channels, running=True)
     status["instruments"] = instruments
     status["diagnostics"] = {
         name: _describe_reading(diagnostics.get(name), settings.unit, station.utc_offset)
@@ -69,7 +70,8 @@ def stored_status(station: Station, reader: StationReader | None, now: int) -> d
     state_file = StateFile(station.state.state_file)
     mode_flags = ModeLog(state_file).current
     channels = _newest_stored(reader, station.channels, now) if reader else {}
-    status = _describe_station(station, now, channels, running=False)
+    equipped = read_current_equipment(reader).applied_to(station) if reader else station
+    status = _describe_station(equipped, now, channels, running=False)
     status["instruments"] = {
         name: _describe_instrument(station, name, state_file, mode_flags.get(name, 0)) for name in station.instruments
     }
@@ -108,6 +110,7 @@ def describe_check(check: Check, utc_offset: int) -> dict[str, Any]:
         "span": check.span,
         "zero_reference": check.zero_gas.value,
         "span_reference": check.span_gas.value,
+        "reference_id": check.span_gas.id,
         "verdict": check.verdict,
         "reason": check.reason,
         "role": check.role,

@@ -6,7 +6,7 @@ from typing import Any
 from aqdaq.cli.output import note, print_table
 
 
-def print_results(results: Sequence[Mapping[str, Any]]) -> None:
+def print_results(instrument: str, results: Sequence[Mapping[str, Any]]) -> None:
     """Print the result of each channel, as the API describes it, and any further gas levels."""
     fields = ["channel", "zero", "zero_reference", "span", "span_reference", "verdict", "reason"]
     if all(result.get("zero_only") for result in results):
@@ -18,9 +18,19 @@ def print_results(results: Sequence[Mapping[str, Any]]) -> None:
     _print_levels(results)
     for result in results:
         if result["converter_efficiency"] is not None:
-            print(f"\nConverter efficiency: {result['converter_efficiency']:.4f}. Set it in `derive` to use it.")
+            _offer_efficiency(instrument, round(result["converter_efficiency"], 4), result["time"])
         if any(level["purpose"] == "multipoint" for level in result["levels"]):
             note(f"`aqdaq calibration {result['channel']}` evaluates these levels by ISO 9169.")
+
+
+def _offer_efficiency(instrument: str, efficiency: float, time: str) -> None:
+    from aqdaq.processing.equipment.titrations import can_be_accepted
+
+    if not can_be_accepted(efficiency):
+        print(f"\nConverter efficiency: {efficiency:.4f}. That is not plausible: look at the converter and the gas.")
+        return
+    print(f"\nConverter efficiency: {efficiency:.4f}. To use it from now on, run:")
+    print(f"  aqdaq converter {instrument} --efficiency {efficiency:.4f} --at {time} --reason titration")
 
 
 def _print_levels(results: Sequence[Mapping[str, Any]]) -> None:

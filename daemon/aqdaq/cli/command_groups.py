@@ -9,6 +9,7 @@ COMMANDS_BY_TASK = {
     "Try it out": ("demo", "simulate"),
     "Set up a station": ("init", "models", "validate", "probe", "run", "reload"),
     "Daily operation": ("status", "alarms", "check", "maintenance", "note", "logbook"),
+    "Equipment": ("cylinder", "analyzer", "converter"),
     "Correct the record": ("annotate", "amend-check", "recompute", "clock"),
     "Reports and exports": ("report", "compliance", "export"),
     "Import data": ("import", "import-checks", "imports", "withdraw-import"),

@@ -27,6 +27,9 @@ FromOption = Annotated[
     ),
 ]
 ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End. This time itself is not included.")]
+AtOption = Annotated[
+    str | None, typer.Option("--at", metavar="TIME", help="When it happened, such as 2026-01-31T10:20. Default: now.")
+]
 ReasonOption = Annotated[
     str, typer.Option("--reason", metavar="TEXT", help="Why you are doing this. It goes into the audit trail.")
 ]

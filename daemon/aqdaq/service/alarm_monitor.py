@@ -11,7 +11,7 @@ from functools import partial
 from aqdaq.acquisition.polling.clock_monitor import LARGE_STEP_MS
 from aqdaq.alarms.conditions.capture import capture_conditions
 from aqdaq.alarms.conditions.checks import last_completed, overdue_condition, verdict_conditions
-from aqdaq.alarms.conditions.cylinders import cylinder_conditions
+from aqdaq.alarms.conditions.cylinders import cylinder_conditions, watched_cylinders
 from aqdaq.alarms.conditions.disks import disk_conditions
 from aqdaq.alarms.conditions.review import Review, read_review
 from aqdaq.alarms.state import Condition
@@ -61,13 +61,15 @@ class AlarmMonitor:
         """Evaluate every alarm condition. Return whether there is something new to notify."""
         services = self._services
         scanned_ms = monotonic_ms()
-        has_news = services.station is not self._station or services.writer.notice_count != self._notice_count
+        has_news = (
+            services.live.equipped_station is not self._station or services.writer.notice_count != self._notice_count
+        )
         if scanned_ms >= self._next_disk_scan_ms or has_news:
             self._notice_count = services.writer.notice_count
             self._next_disk_scan_ms = scanned_ms + _DISK_SCAN_MS
             await self._scan_disks()
 
-        station = services.station
+        station = services.live.equipped_station
         now = self._read_clock()
         if station is not self._station:
             self._station = station
@@ -99,7 +101,8 @@ class AlarmMonitor:
     async def review(self) -> None:
         """Read the latest checks and the data capture, and repair the stored alarms if they are not the active ones."""
         services = self._services
-        query = partial(read_review, station=services.station, now=services.clock.now())
+        await services.read_equipment()
+        query = partial(read_review, station=services.live.equipped_station, now=services.clock.now())
         with suppress(DatabaseUnavailableError, BusyError):
             review = await services.writer.read(query)
             active = services.alarms.active()
@@ -212,7 +215,9 @@ class AlarmMonitor:
                     yield Condition.unknown(kind, subject)
         else:
             settings = station.file.alarms
-            yield from cylinder_conditions(settings.cylinders, settings.cylinder_notice, now, station.utc_offset)
+            equipment = self._services.live.context.equipment.current
+            last_days = watched_cylinders(settings.cylinders, equipment, now, station.utc_offset)
+            yield from cylinder_conditions(last_days, settings.cylinder_notice, now, station.utc_offset)
 
     def _last_checks(self, station: Station) -> dict[str, Check]:
         """Return each channel's latest check that has a result, whether or not it has reached the database."""

@@ -11,6 +11,7 @@ from typing import Any
 from aqdaq import __version__
 from aqdaq.acquisition.polling.clock_monitor import ClockMonitor
 from aqdaq.acquisition.polling.instrument import AcquisitionContext
+from aqdaq.acquisition.polling.live_equipment import LiveEquipment
 from aqdaq.acquisition.polling.mode_log import ModeLog
 from aqdaq.acquisition.station import LiveStation, MakeDriver
 from aqdaq.acquisition.status import live_status
@@ -22,6 +23,7 @@ from aqdaq.config.station import Station, read_former_settings, read_last_good, 
 from aqdaq.errors import AqdaqError, BusyError, InputError
 from aqdaq.processing.edits.base import Edit, Outcome
 from aqdaq.processing.edits.clock_ranges import AcceptClock
+from aqdaq.processing.equipment.current import CurrentEquipment, read_current_equipment
 from aqdaq.processing.writing.writer import Writer
 from aqdaq.scheduler import Scheduler
 from aqdaq.service.alarm_monitor import AlarmMonitor
@@ -29,6 +31,7 @@ from aqdaq.service.jobs import ALARMS, REPORTS, REVIEW, plan_jobs
 from aqdaq.service.services import Services
 from aqdaq.store.db.connection import DatabaseUnavailableError
 from aqdaq.store.locks import FileLock, claim_state_dir, prepare_state_dir
+from aqdaq.store.open import Store
 from aqdaq.store.records import DAEMON
 from aqdaq.store.spool.logbook import Logbook
 from aqdaq.store.spool.writer import Spool, last_spooled_time
@@ -141,6 +144,7 @@ class Daemon:
         """
         outcome = await self.writer.apply(edit, who, keep=keep)
         if keep:
+            await self.services.read_equipment()
             self.jobs.run_now(REPORTS)
             self.jobs.run_now(REVIEW)
         return outcome
@@ -263,7 +267,14 @@ class Daemon:
         self.clock = ClockMonitor(self._system_clock, self.state_file, self.logbook, last_spooled)
         self.supervisor = Supervisor()
         self.writer = Writer(station, self.clock.best_guess, self.spool, self.logbook)
-        context = AcquisitionContext(self.clock, self.spool, self.logbook, self.state_file, ModeLog(self.state_file))
+        context = AcquisitionContext(
+            self.clock,
+            self.spool,
+            self.logbook,
+            self.state_file,
+            ModeLog(self.state_file),
+            LiveEquipment(self.state_file),
+        )
         self.live = LiveStation(station, context, self.supervisor, self.writer, self._make_driver)
         self.jobs = Scheduler(self.clock.now)
         self.alarms = AlarmManager(self._system_clock, self.state_file, self.spool, self.logbook)
@@ -305,7 +316,7 @@ class Daemon:
     async def _try_to_open_database(self) -> None:
         try:
             async with asyncio.timeout(START_TIMEOUT_S):
-                await self.writer.write(lambda store: None)
+                self.live.context.equipment.update(await self.writer.write(_read_equipment))
         except InputError:
             # The database refuses this release or this station file, and waiting will not change that.
             raise
@@ -332,6 +343,11 @@ class Daemon:
                 await self.writer.commit()
         await self.spool.close()
         await self.writer.close()
+
+
+def _read_equipment(store: Store) -> CurrentEquipment:
+    with store.reader() as reader:
+        return read_current_equipment(reader)
 
 
 def _require_no_restart(old: Station, new: Station) -> None:

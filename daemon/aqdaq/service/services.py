@@ -1,7 +1,8 @@
 """The parts of a running station that its jobs and its alarm monitor use."""
 
 import asyncio
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 from aqdaq.acquisition.polling.clock_monitor import ClockMonitor
 from aqdaq.acquisition.station import LiveStation
@@ -9,8 +10,11 @@ from aqdaq.alarms.manager import AlarmManager
 from aqdaq.child_process import SubprocessRunner
 from aqdaq.config.last_good import find_last_good, note_refusal, save_last_good
 from aqdaq.config.station import Station
+from aqdaq.errors import BusyError
+from aqdaq.processing.equipment.current import read_current_equipment
 from aqdaq.processing.writing.writer import Writer
 from aqdaq.scheduler import Scheduler
+from aqdaq.store.db.connection import DatabaseUnavailableError
 from aqdaq.store.spool.logbook import Logbook
 from aqdaq.store.spool.writer import Spool
 from aqdaq.store.state_file import StateFile
@@ -34,11 +38,21 @@ class Services:
     console_failure: str | None = None
     #: Why the station file is refused, while the daemon runs on the last good settings.
     settings_refusal: str | None = None
+    #: Keeps a slow, older reading from replacing a newer one.
+    _reading_equipment: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     @property
     def station(self) -> Station:
         """The station file now in force. A reload replaces it."""
         return self.live.station
+
+    async def read_equipment(self) -> None:
+        """Bring the daemon's copy of the equipment records up to date. It stays as it is if they cannot be read."""
+        async with self._reading_equipment:
+            with suppress(DatabaseUnavailableError, BusyError):
+                self.live.context.equipment.update(await self.writer.read(read_current_equipment))
+        with suppress(OSError):
+            await asyncio.to_thread(self.state_file.save)
 
     async def set_settings_refusal(self, why: str | None) -> None:
         """Tell the alarm monitor and the commands why the station file is refused. None says that it is in force."""

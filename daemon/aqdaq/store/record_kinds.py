@@ -1,9 +1,14 @@
 """Every kind of record that this release knows."""
 
+from aqdaq.store.equipment_records import AnalyzerInstalled, CertificateEntered, ConverterMeasured, CylinderConnected
 from aqdaq.store.review_records import LateReadings, LevelSet, QuestionSettled
 from aqdaq.store.station_records import RecordBody
 
 _BODIES: list[type[RecordBody]] = [
+    AnalyzerInstalled,
+    CertificateEntered,
+    ConverterMeasured,
+    CylinderConnected,
     LevelSet,
     QuestionSettled,
     LateReadings,

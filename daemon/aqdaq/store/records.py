@@ -38,6 +38,22 @@ class StoredSeries:
     retired_before: int
 
 
+#: Where the span gas that a check came in with is from. That decides which cylinder records apply to it.
+#: - connected: it is whichever gas was connected, by the station file or by a record.
+#: - named: an operator or an imported file named its cylinder, whose certificate gives the value.
+#: - logged: an imported file stated its value, as a calibrator logs it. named-and-logged: it stated both.
+#: - amended: a person gave this check its value, which no record changes.
+SpanSource = Literal["connected", "named", "logged", "named-and-logged", "amended"]
+
+
+@dataclass(frozen=True)
+class ReplacedSpan:
+    """The span gas that a check came in with, and its limits for that gas."""
+
+    gas: Gas
+    tolerance: Tolerance
+
+
 @dataclass(frozen=True, kw_only=True)
 class Check(CheckResult):
     """One check of one channel as it is stored: its result, its verdict, and where it came from.
@@ -61,6 +77,10 @@ class Check(CheckResult):
     converter_efficiency: float | None = None
     #: Its time lies in a range of its channel that is marked invalid.
     in_invalid_range: bool = False
+    #: None where it is not stated, as by release 0.1.0. See `processing.equipment.references`.
+    span_source: SpanSource | None = None
+    #: What it had before a cylinder's record gave it `span_gas`, if one did.
+    replaced_span: ReplacedSpan | None = None
 
     @property
     def trusted(self) -> bool:
@@ -112,6 +132,8 @@ class Check(CheckResult):
         values["levels"] = tuple(
             CheckLevel(**level | {"responses": tuple(level["responses"])}) for level in data["levels"]
         )
+        if replaced := data.get("replaced_span"):
+            values["replaced_span"] = ReplacedSpan(Gas(**replaced["gas"]), Tolerance.from_json(replaced["tolerance"]))
         if "verdict" in values:
             return Check(**values)
         # Release 0.1.0 stored no verdict here. The limits that it did store give the one that the check had.

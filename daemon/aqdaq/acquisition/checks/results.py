@@ -14,11 +14,11 @@ from aqdaq.metrology.check_result import CheckLevel, CheckResult, LevelPurpose
 from aqdaq.metrology.response_time import step_response
 from aqdaq.metrology.rounding import decimals_for, rounded
 from aqdaq.metrology.verdict import window_defect
-from aqdaq.store.records import Check, with_verdict
+from aqdaq.processing.equipment.cylinders import Cylinders
+from aqdaq.processing.equipment.references import with_records
+from aqdaq.processing.equipment.titrations import with_converter_efficiency
+from aqdaq.store.records import Check, SpanSource, with_verdict
 from aqdaq.timebase import SECOND
-
-#: A titration that takes away less NO than this share of the span gas says too little about the converter.
-MIN_TITRATED_SHARE = 0.1
 
 _MIN_STEP_READINGS = 3
 #: The logbook gives both responses to the decimal place that shows this many digits of the span gas.
@@ -26,15 +26,26 @@ _SPAN_DIGITS = 4
 _OUTCOMES = {"pass": "passed", "warn": "passed with a warning", "fail": "failed", "aborted": "was aborted"}
 
 
-def blank_records(run: CheckRun, station: Station) -> list[Check]:
-    """Make an aborted record without responses for each channel of the instrument that has a span gas."""
+def blank_records(run: CheckRun, station: Station, cylinders: Cylinders | None = None) -> list[Check]:
+    """Make an aborted record without responses for each channel of the instrument that has a span gas.
+
+    Raises:
+        InputError: The run's portable cylinder is not among `cylinders`, or lacks the gas of a channel.
+    """
+    cylinders = cylinders or Cylinders()
+    portable = cylinders.require(run.cylinder) if run.cylinder is not None else None
+    source: SpanSource = "named" if portable else "connected"
     channels = {name: station.settings[name] for name in station.channels_of(run.instrument)}
-    uses_monitor_gas = run.role == "monitor" and any(settings.monitor_span for settings in channels.values())
+    has_monitor_gas = any(settings.monitor_span for settings in channels.values())
+    uses_monitor_gas = run.role == "monitor" and has_monitor_gas and not portable
     records = []
     for name, settings in channels.items():
-        span = settings.span_for(run.role)
+        configured = settings.span_for(run.role)
+        span = configured.gas() if configured else cylinders.connected_gas(name, settings, run.role, run.started)
         if span is None:
             continue
+        if portable:
+            span = portable.require_gas_for(name, settings)
         # An NO2 permeation tube spans NOx, and holds no NO.
         is_not_in_the_gas = uses_monitor_gas and settings.monitor_span is None
         result = CheckResult(
@@ -43,13 +54,16 @@ def blank_records(run: CheckRun, station: Station) -> list[Check]:
             zero=None,
             span=None,
             zero_gas=settings.zero.gas(),
-            span_gas=span.gas(),
+            span_gas=span,
             tolerance=settings.tolerance_at(span.value),
             role=run.role,
             zero_only=run.kind == "zero-only" or is_not_in_the_gas,
             interruption="the daemon stopped without warning",
         )
-        records.append(replace(with_verdict(result), who=run.who, instrument=run.instrument, started=run.started))
+        blank = replace(
+            with_verdict(result), who=run.who, instrument=run.instrument, started=run.started, span_source=source
+        )
+        records.append(with_records(blank, cylinders, settings, source))
     return records
 
 
@@ -61,7 +75,7 @@ def conclude(run: CheckRun, station: Station, now: int) -> list[Check]:
         measured = _with_responses(run, station, replace(blank, time=time))
         records.append(with_verdict(measured))
     if run.kind == "titration" and not run.interruption:
-        return _with_converter_efficiency(records, station)
+        return with_converter_efficiency(records, station.settings)
     return records
 
 
@@ -166,24 +180,3 @@ def _response_time_s(
         return None
     step = step_response(points[:, 0], points[:, 1], old_level, new_level)
     return step.total if step else None
-
-
-def _with_converter_efficiency(records: list[Check], station: Station) -> list[Check]:
-    """Put E = 1 − (drop in NOx) / (drop in NO) on the NOx record. Each drop is divided by its channel's own slope."""
-    drops_ppb: dict[str | None, float] = {}
-    for check in records:
-        settings = station.settings[check.channel]
-        if settings.gas in ("NO", "NOx") and check.trusted and check.levels:
-            titrated = fmean(check.levels[0].responses)
-            drop = (check.point.span - titrated) / check.point.b1
-            if settings.gas == "NOx" or drop >= MIN_TITRATED_SHARE * check.span_gas.value:
-                drops_ppb[settings.gas] = drop * settings.factor_to("ppb")
-    if "NO" not in drops_ppb or "NOx" not in drops_ppb:
-        return records
-
-    efficiency = 1 - drops_ppb["NOx"] / drops_ppb["NO"]
-    completed = []
-    for check in records:
-        is_nox = station.settings[check.channel].gas == "NOx"
-        completed.append(replace(check, converter_efficiency=efficiency) if is_nox else check)
-    return completed

@@ -71,18 +71,19 @@ class Sequencer:
             InputError: There is no such instrument or cylinder, or the station file does not allow this check.
         """
         self._require_known(name)
+        channels = self._context.equipment.applied_to(self.station).channels
         try:
             if cylinder is None:
-                require_checkable(name, self.station.instruments, self.station.channels)
+                require_checkable(name, self.station.instruments, channels)
             else:
-                checked_channels(name, self.station.instruments[name], self.station.channels)
+                checked_channels(name, self.station.instruments[name], channels)
         except SettingError as error:
             raise error_at_key(self.station.path, error.key, str(error)) from None
         if cylinder is None:
             run = self._new_run(name, kind, role or default_role(self.station.instruments[name].checks, kind), who)
         else:
             run = self._new_portable_run(name, kind, role or "calibration", who, cylinder)
-        run.records = blank_records(run, self.station)
+        run.records = blank_records(run, self.station, self._context.equipment.cylinders)
         return run
 
     def start(self, name: str, who: str, kind: CheckKind = "zero-span", role: CheckRole | None = None) -> CheckRun:
@@ -330,9 +331,10 @@ class Sequencer:
     def _return_all_to_sample(self) -> None:
         """Send every gas source to sample, as any may have been in a check. A manual check has its operator there."""
         runs: list[CheckRun] = []
+        channels = self._context.equipment.applied_to(self.station).channels
         for name in self.station.instruments:
             try:
-                require_checkable(name, self.station.instruments, self.station.channels)
+                require_checkable(name, self.station.instruments, channels)
             except SettingError:
                 continue
             for role in ("monitor", "calibration"):

@@ -150,7 +150,7 @@ def _judge(sequence: _Sequence, instrument: LiveInstrument, source: LiveInstrume
         run.steps.append(CheckStep(period.gas, period.first_seen, end - checks.average, end))
         for time, frame in period.frames:
             run.add_responses(frame, time)
-    run.records = results.blank_records(run, instrument.station)
+    run.records = results.blank_records(run, instrument.station, instrument.context.equipment.cylinders)
     ended = max(period.last_seen for period in periods)
     concluded = results.conclude(run, instrument.station, ended)
     # The moment of each switch is not known well enough for a response time.

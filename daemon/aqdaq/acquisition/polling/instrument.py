@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from aqdaq.acquisition.polling.clock_monitor import ClockMonitor
+from aqdaq.acquisition.polling.live_equipment import LiveEquipment
 from aqdaq.acquisition.polling.mode_log import CHECK_FLAGS, ModeLog, source_key
 from aqdaq.acquisition.polling.recorder import Frame, Recorder
 from aqdaq.acquisition.polling.takeovers import Takeovers
@@ -56,6 +57,7 @@ class AcquisitionContext:
     logbook: Logbook
     state_file: StateFile
     mode_log: ModeLog
+    equipment: LiveEquipment
 
 
 class DataGap(NamedTuple):
@@ -270,7 +272,8 @@ class LiveInstrument:
         for channel, number in zip(frame.channels, frame.values, strict=True):
             if not math.isnan(number):
                 self._diagnostic_numbers[channel.removeprefix(f"{self.name}.")] = number
-        self._converter_warning = self.station.double_converter_correction(self.name, self._diagnostic_numbers)
+        station = self.context.equipment.applied_to(self.station)
+        self._converter_warning = station.double_converter_correction(self.name, self._diagnostic_numbers)
 
     def _on_frame(self, frame: Frame) -> None:
         self.recent.append(frame)

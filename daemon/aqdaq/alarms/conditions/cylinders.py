@@ -4,7 +4,34 @@ from collections.abc import Iterator, Mapping
 from datetime import date
 
 from aqdaq.alarms.state import Condition
-from aqdaq.timebase import to_datetime
+from aqdaq.processing.equipment.current import CurrentEquipment
+from aqdaq.timebase import DAY, to_datetime
+
+#: Nothing says when a spare or portable cylinder leaves the station, so its expiry is an alarm only for this long.
+UNCONNECTED_EXPIRED_MS = 30 * DAY
+
+
+def watched_cylinders(
+    configured: Mapping[str, date], equipment: CurrentEquipment, now: int, utc_offset: int
+) -> dict[str, date]:
+    """Return the last valid day of each cylinder that still matters, by its id.
+
+    Args:
+        configured: The days in `alarms.cylinders` of the station file. A certificate's own goes before them.
+        equipment: The records in force. A cylinder that another has replaced no longer matters.
+        now: Milliseconds since 1970.
+        utc_offset: The station's, in milliseconds.
+    """
+    last_days = dict(configured)
+    long_ago = now - UNCONNECTED_EXPIRED_MS
+    for name, certificate in equipment.cylinders.certificates.items():
+        if certificate.expires is None:
+            continue
+        is_old_spare = name in equipment.unconnected and equipment.unconnected[name] < long_ago
+        is_long_expired = certificate.expires < to_datetime(long_ago, utc_offset).date()
+        if name in configured or not (is_old_spare and is_long_expired):
+            last_days[name] = certificate.expires
+    return {name: last_day for name, last_day in last_days.items() if name not in equipment.replaced}
 
 
 def cylinder_conditions(

@@ -89,7 +89,7 @@ def check(
     if as_json:
         print_json(results)
     elif results:
-        print_results(results)
+        print_results(instrument, results)
     if run["stuck"] and not no_wait:
         raise AqdaqError(
             f"{run['stuck']}. The daemon keeps trying, and until then the readings are excluded from averages. If you"

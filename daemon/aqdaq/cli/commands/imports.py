@@ -27,6 +27,7 @@ from aqdaq.timebase import HOUR, SECOND, floor_to, format_time, parse_duration
 if TYPE_CHECKING:
     from aqdaq.config.station import Station
     from aqdaq.processing.edits.imports import ImportedCheck
+    from aqdaq.processing.equipment.cylinders import Cylinders
     from aqdaq.store.records import FileImport
 
 app = typer.Typer()
@@ -162,7 +163,8 @@ def import_checks(
 
     Its columns are time, channel, zero and span. An empty span makes a zero-only check.
     It may also have role (calibration or monitor), zero_reference, span_reference, reference_u, reference_dof,
-    reference_id, qc, qc_reference and unit. What it leaves out comes from the channel's settings.
+    reference_id, qc, qc_reference and unit. What it leaves out comes from the cylinder that was connected,
+    or from the channel's settings.
     """
     from aqdaq.exchange.importing.checks import read_checks
     from aqdaq.processing.edits.imports import ImportChecks
@@ -170,10 +172,11 @@ def import_checks(
     station = load_station(config)
     options = ImportOptions(table, _pairs("--map", pairs), _pairs("--unit", unit, bare=True))
     rows, notes = read_checks(file, station.settings, station.utc_offset, options)
+    cylinders = _stored_cylinders(station)
     checks = []
     for row in rows:
         with _at_line(file, row):
-            checks.append(row.as_check(station.settings[row.channel]))
+            checks.append(row.as_check(station.settings[row.channel], cylinders))
     print_checks(checks, station.utc_offset)
     print(printable("\n".join(notes)))
     edit = build(ImportChecks, file=_file_name(file), rows=rows, reason=reason)
@@ -184,6 +187,16 @@ def import_checks(
     if outcome.detail["already"]:
         print(f"{outcome.detail['already']:,} checks were there already.")
     print_stored(outcome, len(rows) - outcome.detail["already"], "checks", dry_run=dry_run)
+
+
+def _stored_cylinders(station: "Station") -> "Cylinders | None":
+    from aqdaq.processing.equipment.cylinders import read_cylinders
+    from aqdaq.store.open import read_station_data
+
+    if _has_no_database(station):
+        return None
+    with read_station_data(station) as reader:
+        return read_cylinders(reader)
 
 
 @contextmanager

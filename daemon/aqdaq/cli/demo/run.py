@@ -84,7 +84,7 @@ async def _tour(daemon: Daemon) -> None:
         while run.phase != "done":
             await _show_readings(daemon, after_s=1.0)
         _say("")
-        print_results(describe_run(run, station)["results"])
+        print_results(run.instrument, describe_run(run, station)["results"])
     _say(_next_steps(station))
     while True:
         await _show_readings(daemon, after_s=15.0)

@@ -13,6 +13,7 @@ from aqdaq.metrology.correction import lines_at
 from aqdaq.metrology.no2 import no2_by_difference
 from aqdaq.processing.annotations import invalidate_minutes, validity_annotations
 from aqdaq.processing.correction.inputs import ChannelInputs, CorrectionInputs, No2Inputs, NoxInputs, SourceInputs
+from aqdaq.processing.equipment.efficiency import values_at
 from aqdaq.processing.minutes import starting_in
 from aqdaq.store.adjustments import adjustment_times
 from aqdaq.store.records import span_points, zero_points
@@ -109,7 +110,7 @@ def _derived_no2(period: No2Inputs) -> Averages:
     nox = all_nox.take(nox_indices)
 
     # NOx that was imported already corrected includes the converter's loss.
-    efficiency = np.where(_has_flag(nox, Flag.PRECORRECTED), 1.0, period.converter_efficiency)
+    efficiency = np.where(_has_flag(nox, Flag.PRECORRECTED), 1.0, values_at(period.efficiencies, _midpoints(nox)))
     no2 = nox.copy()
     no2["value"] = no2_by_difference(nox["value"], no["value"], efficiency)
     no2["raw"] = nox["raw"] - no["raw"]
@@ -134,13 +135,14 @@ def _merged_no2(derived: Averages, imported: Averages, utc_offset: int) -> Avera
 def _add_converter_loss(nox: Averages, period: NoxInputs) -> None:
     """Make NOx = NO + NO2, in place. Where NO is missing, NOx stays too low and is flagged uncorrected."""
     all_no = _corrected_source(period.no)
-    lacks_loss = (nox["start"] >= period.start) & (nox["start"] < period.end) & _is_correctable(nox)
+    efficiency = values_at(period.efficiencies, _midpoints(nox))
+    lacks_loss = (nox["start"] >= period.start) & (nox["start"] < period.end) & _is_correctable(nox) & (efficiency != 1)
     nox_indices, no_indices = _paired(nox, all_no)
     has_both = lacks_loss[nox_indices] & (all_no["covered"][no_indices] > 0)
     nox_indices = nox_indices[has_both]
     no = all_no.take(no_indices[has_both])
 
-    no2 = no2_by_difference(nox["value"][nox_indices], no["value"], period.converter_efficiency)
+    no2 = no2_by_difference(nox["value"][nox_indices], no["value"], efficiency[nox_indices])
     nox["value"][nox_indices] = no["value"] + no2
     nox["flags"][nox_indices] |= no["flags"] & OF_THE_CORRECTION
     lacks_loss[nox_indices] = False

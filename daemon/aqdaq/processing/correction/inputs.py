@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from aqdaq.metrology.averaging import Averages
+from aqdaq.processing.equipment.efficiency import EfficiencyPeriod
 from aqdaq.processing.failed_check_rule import DoubtfulRange
 from aqdaq.store.analyzer_groups import Period
 from aqdaq.store.records import Annotation, Check
@@ -43,7 +44,7 @@ class No2Inputs:
 
     start: int
     end: int
-    converter_efficiency: float
+    efficiencies: list[EfficiencyPeriod]
     no: SourceInputs
     nox: SourceInputs
 
@@ -54,7 +55,7 @@ class NoxInputs:
 
     start: int
     end: int
-    converter_efficiency: float
+    efficiencies: list[EfficiencyPeriod]
     no: SourceInputs
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 
 from aqdaq.metrology.averaging import Averages
 from aqdaq.processing.correction.inputs import ChannelInputs, CorrectionInputs, No2Inputs, NoxInputs, SourceInputs
+from aqdaq.processing.equipment.converters import efficiency_periods
 from aqdaq.processing.failed_checks import ranges_to_flag
 from aqdaq.processing.linked_channels import Derivation, derivations, sources
 from aqdaq.processing.minutes import MinuteRange, starting_in
@@ -31,15 +32,15 @@ def load_inputs(
     converter_periods: list[No2Inputs | NoxInputs] = []
     for derivation in derivations(reader, channel, start, end):
         derive = derivation.derive
-        efficiency = derive.converter_efficiency
+        efficiencies = efficiency_periods(reader, derive, derivation.start, derivation.end)
         if channel == derivation.channel:
             no = _load_source(reader, derive.no, channel, derivation, known_minutes)
             nox = _load_source(reader, derive.nox, channel, derivation, known_minutes)
-            converter_periods.append(No2Inputs(derivation.start, derivation.end, efficiency, no, nox))
+            converter_periods.append(No2Inputs(derivation.start, derivation.end, efficiencies, no, nox))
             has_minutes = has_minutes or len(nox.data.minutes) > 0
-        elif channel == derive.nox and efficiency != 1:
+        elif channel == derive.nox and any(period.efficiency.value != 1 for period in efficiencies):
             no = _load_source(reader, derive.no, channel, derivation, known_minutes)
-            converter_periods.append(NoxInputs(derivation.start, derivation.end, efficiency, no))
+            converter_periods.append(NoxInputs(derivation.start, derivation.end, efficiencies, no))
 
     doubtful_ranges = ranges_to_flag(reader, channel, start, end) if has_minutes else []
     return CorrectionInputs(reader.utc_offset, own, converter_periods, doubtful_ranges)

@@ -1,10 +1,33 @@
 """An adjustment belongs to the analyzer: this finds the channels that it covers, and those that lack it."""
 
 from aqdaq.config.station import Station
+from aqdaq.errors import InputError
 from aqdaq.processing.linked_channels import group_members
 from aqdaq.store.db.reader import StationReader
+from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.records import Annotation
-from aqdaq.timebase import DAY, LATEST
+from aqdaq.timebase import DAY, LATEST, MINUTE, format_time
+
+#: An adjustment may lie this far ahead, as a technician's watch may be fast.
+CLOCK_ALLOWANCE_MS = 5 * MINUTE
+
+
+def require_not_in_future(tx: Transaction, time: int, event: str) -> None:
+    """Refuse a time after the present, and after any readings and checks that were imported ahead of the clock.
+
+    `event` is as in "the adjustment".
+    """
+    present = tx.now
+    for name in tx.names():
+        if extent := tx.extent(name, start=tx.now):
+            present = max(present, extent[1])
+        for check in tx.last_checks(name, LATEST, 1):
+            present = max(present, check.time)
+    if time > present + CLOCK_ALLOWANCE_MS:
+        raise InputError(
+            f"{event} at {format_time(time, tx.utc_offset)} lies in the future: it is now"
+            f" {format_time(tx.now, tx.utc_offset)}. Give the time at which it was made."
+        )
 
 
 def analyzer_channels(reader: StationReader, station: Station, channel: str, time: int) -> list[str]:

@@ -162,6 +162,8 @@ class AmendCheck(Edit):
             tolerance = settings.tolerance_at(span_gas.value)
         decision = self.decision or check.decision
         new = replace(check, zero_gas=zero_gas, span_gas=span_gas, tolerance=tolerance, decision=decision)
+        if span_gas != check.span_gas:
+            new = replace(new, span_source="amended", replaced_span=None)
         if decision == "accept" and not _can_correct(new):
             raise InputError(
                 f"the check of {check.channel} at {format_time(check.time, offset)} cannot correct the data: that"

@@ -4,7 +4,7 @@ from typing import Literal
 
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError, UnknownNameError
-from aqdaq.processing.edits.adjustments import analyzer_channels, annotated_times
+from aqdaq.processing.edits.adjustments import analyzer_channels, annotated_times, require_not_in_future
 from aqdaq.processing.edits.annotation_notes import AnnotatedRange
 from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, backwards_range, describe_range, listed, outcome
 from aqdaq.processing.failed_checks import doubtful_ranges
@@ -18,10 +18,7 @@ from aqdaq.processing.rebuild import (
 from aqdaq.processing.signed_months import require_open
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.records import LIFTS_FAILED_CHECK, AnnotationKind, is_marked_invalid
-from aqdaq.timebase import EARLIEST, HOUR, LATEST, MINUTE, format_time
-
-#: An adjustment may lie this far ahead, as a technician's watch may be fast.
-CLOCK_ALLOWANCE_MS = 5 * MINUTE
+from aqdaq.timebase import EARLIEST, HOUR, format_time
 
 
 def annotate(
@@ -72,21 +69,6 @@ def _apply_validity(tx: Transaction, channel: str, start: int, end: int) -> None
     rebuild_hours_around_checks(tx, time_ranges(changed_checks))
 
 
-def _require_not_in_future(tx: Transaction, time: int) -> None:
-    """Refuse a time after the present, and after any readings and checks that were imported ahead of the clock."""
-    present = tx.now
-    for name in tx.names():
-        if extent := tx.extent(name, start=tx.now):
-            present = max(present, extent[1])
-        for check in tx.last_checks(name, LATEST, 1):
-            present = max(present, check.time)
-    if time > present + CLOCK_ALLOWANCE_MS:
-        raise InputError(
-            f"the adjustment at {format_time(time, tx.utc_offset)} lies in the future: it is now"
-            f" {format_time(tx.now, tx.utc_offset)}. Give the time at which the analyzer was adjusted."
-        )
-
-
 class Annotate(Edit):
     """Annotates one `channel`, the channels of an `instrument`, or `all_channels`.
 
@@ -133,7 +115,7 @@ class Annotate(Edit):
     def _record_adjustment(
         self, tx: Transaction, station: Station, channels: list[str], start: int, end: int
     ) -> Outcome:
-        _require_not_in_future(tx, start)
+        require_not_in_future(tx, start, "the adjustment")
         names = [name for channel in channels for name in analyzer_channels(tx, station, channel, start)]
         covered = list(dict.fromkeys(names))
         new = [name for name in covered if start not in annotated_times(tx, name)]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from aqdaq.flags import NOT_COUNTED
 from aqdaq.processing.annotations import annotate_readings, validity_annotations
 from aqdaq.processing.edits.base import listed
+from aqdaq.processing.equipment.converters import efficiency_periods
 from aqdaq.processing.failed_checks import doubtful_ranges
 from aqdaq.processing.failed_checks_text import still_undecided
 from aqdaq.processing.linked_channels import Derivation, derivations, group_members, sources
@@ -88,6 +89,10 @@ class AnnotatedRange:
                     notes.append(self._describe_unmarked(derivation, unmarked))
         return list(dict.fromkeys(notes))
 
+    def _has_converter_loss(self, derivation: Derivation) -> bool:
+        periods = efficiency_periods(self.reader, derivation.derive, derivation.start, derivation.end)
+        return any(period.efficiency.value != 1 for period in periods)
+
     def _describe_unmarked(self, derivation: Derivation, unmarked: list[str]) -> str:
         no2 = derivation.channel
         derive = derivation.derive
@@ -97,7 +102,7 @@ class AnnotatedRange:
         else:
             note = f"{no2} is derived from {listed([derive.no, derive.nox])}, so it is invalid too."
             note += f" {unmarked[0]} is not marked, and its checks stay in use."
-            if unmarked == [derive.nox] and derive.converter_efficiency != 1:
+            if unmarked == [derive.nox] and self._has_converter_loss(derivation):
                 note += " It is flagged uncorrected, as the converter's loss cannot be made up without NO."
         instrument = self.reader.settings(derive.nox).instrument
         fix = f"use --instrument {instrument}" if instrument else f"mark {listed(unmarked)} too"

@@ -7,7 +7,7 @@ from pydantic import AfterValidator
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError, UnknownNameError
 from aqdaq.formatting import minute_text
-from aqdaq.processing.edits.annotate import CLOCK_ALLOWANCE_MS
+from aqdaq.processing.edits.adjustments import CLOCK_ALLOWANCE_MS
 from aqdaq.processing.edits.base import MAX_REASON, Edit, Outcome, Time, outcome
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.records import Event

@@ -10,6 +10,8 @@ from aqdaq.metrology.correction import Gas
 from aqdaq.processing.edits.adjustments import missing_adjustments
 from aqdaq.processing.edits.annotate import annotate
 from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, backwards_range, describe_range, outcome
+from aqdaq.processing.equipment.cylinders import read_cylinders
+from aqdaq.processing.equipment.references import with_stored_records, without_records
 from aqdaq.processing.failed_checks_text import still_undecided
 from aqdaq.processing.rebuild import (
     Range,
@@ -113,15 +115,19 @@ def _update_checks(tx: Transaction, channel: str, start: int, end: int) -> list[
     """Judge the checks by today's limits, with today's uncertainties of their gases. Return those that changed."""
     settings = tx.settings(channel)
     annotations = tx.annotations(channel)
+    cylinders = read_cylinders(tx)
     changed = []
     for old in tx.checks(channel, start, end):
-        new = replace(
-            old,
-            tolerance=settings.tolerance_at(old.span_gas.value),
-            zero_gas=_with_current_uncertainty(old.zero_gas, settings.zero),
-            span_gas=_with_current_uncertainty(old.span_gas, settings.span_for(old.role)),
+        # The station file describes the gas that a check came in with. A cylinder's record goes before it.
+        original = without_records(old)
+        updated = replace(
+            original,
+            tolerance=settings.tolerance_at(original.span_gas.value),
+            zero_gas=_with_current_uncertainty(original.zero_gas, settings.zero),
+            span_gas=_with_current_uncertainty(original.span_gas, settings.span_for(old.role)),
             in_invalid_range=is_marked_invalid(annotations, old.time),
         )
+        new = with_stored_records(tx, cylinders, updated)
         if new != old:
             judged = with_verdict(new)
             tx.put_check(judged)

@@ -15,6 +15,9 @@ from aqdaq.flags import Flag
 from aqdaq.metrology.averaging import Readings
 from aqdaq.processing.edits.annotate import annotate
 from aqdaq.processing.edits.clock_ranges import flag_late_readings, is_recorded, record_clock_range, void_if_mistimed
+from aqdaq.processing.equipment.cylinders import read_cylinders
+from aqdaq.processing.equipment.references import with_stored_records
+from aqdaq.processing.equipment.titrations import with_titrations_redone
 from aqdaq.processing.rebuild import (
     Range,
     rebuild_hours_around_checks,
@@ -91,6 +94,7 @@ def ingest_batch(tx: Transaction, batch: SpoolBatch, station: Station | None = N
     readings = _readings_by_channel(tx, batch)
     flag_late_readings(tx, readings)
     checks = [void_if_mistimed(tx, check) for check in batch.checks if _is_new(tx, check)]
+    checks = _with_cylinder_records(tx, checks)
     _store_readings(tx, readings)
     for check in checks:
         tx.put_check(void_if_adjusted(tx, station, check) if station else check)
@@ -168,6 +172,14 @@ def _convert(readings: Readings, unit: str, settings: ChannelSettings) -> None:
 
 def _is_new(tx: Transaction, check: Check) -> bool:
     return check.channel in tx.series and not tx.checks(check.channel, check.time, check.time + 1)
+
+
+def _with_cylinder_records(tx: Transaction, checks: list[Check]) -> list[Check]:
+    """Judge new checks by the stored records. The daemon that ran them may not have known the latest."""
+    if not checks:
+        return []
+    cylinders = read_cylinders(tx)
+    return with_titrations_redone(tx, checks, [with_stored_records(tx, cylinders, check) for check in checks])
 
 
 def _store_readings(tx: Transaction, by_channel: Mapping[str, Readings]) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aqdaq.formatting import counted, date_text, minute_text
+from aqdaq.formatting import counted, date_text, joined, minute_text
 from aqdaq.metrology.correction import Policy
 from aqdaq.metrology.rounding import with_uncertainty
 from aqdaq.metrology.series import Series, runs
@@ -27,7 +27,7 @@ def statements(data: PeriodData, estimate: UncertaintyEstimate, offset: int) -> 
     return {
         "budget": _on_budget(data, estimate),
         "checks": _on_checks(data.series, estimate.budget.times, offset),
-        "data": on_data(data.series, offset),
+        "data": _on_data_and_converter(data, offset),
         "drift": _on_derived_drift(data, offset),
     }
 
@@ -55,6 +55,15 @@ def on_data(series: Series, offset: int) -> str | None:
         return f"{text} Each hour of the day lacks {by_hour.max()}."
     worst = f"{np.argmax(by_hour):02}:00"
     return f"{text} Each hour of the day lacks from {by_hour.min()} to {by_hour.max()}, the most at {worst}."
+
+
+def _on_data_and_converter(data: PeriodData, offset: int) -> str | None:
+    """Add the converter's efficiencies, if a record gives any of them."""
+    text = on_data(data.series, offset)
+    if text is None or all(period.efficiency.since is None for period in data.efficiencies):
+        return text
+    parts = [f"{period.efficiency.describe()} from {minute_text(period.start, offset)}" for period in data.efficiencies]
+    return f"{text} They allow for a converter efficiency of {joined(parts)}."
 
 
 def _on_budget(data: PeriodData, estimate: UncertaintyEstimate) -> str | None:

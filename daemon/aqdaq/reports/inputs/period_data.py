@@ -16,6 +16,8 @@ from aqdaq.metrology.check_errors import Source
 from aqdaq.metrology.require import LARGEST
 from aqdaq.metrology.series import Series
 from aqdaq.metrology.time_average import Component
+from aqdaq.processing.equipment.converters import efficiency_periods
+from aqdaq.processing.equipment.efficiency import EfficiencyPeriod, period_indices
 from aqdaq.processing.linked_channels import derivations
 from aqdaq.processing.query import averages
 from aqdaq.reports.inputs.budget_terms import budget_components
@@ -55,8 +57,10 @@ class PeriodData:
     checks: dict[str, list[Check]]
     #: A derived channel's own budget terms. Those of a measured channel are in its source.
     components: Sequence[Component]
-    #: How NO2 is derived, if this is that NO2 or its NOx.
+    #: How NO2 is derived, if this is that NO2 or its NOx. Its efficiency is the mean of `efficiencies`.
     derive: Derive | None
+    #: The converter's efficiency in each part of the period. Empty without `derive`.
+    efficiencies: list[EfficiencyPeriod]
     #: The uncertainty term of the converter's efficiency, if that is stated.
     converter: Component | None
     #: Whether any setting but the check gases changed within the period.
@@ -115,6 +119,9 @@ def load_period(
     hours = averages(reader, channel, "hour", start, end)
     series = Series(within_reason(hours["value"], factor), start)
     derive = _derivation(reader, channel, last)
+    efficiencies = efficiency_periods(reader, derive, start, last + 1) if derive else []
+    if derive and any(period.efficiency.since is not None for period in efficiencies):
+        derive = _with_mean_efficiency(reader, channel, derive, efficiencies, series, factor)
     shares, converter = _shares(reader, channel, settings, derive, series, factor)
 
     check_loader = check_loader or CheckLoader(reader)
@@ -141,6 +148,7 @@ def load_period(
         checks=checks,
         components=[] if channel in shares else budget_components(reader, settings, series, factor),
         derive=derive,
+        efficiencies=efficiencies,
         converter=converter,
         settings_changed=any(_settings_changed(reader, name, start, last + 1) for name in {channel, *shares}),
         absurd_hours=int(np.count_nonzero(~np.isnan(hours["value"]))) - series.n,
@@ -155,6 +163,32 @@ def _derivation(reader: StationReader, channel: str, time: int) -> Derive | None
         if channel != derivation.derive.no:
             return derivation.derive
     return None
+
+
+def _with_mean_efficiency(
+    reader: StationReader, channel: str, derive: Derive, periods: list[EfficiencyPeriod], series: Series, factor: float
+) -> Derive:
+    """Return `derive` with the one efficiency, and the one uncertainty, that act on the mean as the dated ones do.
+
+    Each hour enters by its share w of the NO2. The errors of successive efficiencies are taken to be fully correlated,
+    as they come from one method:
+
+        1/η = Σ w/η_hour        u/η = Σ w·u_hour/η_hour
+    """
+    no2 = series.results
+    if channel == derive.nox:
+        no = _no_in_terms_of(reader, derive.no, reader.settings(channel, series.end - 1), series, factor)
+        no2 = no2 if no is None else no2 - no
+    if not np.any(no2):
+        last = periods[-1].efficiency
+        return derive.model_copy(update={"converter_efficiency": last.value, "converter_u": last.u})
+
+    shares = np.bincount(period_indices(periods, series.midpoints), np.abs(no2), len(periods)) / np.abs(no2).sum()
+    used = [(float(share), period.efficiency) for share, period in zip(shares, periods, strict=True) if share > 0]
+    mean = 1 / sum(share / efficiency.value for share, efficiency in used)
+    relative_u = [share * efficiency.u / efficiency.value for share, efficiency in used if efficiency.u is not None]
+    u = mean * sum(relative_u) if len(relative_u) == len(used) else None
+    return derive.model_copy(update={"converter_efficiency": mean, "converter_u": u})
 
 
 def _shares(

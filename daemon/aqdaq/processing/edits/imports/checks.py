@@ -15,10 +15,12 @@ from aqdaq.metrology.check_result import CheckLevel, CheckResult
 from aqdaq.metrology.correction import Gas
 from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, outcome
 from aqdaq.processing.edits.imports.record import FileName, ImportRecord
+from aqdaq.processing.equipment.cylinders import Cylinders, read_cylinders
+from aqdaq.processing.equipment.references import with_records, without_records
 from aqdaq.processing.rebuild import rebuild_hours_around_checks
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
-from aqdaq.store.records import Check, CheckRole, with_verdict
+from aqdaq.store.records import Check, CheckRole, SpanSource, with_verdict
 from aqdaq.timebase import format_time
 
 #: One import holds at most this many checks.
@@ -26,7 +28,7 @@ MAX_CHECKS = 200_000
 
 
 class ImportedCheck(BaseModel):
-    """One line of a file of checks. What it leaves out comes from the channel's settings."""
+    """One line of a file of checks. What it leaves out comes from the cylinder records, or the channel's settings."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
@@ -45,8 +47,8 @@ class ImportedCheck(BaseModel):
     qc_reference: float | None = None
     role: CheckRole | None = None
 
-    def as_check(self, settings: ChannelSettings) -> Check:
-        """Make the record of this line, with the references and limits of the channel where it gives none.
+    def as_check(self, settings: ChannelSettings, cylinders: Cylinders | None = None) -> Check:
+        """Make the record of this line, with the references of `cylinders` or of the channel where it gives none.
 
         Raises:
             InputError: The channel is derived, or the references are missing or contradict each other.
@@ -59,7 +61,8 @@ class ImportedCheck(BaseModel):
         if self.zero_reference is not None:
             zero = zero.model_copy(update={"value": self.zero_reference})
         role = self._role(settings)
-        span_gas = self._span_gas(settings.span_for(role))
+        cylinders = cylinders or Cylinders()
+        span_gas, source = self._span_gas_and_source(settings, role, cylinders)
         if span_gas.value <= max(zero.value, 0):
             raise InputError(
                 f"the span reference {span_gas.value:g} must be above the zero reference {zero.value:g} and 0."
@@ -81,7 +84,7 @@ class ImportedCheck(BaseModel):
             role=role,
             zero_only=self.span is None,
         )
-        return with_verdict(result)
+        return with_records(replace(with_verdict(result), span_source=source), cylinders, settings, source)
 
     def is_new(self, reader: StationReader) -> bool:
         """Tell whether no check is stored at its time.
@@ -100,10 +103,11 @@ class ImportedCheck(BaseModel):
                 f"{self.channel} has another check at {time}, in this file or stored."
                 " Take one out, or withdraw its import: see `aqdaq imports`."
             )
+        span_gases = [old.span_gas, without_records(old).span_gas]
         agreement = {
             "zero_reference": _agrees(self.zero_reference, old.zero_gas.value),
-            "span_reference": old.zero_only or _agrees(self.span_reference, old.span_gas.value),
-            "reference_u": old.zero_only or _agrees(self.reference_u, old.span_gas.u),
+            "span_reference": old.zero_only or any(_agrees(self.span_reference, gas.value) for gas in span_gases),
+            "reference_u": old.zero_only or any(_agrees(self.reference_u, gas.u) for gas in span_gases),
             "role": self.role in (None, old.role),
         }
         for key, agrees in agreement.items():
@@ -127,6 +131,25 @@ class ImportedCheck(BaseModel):
         if self.span_reference is None:
             return False
         return settings.monitor_span.is_near(self.span_reference) and not settings.span.is_near(self.span_reference)
+
+    def _span_gas_and_source(
+        self, settings: ChannelSettings, role: CheckRole, cylinders: Cylinders
+    ) -> tuple[Gas, SpanSource]:
+        """A line that states only what was connected anyway follows the records, as one that states nothing does."""
+        configured = settings.span_for(role)
+        expected = cylinders.gas_in_use(self.channel, settings, role, self.time)
+        if expected and self.reference_id in (None, expected.id) and _agrees(self.span_reference, expected.value):
+            is_stated = self.reference_id is not None or self.span_reference is not None
+            if configured is None or (is_stated and expected != configured.gas()):
+                return expected, "connected"
+            return self._span_gas(configured), "connected"
+        if self.reference_id is None:
+            return self._span_gas(configured), "logged"
+        if self.span_reference is not None:
+            return self._span_gas(configured), "named-and-logged"
+        if certificate := cylinders.certificates.get(self.reference_id):
+            return certificate.require_gas_for(self.channel, settings), "named"
+        return self._span_gas(configured), "named"
 
     def _span_gas(self, configured: Reference | None) -> Gas:
         if configured is None:
@@ -165,9 +188,10 @@ class ImportChecks(Edit):
     def apply(self, tx: Transaction, station: Station) -> Outcome:
         record = ImportRecord(self.file, "checks")
         verdicts: Counter[str] = Counter()
+        cylinders = read_cylinders(tx)
         for row in self.rows:
             try:
-                check = row.as_check(tx.settings(row.channel))
+                check = row.as_check(tx.settings(row.channel), cylinders)
                 if row.is_new(tx):
                     tx.put_check(replace(check, who=tx.who, imported_by=tx.revision))
                     verdicts[check.verdict] += 1
