@@ -89,8 +89,10 @@ def find_contents(location: Location, station: str) -> Contents:
 
 
 def earlier_checks(reader: StationReader, channel: str) -> list[Check]:
-    """Return the versions of a channel's checks that were later amended or removed."""
-    query = select(schema.gas_check_history.c.detail).filter_by(station=reader.key, series=reader.find(channel).id)
+    """Return the versions of a channel's checks that were amended or removed, by the reader's revision or before."""
+    history = schema.gas_check_history.c
+    query = select(history.detail).filter_by(station=reader.key, series=reader.find(channel).id)
+    query = query.where(history.replaced_by <= reader.revision)
     return [Check.from_json(json.loads(detail)) for detail in reader.connection.scalars(query)]
 
 

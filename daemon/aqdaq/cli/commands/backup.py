@@ -96,13 +96,16 @@ def restore(
     if keep_newer:
         print(f"Kept {result.carried} newer readings and {result.edits} edits.")
     elif result.edits:
-        print(f"Kept {result.edits} later marks, so that invalid hours stay invalid. `annotate --as valid` lifts one.")
+        print(f"Kept {result.edits} later marks, undos and sign-offs, which a restore must not reverse.")
+        print("`aqdaq revisions` lists them.")
+    for sentence in result.notes:
+        print(printable(sentence))
     if result.replaced:
         print(printable(f"What it replaced is kept as {result.replaced}."))
     if result.gap:
         note(f"{result.gap} If you have a newer copy, restore that with --keep-newer.")
     if result.was_unreadable:
-        note(f"Its later readings and invalid marks are not in the backup. Add them: aqdaq salvage {result.replaced}")
+        note(f"The backup lacks its later readings, marks and sign-offs. Add them: aqdaq salvage {result.replaced}")
 
 
 @app.command()

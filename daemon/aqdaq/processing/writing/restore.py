@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from aqdaq.config.station import Station
 from aqdaq.errors import BusyError, InputError
 from aqdaq.processing.settings_history import require_compatible
-from aqdaq.processing.writing.merge import Kept, Merge
+from aqdaq.processing.writing.merge import Databases, Kept, describe_levels, keep_all, keep_decisions
 from aqdaq.store.backup.file import make_backup, stamp, verify
 from aqdaq.store.backup.rotation import backup_folder
 from aqdaq.store.db import accounts
@@ -45,6 +45,8 @@ class Restored:
     was_unreadable: bool
     #: A sentence on data that the station had stored, and that are now missing. None if there are none.
     gap: str | None
+    #: A sentence on each month whose review level differs from the backup's, and on each change that is not kept.
+    notes: list[str]
 
 
 def restore(station: Station, path: Path, now: int, who: str, *, replace: bool, keep_newer: bool) -> Restored:
@@ -83,15 +85,15 @@ def restore(station: Station, path: Path, now: int, who: str, *, replace: bool, 
             kept = Kept()
             if replaced and contents == "data":
                 with open_backup(replaced, station.id, station.state.path) as newer:
-                    merge = Merge(newer, connection, station, now, why)
+                    databases = Databases(newer, connection, station, now, why, kept)
                     if keep_newer:
-                        merge.keep_all(_start_of_newer_data(backup, now if made is None else made))
+                        keep_all(databases, _start_of_newer_data(backup, now if made is None else made))
                         if receipt and not receipt.shortfall(newer.connection, station.id):
                             # All that it stands for is kept, so only an earlier loss can leave a gap.
                             receipt = receipt.lost
                     else:
-                        merge.keep_invalidations()
-                    kept = merge.kept
+                        keep_decisions(databases)
+                    kept.notes += describe_levels(backup, databases.restored())
             tx = Transaction(connection, station.id, now, who, why)
             text = f"restored from {path}"
             if replaced:
@@ -99,10 +101,11 @@ def restore(station: Station, path: Path, now: int, who: str, *, replace: bool, 
             gap = _describe_gap(station, backup, made, receipt)
             if gap:
                 text += f". {gap}"
-            tx.log("restore", station.id, text)
+            tx.log("restore", station.id, " ".join([text, *kept.notes]))
             tx.finish()
         remove_notice(station, "database-lost")
-    return Restored(made, replaced, kept.readings, kept.edits, was_unreadable=contents == "unreadable", gap=gap)
+    was_unreadable = contents == "unreadable"
+    return Restored(made, replaced, kept.readings, kept.edits, was_unreadable, gap, kept.notes)
 
 
 @contextmanager

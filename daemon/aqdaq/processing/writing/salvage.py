@@ -11,8 +11,9 @@ from sqlalchemy.exc import DBAPIError
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.processing.settings_history import require_compatible
-from aqdaq.processing.writing.merge import Kept, Merge
+from aqdaq.processing.writing.merge import Databases, Kept, keep_all
 from aqdaq.processing.writing.repair import repair
+from aqdaq.processing.writing.repair_records import repair_records
 from aqdaq.processing.writing.restore import exclusive_access, replacing_data, save_present_database
 from aqdaq.store.backup.file import damaged_databases, make_backup, require_room
 from aqdaq.store.backup.intact_rows import Gap, copy_intact_rows
@@ -106,15 +107,18 @@ def salvage(station: Station, path: Path | None, now: int, who: str) -> Salvaged
         why = f"salvaged from {source.name}"
         renamed = replaced if contents == "unreadable" else None
         with _put_back_on_failure(location, renamed), replacing_data(station, intact, now) as connection:
+            damaged_tables = {gap.table for gap in gaps}
+            lost_records = []
+            if "station_record" in damaged_tables:
+                # First, because all that follows must leave undone marks out, and signed months alone.
+                lost_records = repair_records(StationReader(connection, station.id))
             kept = Kept()
             if replaced and contents == "data" and not is_own:
                 with open_backup(replaced, station.id, folder) as newer:
-                    merge = Merge(newer, connection, station, now, why)
-                    merge.keep_all(EARLIEST)
-                    kept = merge.kept
+                    keep_all(Databases(newer, connection, station, now, why, kept), EARLIEST)
             tx = Transaction(connection, station.id, now, who, why)
-            damaged_tables = {gap.table for gap in gaps}
-            losses = [*repair(tx, damaged_tables), *_describe(gaps, station.utc_offset), *assumptions]
+            losses = [*repair(tx, damaged_tables), *lost_records, *_describe(gaps, station.utc_offset), *assumptions]
+            losses += kept.notes
             tx.log("salvage", station.id, " ".join([f"salvaged from {source}. Lost:", *(losses or ["nothing."])]))
             hours = sum(len(tx.hours(name)) for name in tx.names())
             tx.finish()

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Integer, Table, func, literal_column, null, select, union_all
+from sqlalchemy import ColumnElement, Integer, Table, func, insert, literal_column, null, select, union_all
 
 from aqdaq.metrology.averaging import AVERAGE, Averages
+from aqdaq.store.changes import Change
 from aqdaq.store.db import schema
 from aqdaq.store.db.bulk import fetch_array
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.record_queries import has_record_table
-from aqdaq.store.records import Check, Event
-from aqdaq.timebase import HOUR
+from aqdaq.store.records import Check, Event, StoredReport
+from aqdaq.timebase import HOUR, Month
 
 
 class RecordRow(NamedTuple):
@@ -59,6 +60,33 @@ def records_of(reader: StationReader, revisions: range) -> list[RecordRow]:
     query = select(*(table.c[name] for name in RecordRow._fields))
     query = query.where(*_within(reader, table, revisions), table.c.undoes.is_(None))
     return [RecordRow(*row) for row in reader.connection.execute(query.order_by(table.c.revision, table.c.number))]
+
+
+def put_lost_records(
+    reader: StationReader, change: Change, rows: Sequence[RecordRow], undoes: Sequence[int] | None = None
+) -> None:
+    """Store records again under the change that once made them. The reader's connection must write.
+
+    For undos, `undoes` gives the revision that each row names.
+    """
+    table = schema.station_record
+    of_change = select(func.max(table.c.number)).where(*_within(reader, table, change.revisions))
+    last_number = reader.connection.scalar(of_change) or 0
+    for index, row in enumerate(rows):
+        place = {"station": reader.key, "revision": change.number, "number": last_number + 1 + index}
+        origin = {"who": change.who, "made": change.time, "undoes": undoes[index] if undoes else None}
+        reader.connection.execute(insert(table), place | origin | row._asdict())
+
+
+def reports_stored_by(reader: StationReader, month: Month, revisions: range) -> list[StoredReport]:
+    """Return the revisions of a month's reports that these revisions of the data stored."""
+    table = schema.report
+    query = select(table.c.series, table.c.number).where(
+        *_within(reader, table, revisions), table.c.month == str(month)
+    )
+    names = _names_by_id(reader)
+    wanted = {(names[series], number) for series, number in reader.connection.execute(query)}
+    return [stored for stored in reader.reports(month, superseded=True) if (stored.channel, stored.number) in wanted]
 
 
 def settings_of(reader: StationReader, revisions: range) -> list[SettingsRange]:

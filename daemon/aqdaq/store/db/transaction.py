@@ -45,6 +45,8 @@ class Transaction(StationReader):
         connection.execute(update(schema.station).where(schema.station.c.name == station).values(revision=counter + 1))
         super().__init__(connection, station)
         self.now = now
+        #: The time that its records bear. It is earlier than `now` where a restore copies a change.
+        self.entered = now
         self.who = storable_text(who)
         self.why = why
         #: The starts of the hours that have been added or changed, by channel.
@@ -63,7 +65,7 @@ class Transaction(StationReader):
         """Write this revision's audit record if it needs one, and mark the months whose reports it may change."""
         if self._needs_audit_record:
             why = why_of_part(storable_text(self.why), self._part)
-            self._insert(schema.revision, time=self.now, who=self.who, why=why)
+            self._insert(schema.revision, time=self.entered, who=self.who, why=why)
         if months := sorted(map(str, self._changed_months)):
             due = {"station": self.key, "month": months, "changed": self.revision, "reported": 0}
             insert_columns(self.connection, schema.month, due, "keep")
@@ -254,7 +256,7 @@ class Transaction(StationReader):
             self._begin_next_revision(part=self._part + 1)
         stored_kind = f"{kind}:{qualifier}" if qualifier else kind
         fields = {"start": start, "stop": end, "kind": stored_kind, "reason": storable_text(reason), "who": self.who}
-        self._insert(schema.annotation, series=self.find(channel).id, **fields, made=self.now)
+        self._insert(schema.annotation, series=self.find(channel).id, **fields, made=self.entered)
         self._drop_cached("_annotations")
 
     def _begin_next_revision(self, part: int) -> None:
@@ -291,7 +293,7 @@ class Transaction(StationReader):
             undoes=undoes,
             reason=storable_text(reason),
             who=self.who,
-            made=self.now,
+            made=self.entered,
         )
         self._needs_audit_record = True
 
@@ -308,7 +310,7 @@ class Transaction(StationReader):
 
     def log(self, kind: str, subject: str, text: str) -> None:
         """Add a line to the logbook, with this transaction's time and author."""
-        self.add_events([Event(self.now, kind, subject, text, self.who)])
+        self.add_events([Event(self.entered, kind, subject, text, self.who)])
 
     def put_alarm(self, alarm: Alarm) -> None:
         """Store an occurrence of an alarm, or update its state."""
@@ -320,7 +322,7 @@ class Transaction(StationReader):
     def add_import(self, file: str, kind: str, channels: Mapping[str, Mapping[str, int]]) -> None:
         """Record that this revision imports a file. See `records.FileImport` for `kind` and `channels`."""
         detail = json.dumps({"kind": kind, "channels": channels})
-        self._insert(schema.file_import, time=self.now, who=self.who, file=storable_text(file), detail=detail)
+        self._insert(schema.file_import, time=self.entered, who=self.who, file=storable_text(file), detail=detail)
 
     def withdraw_import(self, number: int) -> None:
         """Mark an import as withdrawn. Its readings stay stored, but are no longer read."""
@@ -338,7 +340,7 @@ class Transaction(StationReader):
         """Store revision `number` of a channel's monthly report, with its reason and the version that calculated it."""
         # Not as ASCII: in a Postgres with the encoding SQL_ASCII, the view `reports` cannot read an escaped "µ".
         text = storable_text(json.dumps(body, allow_nan=False, ensure_ascii=False))
-        fields = {"made": self.now, "why": why, "software": software, "body": text}
+        fields = {"made": self.entered, "why": why, "software": software, "body": text}
         self._insert(schema.report, month=str(month), series=self.find(channel).id, number=number, **fields)
 
     def mark_reported(self, month: Month, as_of: int) -> None:

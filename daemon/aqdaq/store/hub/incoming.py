@@ -14,6 +14,7 @@ from aqdaq.store.db import schema
 from aqdaq.store.hub import monthly_summaries
 from aqdaq.store.hub.duplicates import DUPLICATED
 from aqdaq.store.hub.incoming_hours import remove_hours, store_hours
+from aqdaq.store.hub.incoming_records import reopen_lost_sign_offs, store_records
 from aqdaq.store.hub.incoming_series import store_series, store_settings
 from aqdaq.store.hub.replica_tables import ReplicaTables, times_by_series
 from aqdaq.store.replication.messages import Changes, Cursor, Divergence, RemovalRow, ReportRow
@@ -62,8 +63,8 @@ class Replica:
         # Before the hours, which are compared with them.
         annotations = tables.without_repeats(schema.annotation, changes.annotations, "made", "reason")
         tables.put_received(schema.annotation, annotations, "keep")
-        records = tables.without_repeats(schema.station_record, changes.records, "made", "kind", "subject", "body")
-        tables.put_received(schema.station_record, records, "keep")
+        store_records(tables, changes.records)
+        reopen_lost_sign_offs(tables, self._utc_offset, [*changes.removals, *changes.hours])
         remove_hours(tables, changes.removals)
         store_hours(tables, changes.hours)
         _store_logs(tables, changes)

@@ -82,6 +82,10 @@ class ReplicaTables:
             columns = {name: [self._translated(row, name) for row in rows] for name in _data_columns(table)}
             self.put_columns(table, columns, conflict)
 
+    def as_stored(self, table: Table, row: Message) -> StoredRow:
+        """Translate one row from the station, for `put_rows`."""
+        return {name: self._translated(row, name) for name in _data_columns(table)}
+
     def put_rows(self, table: Table, rows: Sequence[StoredRow], conflict: Conflict) -> None:
         """Store rows that already have the hub's numbers."""
         columns = {name: [row[name] for row in rows] for name in _data_columns(table)}

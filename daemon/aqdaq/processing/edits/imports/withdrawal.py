@@ -28,10 +28,7 @@ class WithdrawImport(Edit):
         file_import = self._find(tx)
         for channel, total in file_import.channels.items():
             require_not_relied_on(tx, file_import.number, [channel], total["start"], total["end"])
-        if file_import.kind == "readings":
-            withdraw_readings(tx, file_import)
-        else:
-            _withdraw_checks(tx, file_import)
+        withdraw(tx, file_import)
         tx.log("import-withdrawn", file_import.file, f"import {self.number}: {self.reason}")
         return outcome(tx, f"Import {self.number} is withdrawn.")
 
@@ -42,6 +39,14 @@ class WithdrawImport(Edit):
         if imports[self.number].withdrawn_by:
             raise InputError(f"import {self.number} is already withdrawn. `aqdaq imports` lists them.")
         return imports[self.number]
+
+
+def withdraw(tx: Transaction, file_import: FileImport) -> None:
+    """Mark an import as withdrawn, and rebuild all that rested on its readings or checks."""
+    if file_import.kind == "readings":
+        withdraw_readings(tx, file_import)
+    else:
+        _withdraw_checks(tx, file_import)
 
 
 def withdraw_readings(tx: Transaction, file_import: FileImport) -> None:

@@ -1,5 +1,6 @@
 """What a change stored, and whether that is of a kind that can be undone."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import Self
 
@@ -72,6 +73,20 @@ class Reversal:
             f"revision {self.target.number} cannot be undone, because {blocker} {cause}."
             " Undo that one first. Nothing is changed."
         )
+
+
+def original_of(change: Change, by_revision: dict[int, Change]) -> Change:
+    """Follow a chain of undos back to the change that began it, or raise `InputError` if that one's record is lost."""
+    while change.undoes is not None:
+        if change.undoes not in by_revision:
+            raise InputError(f"revision {change.number} undid revision {change.undoes}, whose record is lost.")
+        change = by_revision[change.undoes]
+    return change
+
+
+def undo_event_id(target: Change) -> str:
+    """Return the id of the logbook line of an undo. If the undo's record is lost, a salvage finds its target so."""
+    return hashlib.sha256(f"{target.time} {target.why}".encode()).hexdigest()[:16]
 
 
 def is_routine(change: Change) -> bool:

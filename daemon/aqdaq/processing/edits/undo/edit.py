@@ -11,17 +11,17 @@ from aqdaq.processing.edits.base import Edit, Outcome, Reason, outcome
 from aqdaq.processing.edits.recompute import rebuild_channel
 from aqdaq.processing.edits.undo.annotations import rebuild_for_annotations, require_independent_annotations
 from aqdaq.processing.edits.undo.checks import apply_check_updates, plan_check_updates
-from aqdaq.processing.edits.undo.contents import Contents, Reversal, why_not_undoable
+from aqdaq.processing.edits.undo.contents import Contents, Reversal, original_of, undo_event_id, why_not_undoable
 from aqdaq.processing.edits.undo.hours import EarlierHours
 from aqdaq.processing.edits.undo.imports import import_of, reverse_import
+from aqdaq.processing.edits.undo.records import apply_records
 from aqdaq.processing.edits.undo.signed import require_unsigned
 from aqdaq.processing.linked_channels import dependents, group_members
 from aqdaq.processing.rebuild import rebuild_hours
-from aqdaq.store.changes import Change
 from aqdaq.store.db.change_queries import SettingsRange, settings_of
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
-from aqdaq.store.review_records import QuestionSettled
+from aqdaq.store.records import Event
 
 
 class UndoRevision(Edit):
@@ -59,11 +59,12 @@ class UndoRevision(Edit):
         for layer, channels in linked.items():
             _rebuild_for_settings(tx, layer, channels)
         rebuild_for_annotations(tx, reversal)
-        _apply_records(tx, reversal)
+        apply_records(tx, reversal.original.records, checks_changed=bool(check_updates))
         notes = earlier_hours.put_back(tx)
 
         summary = f"The change of {minute_text(original.time, tx.utc_offset)} by {original.who} is {done}"
-        tx.log("undo", tx.station, f"{summary} ({original.why}). Reason: {self.reason}")
+        text = f"{summary} ({original.why}). Reason: {self.reason}"
+        tx.add_events([Event(tx.entered, "undo", tx.station, text, tx.who, undo_event_id(reversal.target))])
         return outcome(tx, f"Revision {original.number} is {done}: {original.why}", *notes)
 
 
@@ -81,7 +82,7 @@ def _reversal(reader: StationReader, revision: int) -> Reversal:
     if refusal := why_not_undoable(reader, target):
         raise InputError(f"revision {target.number} ({target.action}) cannot be undone. {refusal}")
 
-    original = _original_of(target, by_revision)
+    original = original_of(target, by_revision)
     later = [
         change
         for change in changes
@@ -89,19 +90,10 @@ def _reversal(reader: StationReader, revision: int) -> Reversal:
     ]
     takes_back = original.undone_by is None
     reversal = Reversal(target, Contents.read(reader, original), takes_back, later, by_revision)
-    undos = [change for change in changes if change.undoes and _original_of(change, by_revision) == original]
+    undos = [change for change in changes if change.undoes and original_of(change, by_revision) == original]
     if target != original and target != undos[-1]:
         raise reversal.blocked_by(undos[-1].number, f"is a later decision about revision {original.number}")
     return reversal
-
-
-def _original_of(change: Change, by_revision: dict[int, Change]) -> Change:
-    """Follow a chain of undos back to the change that began it."""
-    while change.undoes is not None:
-        if change.undoes not in by_revision:
-            raise InputError(f"revision {change.number} undid revision {change.undoes}, whose record is lost.")
-        change = by_revision[change.undoes]
-    return change
 
 
 def _recomputed_settings(reader: StationReader, reversal: Reversal) -> list[SettingsRange]:
@@ -113,13 +105,6 @@ def _recomputed_settings(reader: StationReader, reversal: Reversal) -> list[Sett
         if settings and change.action == "recomputed":
             raise reversal.blocked_by(change.number, "has since applied settings to past data too")
     return settings
-
-
-def _apply_records(tx: Transaction, reversal: Reversal) -> None:
-    """Bring checks, hours and reports in line with the records that are now in force."""
-    for record in reversal.original.records:
-        if record.kind == QuestionSettled.kind:
-            tx.touch_months_from(record.time)
 
 
 def _linked_channels(reader: StationReader, layer: SettingsRange) -> set[str]:
