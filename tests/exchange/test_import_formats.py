@@ -179,7 +179,7 @@ def test_eea_parquet_is_in_utc_plus_one(tmp_path):
     pyarrow.parquet.write_table(pyarrow.table(columns), tmp_path / "eea.parquet")
     parsed = parse(tmp_path / "eea.parquet", utc_offset=0)
     assert parsed.valid("o3") == {"2024-01-19T23:00": 33.5, "2024-01-20T01:00": 0}
-    assert words(parsed, "o3") == ["", "maintenance|invalid", ""]
+    assert words(parsed, "o3") == ["", "maintenance|invalid", "below-detection"]
     assert np.isnan(parsed.readings["o3"]["value"][1])
 
 

@@ -158,7 +158,7 @@ def test_a_round_value_among_its_like_is_no_code(tmp_path):
 
 
 def test_the_usual_marks_for_no_value_are_counted_as_missing(tmp_path):
-    parsed = parse(save(tmp_path, hourly(1, "", "NA", "n/a", "NaN", "-", "#N/A", "No data", "null", "Calib", "INF", 0)))
+    parsed = parse(save(tmp_path, hourly(1, "", "NA", "n/a", "NaN", "-", "#N/A", "No data", "null", "<Samp", "INF", 0)))
     assert parsed.values() == [1, 0]
     assert parsed.summary.channels["no2"].missing == 10
 

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 DRY_RUN = "Nothing was stored: this was a dry run."
 
 _QUIET_START_S = 2
-_MAX_SKIPPED_NAMES = 30
 
 
 class ImportProgress:
@@ -53,17 +52,28 @@ def print_summary(summary: "ImportSummary", utc_offset_ms: int) -> None:
 
 
 def _facts(summary: "ImportSummary") -> list[tuple[str, str]]:
-    facts = [*summary.facts.items(), ("Rows", f"{summary.rows:,}")]
+    facts = [*summary.facts.items(), ("Rows", _rows(summary))]
     for name, channel in summary.channels.items():
         if channel.units:
             facts.append(("Unit", f"{name}: {'; '.join(channel.units)}"))
+    facts.append(("Columns", ", ".join(summary.used_columns)))
     if summary.skipped:
-        names = list(summary.skipped)
-        if len(names) > _MAX_SKIPPED_NAMES:
-            names = [*names[:_MAX_SKIPPED_NAMES], "..."]
-        facts.append(("Skipped", f"{', '.join(names)} (no channel; see --map)"))
-    facts += [("Left out", sentence) for sentence in summary.left_out.sentences()]
+        facts.append(("Skipped", f"{', '.join(summary.skipped)} (no channel; see --map)"))
+    columns_by_reason: dict[str, list[str]] = {}
+    for column, reason in summary.unused_columns.items():
+        columns_by_reason.setdefault(reason, []).append(column)
+    facts += [("Not used", f"{', '.join(columns)} ({reason})") for reason, columns in columns_by_reason.items()]
+    facts += [("Left out", sentence) for sentence in summary.left_out_sentences()]
     return facts
+
+
+def _rows(summary: "ImportSummary") -> str:
+    text = f"{summary.used_rows:,} used, {summary.left_out.counts.total():,} left out"
+    if summary.header_rows:
+        text += f", {summary.header_rows:,} of titles and header"
+    if summary.rows_per_file_row > 1:
+        text += f" (each row of data counts as {summary.rows_per_file_row})"
+    return text
 
 
 def print_not_new(counts_by_channel: Mapping[str, Mapping[str, int]]) -> None:

@@ -1,19 +1,29 @@
-"""The options of every command that reads a table."""
+"""The options of every command that reads a table, and of those that read a file of readings."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from enum import StrEnum
 from functools import wraps
 from typing import Annotated, Any
 
 import typer
 
+from aqdaq.errors import InputError
+from aqdaq.exchange.import_options import Duplicates, ImportOptions
 from aqdaq.exchange.tables.options import DateOrder, DecimalMark, RepeatedHour, TableOptions
 
-__all__ = ["TableOptions", "with_table_options"]
+__all__ = ["ImportOptions", "TableOptions", "with_check_options", "with_reading_options", "with_table_options"]
+
+Command = Callable[..., None]
 
 
-def _option(kind: Any, text: str, metavar: str | None = None) -> Any:
-    return Annotated[kind | None, typer.Option(help=text, metavar=metavar, show_default=False)]
+class _Doubt(StrEnum):
+    TIMES = "times"
+    MEAN = "mean"
+
+
+def _option(kind: Any, text: str, metavar: str | None = None, *names: str) -> Any:
+    return Annotated[kind | None, typer.Option(*names, help=text, metavar=metavar, show_default=False)]
 
 
 _OPTIONS = {
@@ -29,22 +39,67 @@ _OPTIONS = {
     "encoding": _option(str, "The code page of a text file that is not Unicode, such as cp1251.", "NAME"),
     "sheet": _option(str, "Which sheet of a workbook to read.", "NAME"),
 }
+_FOR_CHECKS_TOO = {
+    "site": _option(str, "Which site or monitor, if the file has several.", "NAME"),
+    "site_column": _option(str, "The column that names each row's site, if its name is unusual.", "COLUMN"),
+    "status_columns": _option(
+        list[str], "A column that says which rows are valid. May be repeated.", "COLUMN", "--status-column"
+    ),
+    "valid": _option(list[str], "A further status code that means valid. May be repeated.", "CODE"),
+    "invalid": _option(list[str], "A further status code that means invalid. May be repeated.", "CODE"),
+    "ignore_columns": _option(
+        list[str], "A column that changes no value, by name or number. May be repeated.", "COLUMN", "--ignore-column"
+    ),
+    "accept": _option(list[_Doubt], "Take times or a mean that seem wrong, and are right. May be repeated."),
+}
+_FOR_READINGS = {
+    "time": _option(list[str], "The time column. Give it twice for date and time.", "COLUMN"),
+    **_FOR_CHECKS_TOO,
+    "duplicates": _option(Duplicates, "Which value to take if a time occurs twice."),
+    "skip_bad_rows": _option(bool, "Leave out rows whose time is unreadable or wrong.", None, "--skip-bad-rows"),
+}
 
 
-def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
+def with_table_options(command: Command) -> Command:
     """Give a command the options of `_OPTIONS`, and pass their values to it as one keyword `table: TableOptions`."""
+    return _with_options(command, _OPTIONS, "table", lambda given: TableOptions(**given))
+
+
+def with_reading_options(command: Command) -> Command:
+    """Give a command the options of a file of readings, and pass them as one keyword `options: ImportOptions`."""
+    return _with_options(command, _FOR_READINGS | _OPTIONS, "options", _import_options)
+
+
+def with_check_options(command: Command) -> Command:
+    """Give a command the options of a file of checks, and pass them as one keyword `options: ImportOptions`."""
+    return _with_options(command, _FOR_CHECKS_TOO | _OPTIONS, "options", _import_options)
+
+
+def _import_options(given: dict[str, Any]) -> ImportOptions:
+    if len(given.get("time", ())) > 2:
+        raise InputError("--time is given more than twice. Name one column, or a date and a time of day.")
+    table = TableOptions(**{name: given.pop(name) for name in _OPTIONS if name in given})
+    return ImportOptions(table, **given)
+
+
+def _with_options(
+    command: Command, options: Mapping[str, Any], keyword: str, build: Callable[[dict[str, Any]], object]
+) -> Command:
+    """Replace a command's `keyword` by `options`. `build` makes its value from those that the user gave."""
 
     @wraps(command)
     def wrapper(**arguments: Any) -> None:
-        fields = {name: arguments.pop(name) for name in _OPTIONS}
-        fields["missing"] = tuple(fields["missing"] or ())
-        fields["keep"] = tuple(fields["keep"] or ())
-        command(**arguments, table=TableOptions(**fields))
+        given = {}
+        for name in options:
+            value = arguments.pop(name)
+            if value is not None:
+                given[name] = tuple(value) if isinstance(value, list) else value
+        command(**arguments, **{keyword: build(given)})
 
     # Typer finds a command's options in its signature and annotations.
     signature = inspect.signature(command, eval_str=True)
-    parameters = [parameter for parameter in signature.parameters.values() if parameter.name != "table"]
-    for name, annotation in _OPTIONS.items():
+    parameters = [parameter for parameter in signature.parameters.values() if parameter.name != keyword]
+    for name, annotation in options.items():
         parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
     wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

@@ -1,6 +1,6 @@
 """What a format says of a table: which columns hold the times, the values, and what is known about them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from typing import Literal
@@ -58,6 +58,16 @@ class ValueColumn:
     unit_column: int | None = None
     flags: CodeColumns | None = None
     site: str = ""
+    #: The columns of statuses that the shared rules found. Their flags are added to those of the format.
+    statuses: Sequence[CodeColumns] = ()
+
+    @property
+    def detail_columns(self) -> list[int]:
+        """List the columns that give the unit and the validity of these values."""
+        columns = [] if self.unit_column is None else [self.unit_column]
+        for codes in filter(None, (self.flags, *self.statuses)):
+            columns += codes.columns
+        return columns
 
 
 @dataclass
@@ -115,3 +125,21 @@ class ColumnRoles:
     #: The format's own codes for no data.
     missing: tuple[str, ...] = ()
     account: LayoutAccount = field(default_factory=LayoutAccount)
+    #: The file gives local times too, beside those of `time`. --timezone is about those, and leaves `zone` alone.
+    has_local_twin: bool = False
+    #: The columns of --ignore-column.
+    ignored: Collection[int] = ()
+
+    @property
+    def row_columns(self) -> set[int]:
+        """Return the columns that say when, where and of what a row is."""
+        columns = {*self.time, *self.end, *self.site, *self.site_aliases}
+        columns.update(self.duration.columns if self.duration else ())
+        columns.update(column for column in (self.substance, self.monitor) if column is not None)
+        return columns
+
+    @property
+    def settled_columns(self) -> set[int]:
+        """Return the columns that the layout or --ignore-column has dealt with, so that no shared rule does."""
+        names = {*self.account.used_columns, *self.account.left_out_columns}
+        return {*self.ignored, *(column for column, name in enumerate(self.table.names) if name in names)}

@@ -7,6 +7,8 @@ from typing import Literal
 from aqdaq.exchange.tables.options import TableOptions
 
 Duplicates = Literal["first", "last", "skip"]
+#: What an import asks about though it may be right: odd times, and a mean that ambient air cannot have.
+Doubt = Literal["times", "mean"]
 
 
 @dataclass(frozen=True)
@@ -30,5 +32,10 @@ class ImportOptions:
     skip_bad_rows: bool = False
     #: The column that names each row's site, where its name is not a usual one.
     site_column: str | None = None
+    status_columns: tuple[str, ...] = ()
+    ignore_columns: tuple[str, ...] = ()
+    accept: tuple[Doubt, ...] = ()
+    #: In a file of checks, the file's name for each of the columns that `import-checks` takes.
+    columns: Mapping[str, str] = field(default_factory=dict)
     #: Into each channel's unit. Without it, values stay in the file's.
     convert: bool = True

@@ -15,10 +15,12 @@ from aqdaq.exchange.tables.headers import CLOCK_NAMES, DATE_NAMES, STAMP_NAMES, 
 from aqdaq.exchange.tables.missing_codes import MissingCodeDetector
 from aqdaq.exchange.tables.numbers import NumberReader, is_number
 from aqdaq.exchange.tables.options import TableOptions
+from aqdaq.exchange.tables.other_rows import OtherRows, require_no_data_above
 from aqdaq.exchange.tables.table import InputTable, LeftOut, header_scorer
 from aqdaq.exchange.tables.time_columns import TimeColumns
-from aqdaq.exchange.tables.times import Integers, is_time
-from aqdaq.exchange.tables.zones import WallClock, find_zone, fixed_zone
+from aqdaq.exchange.tables.times import Integers, ParsedTimes, is_time
+from aqdaq.exchange.tables.zone_choice import ZoneChoice
+from aqdaq.exchange.tables.zones import WallClock
 from aqdaq.metrology.arrays import Floats
 
 MAX_BYTES = 2**27
@@ -38,6 +40,24 @@ class ColumnSpec:
     fallback: bool = False  # failing its names, the one column of numbers that nothing else claims will do
     #: Refuse a value such as -999 that looks like a code for no data.
     refuses_missing_codes: bool = True
+    #: What --column calls it in the file, in place of its usual names.
+    header: str | None = None
+
+
+@dataclass(frozen=True)
+class TableSource:
+    """What a small table was read from, for a caller that accounts for the rest of the file."""
+
+    table: InputTable
+    #: The rows of data, with all their columns.
+    block: Block
+    #: The columns of `table` that each `ColumnSpec` was found in, by its name.
+    places: dict[str, list[int]]
+    #: The line and the text of each note among or below the rows.
+    notes: list[tuple[int, str]]
+    #: The times as the file writes them, and the zone of those that state none. None if no times were read.
+    stamps: ParsedTimes | None
+    zone: ZoneChoice | None
 
 
 @dataclass(frozen=True)
@@ -49,6 +69,7 @@ class SmallTable:
     headers: dict[str, str]
     units: dict[str, str]
     notes: list[str]
+    source: TableSource
     _numbers: dict[str, Floats] = field(default_factory=dict)
     _times: dict[str, Integers] = field(default_factory=dict)
     _texts: dict[str, list[str]] = field(default_factory=dict)
@@ -95,15 +116,23 @@ def read_columns(
     options = options or TableOptions()
     table = _open_table(path, columns, options)
     places = _locate(table, columns)
-    block, left_out = _data_rows(table)
+    left_out = LeftOut()
+    other_rows = OtherRows(table, left_out)
+    require_no_data_above(table, places.get("time", [0])[0])
+    block = _data_rows(table, other_rows)
 
     times = {}
+    stamps = None
+    zone = None
     for column in columns:
         if column.kind == "time" and column.name in places:
-            times[column.name], keep = _read_times(table, block, places[column.name], options, offset)
+            zone = ZoneChoice.of(table, table.zone(places[column.name]), options.timezone, offset)
+            stamps = _read_stamps(table, block, places[column.name], options)
+            times[column.name], keep = _to_utc(block, stamps, WallClock(table.grid, zone.zone, options.repeated_hour))
             if not all(keep):
                 left_out.add("rows in the repeated hour", block.lines[keep.index(False)], keep.count(False))
                 block = block.only(keep)
+                stamps = ParsedTimes(stamps.times[keep], stamps.local[keep], stamps.unreadable[keep])
                 times = {name: column_times[keep] for name, column_times in times.items()}
 
     found = {column: places[column.name][0] for column in columns if column.name in places}
@@ -123,6 +152,7 @@ def read_columns(
         headers={name: table.names[place[0]] for name, place in places.items()},
         units={name: unit for name, unit in units.items() if unit},
         notes=[f"{path}: left out {sentence}" for sentence in left_out.sentences()],
+        source=TableSource(table, block, places, other_rows.notes, stamps, zone),
         _numbers=numbers,
         _times=times,
         _texts=texts,
@@ -142,6 +172,8 @@ def _open_table(path: Path, columns: Sequence[ColumnSpec], options: TableOptions
 
 
 def _names(column: ColumnSpec) -> tuple[str, ...]:
+    if column.header:
+        return (column.header,)
     names = (column.name, *column.aliases)
     return names + _TIME_NAMES if column.kind == "time" else names
 
@@ -150,13 +182,14 @@ def _locate(table: InputTable, columns: Sequence[ColumnSpec]) -> dict[str, list[
     """Return the index in the table of each column that it has. A time may have two: a date and a time of day."""
     places = {}
     for column in columns:
-        place = table.one(*_names(column))
+        place = table.named("--column", column.header) if column.header else _usual_place(table, column)
         if place is not None:
             places[column.name] = [place]
     day = table.find(*sorted(DATE_NAMES))
     clock = table.find(*sorted(CLOCK_NAMES))
     for column in columns:
-        if column.kind == "time" and day and clock and not any(map(is_time, table.sample(clock[0]))):
+        is_free_time = column.kind == "time" and not column.header
+        if is_free_time and day and clock and not any(map(is_time, table.sample(clock[0]))):
             places[column.name] = [day[0], clock[0]]
     for column in columns:
         if column.fallback and column.name not in places and not any(map(is_number, table.names)):
@@ -172,6 +205,15 @@ def _locate(table: InputTable, columns: Sequence[ColumnSpec]) -> dict[str, list[
     return places
 
 
+def _usual_place(table: InputTable, column: ColumnSpec) -> int | None:
+    """Find a column by its names. A whole name comes first: `Span (measured)` and `Span (expected)` are both `Span`."""
+    whole_names = set(map(name_key, table.names))
+    names = _names(column)
+    if column.kind != "time":
+        names = tuple(sorted(names, key=lambda name: name_key(name) not in whole_names))
+    return table.one(*names)
+
+
 def _unclaimed_columns(table: InputTable, places: dict[str, list[int]]) -> list[int]:
     """Return the named columns that are not in `places`: those with numbers, or else all of them."""
     claimed = {index for place in places.values() for index in place}
@@ -180,34 +222,29 @@ def _unclaimed_columns(table: InputTable, places: dict[str, list[int]]) -> list[
     return numeric or free
 
 
-def _data_rows(table: InputTable) -> tuple[Block, LeftOut]:
+def _data_rows(table: InputTable, other_rows: OtherRows) -> Block:
     rows: list[Row] = []
-    left_out = LeftOut()
     for block in table.blocks():
+        beyond = dict(block.beyond)
         for line, *cells in zip(block.lines, *block.columns, strict=True):
-            reason = table.why_not_data(line, cells)
-            if reason is None:
-                rows.append((line, cells))
-            else:
-                left_out.add(reason, line)
+            if not other_rows.leave_out(line, cells):
+                rows.append((line, cells + beyond.get(line, [])))
         if len(rows) > MAX_ROWS:
             raise InputError(f"{table.grid.path} has more than {MAX_ROWS:,} rows. Split it into smaller files.")
     if not rows:
         raise InputError(f"{table.grid.path} has a header but no rows. Add the data below the header.")
-    return Block.of(rows, len(table.names)), left_out
+    return Block.of(rows, len(table.names))
 
 
-def _read_times(
-    table: InputTable, block: Block, place: list[int], options: TableOptions, offset_ms: int
-) -> tuple[Integers, list[bool]]:
+def _read_stamps(table: InputTable, block: Block, place: list[int], options: TableOptions) -> ParsedTimes:
     source = TimeColumns(table, place, options.date_order)
     stamps = source.read(block)
     if stamps.unreadable.any():
         raise source.unreadable_error(block, int(np.argmax(stamps.unreadable)))
-    zone = table.zone(place) or fixed_zone(offset_ms)
-    if options.timezone:
-        zone = find_zone(options.timezone)
-    clock = WallClock(table.grid, zone, options.repeated_hour)
+    return stamps
+
+
+def _to_utc(block: Block, stamps: ParsedTimes, clock: WallClock) -> tuple[Integers, list[bool]]:
     times = stamps.times.copy()
     keep = np.ones(len(block), bool)
     local = stamps.local

@@ -1,6 +1,6 @@
 """`calc`: the standards on plain files, with no station."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -9,7 +9,7 @@ import typer
 from aqdaq.cli.calc.answer import Answer, show
 from aqdaq.cli.decision_options import GuardOption, ProbabilityOption, RuleOption
 from aqdaq.cli.station_options import JsonOption
-from aqdaq.cli.table_options import TableOptions, with_table_options
+from aqdaq.cli.table_options import ImportOptions, TableOptions, with_reading_options, with_table_options
 
 app = typer.Typer()
 calc = typer.Typer(no_args_is_help=True, help="Apply the standards to plain files. No station is needed.")
@@ -32,7 +32,7 @@ SpanReference = Annotated[float | None, _option("--span-reference", "C", "The sp
 
 
 @calc.command("time-average")
-@with_table_options
+@with_reading_options
 def time_average(
     file: File,
     budget: Annotated[Path | None, _option("--budget", "FILE", "The analyzer's uncertainty budget, in TOML.")] = None,
@@ -54,24 +54,19 @@ def time_average(
     stamp: Annotated[
         Literal["start", "end"] | None, typer.Option(help="Whether a time is the start or end of its interval.")
     ] = None,
-    site: Annotated[str | None, _option("--site", "NAME", "Which site or monitor, if the file has several.")] = None,
-    valid: Annotated[list[str] | None, _option("--valid", "CODE", "A status code that means valid.")] = None,
-    invalid: Annotated[list[str] | None, _option("--invalid", "CODE", "A status code that means invalid.")] = None,
     utc_offset: Offset = None,
     as_json: JsonOption = False,
     *,
-    table: TableOptions,
+    options: ImportOptions,
 ) -> None:
     """Calculate a mean and its uncertainty (ISO 11222).
 
     FILE has a column of start times and one of results, or is in a format that `import` reads.
     """
     from aqdaq.cli.calc.time_average import AverageRequest, run
-    from aqdaq.exchange.import_options import ImportOptions
 
     request = AverageRequest(column, channel, start, end, interval, period, utc_offset)
-    options = ImportOptions(table, stamp=stamp, site=site, valid=tuple(valid or ()), invalid=tuple(invalid or ()))
-    show(run(file, budget, confidence, request, options), as_json)
+    show(run(file, budget, confidence, request, replace(options, stamp=stamp)), as_json)
 
 
 @calc.command()

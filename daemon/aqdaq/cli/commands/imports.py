@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -18,10 +19,10 @@ from aqdaq.cli.import_output import (
 from aqdaq.cli.output import note, print_json, print_table, printable
 from aqdaq.cli.station_access import make_change, reading, submit_confirmed
 from aqdaq.cli.station_options import ConfigOption, JsonOption, ReasonOption, YesOption, build, errors_of
-from aqdaq.cli.table_options import TableOptions, with_table_options
+from aqdaq.cli.table_options import ImportOptions, with_check_options, with_reading_options
+from aqdaq.clock import Clock
 from aqdaq.config import load_station
 from aqdaq.errors import InputError
-from aqdaq.exchange.import_options import Duplicates, ImportOptions
 from aqdaq.timebase import HOUR, SECOND, floor_to, format_time, parse_duration
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ DryRunOption = Annotated[
 
 
 @app.command("import")
-@with_table_options
+@with_reading_options
 def import_readings(
     file: FileArgument,
     pairs: MapOption = None,
@@ -67,70 +68,52 @@ def import_readings(
     corrected: Annotated[
         bool, typer.Option("--corrected", help="The values are already corrected: do not correct them by checks.")
     ] = False,
-    site: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Which site or monitor, if the file has several.")
-    ] = None,
-    time_columns: Annotated[
-        list[str] | None,
-        typer.Option("--time", metavar="COLUMN", help="The time column. Give it twice for date and time."),
-    ] = None,
-    valid: Annotated[list[str] | None, typer.Option(metavar="CODE", help="A status code that means valid.")] = None,
-    invalid: Annotated[list[str] | None, typer.Option(metavar="CODE", help="A status code that means invalid.")] = None,
-    duplicates: Annotated[Duplicates | None, typer.Option(help="Which value to take if a time occurs twice.")] = None,
-    skip_bad_rows: Annotated[
-        bool, typer.Option("--skip-bad-rows", help="Leave out rows whose time cannot be read.")
-    ] = False,
     reason: OptionalReasonOption = None,
     dry_run: DryRunOption = False,
     yes: YesOption = False,
     config: ConfigOption = None,
     *,
-    table: TableOptions,
+    options: ImportOptions,
 ) -> None:
     """Import readings from another logger's file or a regulator's download.
 
     If anything in the file is refused, nothing is stored.
     """
+    from aqdaq.exchange.importing.plausible_means import require_plausible_means
     from aqdaq.exchange.importing.readings import ReadingsFile
     from aqdaq.processing.edits.imports import ImportReadings
     from aqdaq.processing.edits.staging import StagingFile
     from aqdaq.store.locks import prepare_state_dir
 
     station = load_station(config)
-    if len(time_columns or ()) > 2:
-        raise InputError("--time is given more than twice. Name one column, or a date and a time of day.")
-    options = ImportOptions(
-        table=table,
+    options = replace(
+        options,
         map=_pairs("--map", pairs),
         unit=_pairs("--unit", unit, bare=True),
         stamp=stamp,
         interval=_interval_ms(interval),
-        time=tuple(time_columns or ()),
-        site=site,
-        valid=tuple(valid or ()),
-        invalid=tuple(invalid or ()),
-        duplicates=duplicates,
         corrected=corrected,
-        skip_bad_rows=skip_bad_rows,
     )
     progress = ImportProgress()
+    source = ReadingsFile(file, station.settings, station.utc_offset, options, progress=progress, now=Clock().now())
     if dry_run and _has_no_database(station):
-        source = ReadingsFile(file, station.settings, station.utc_offset, options, None, progress)
         for _ in source:
             pass
         print_summary(source.summary, station.utc_offset)
+        require_plausible_means(file, source.summary, station.settings, options)
         print(DRY_RUN)
         return
 
     prepare_state_dir(station)
     with StagingFile(station.state.staging) as stage:
         edit = build(ImportReadings, staged=stage.name, file=_file_name(file), reason=reason)
-        source = ReadingsFile(file, station.settings, station.utc_offset, options, station.state.staging, progress)
+        source.scratch = station.state.staging
         for batch in source:
             for channel, readings in batch.items():
                 stage.add(channel, readings["time"], readings["value"], readings["flags"], readings["interval"])
         stage.finish()
         print_summary(source.summary, station.utc_offset)
+        require_plausible_means(file, source.summary, station.settings, options)
         if progress.tenths_shown:
             note("Making their hours ...")
         outcome = submit_confirmed(station, edit, dry_run=dry_run, yes=yes)
@@ -147,31 +130,42 @@ def _has_no_database(station: "Station") -> bool:
 
 
 @app.command("import-checks")
-@with_table_options
+@with_check_options
 def import_checks(
     file: FileArgument,
     pairs: MapOption = None,
     unit: UnitOption = None,
+    columns: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--column", metavar="NAME=COLUMN", help="Read the file's COLUMN as NAME, such as span_reference=Cylinder."
+        ),
+    ] = None,
     reason: OptionalReasonOption = None,
     dry_run: DryRunOption = False,
     yes: YesOption = False,
     config: ConfigOption = None,
     *,
-    table: TableOptions,
+    options: ImportOptions,
 ) -> None:
     """Import zero/span checks from a table.
 
     Its columns are time, channel, zero and span. An empty span makes a zero-only check.
     It may also have role (calibration or monitor), zero_reference, span_reference, reference_u, reference_dof,
-    reference_id, qc, qc_reference and unit. What it leaves out comes from the cylinder that was connected,
+    reference_id, qc, qc_reference, unit and status. What it leaves out comes from the cylinder that was connected,
     or from the channel's settings.
     """
     from aqdaq.exchange.importing.checks import read_checks
     from aqdaq.processing.edits.imports import ImportChecks
 
     station = load_station(config)
-    options = ImportOptions(table, _pairs("--map", pairs), _pairs("--unit", unit, bare=True))
-    rows, notes = read_checks(file, station.settings, station.utc_offset, options)
+    options = replace(
+        options,
+        map=_pairs("--map", pairs),
+        unit=_pairs("--unit", unit, bare=True),
+        columns=_pairs("--column", columns),
+    )
+    rows, notes = read_checks(file, station.settings, station.utc_offset, options, Clock().now())
     cylinders = _stored_cylinders(station)
     checks = []
     for row in rows:
@@ -265,7 +259,7 @@ def _pairs(option: str, texts: list[str] | None, *, bare: bool = False) -> dict[
     for text in texts or ():
         name, _, value = (part.strip() for part in text.rpartition("="))
         if not value or not (name or bare):
-            example = "CHANNEL=UNIT" if bare else "NAME=CHANNEL"
+            example = {"--unit": "CHANNEL=UNIT", "--column": "NAME=COLUMN"}.get(option, "NAME=CHANNEL")
             raise InputError(f"{option} {text[:60]!r} is not a pair. Write {example}.")
         if name in pairs and pairs[name] != value:
             raise InputError(f"{option} gives both {pairs[name]!r} and {value!r} for {name or 'the file'}. Keep one.")

@@ -6,15 +6,21 @@ from collections.abc import Callable
 from aqdaq.errors import InputError
 from aqdaq.exchange.column_roles import ColumnRoles, Stamp
 from aqdaq.exchange.tables.grids.grid import quoted_list
-from aqdaq.exchange.tables.headers import CLOCK_NAMES, DATE_NAMES, STAMP_NAMES, keys
+from aqdaq.exchange.tables.headers import CLOCK_NAMES, DATE_NAMES, STAMP_NAMES, keys, name_words
 from aqdaq.exchange.tables.table import InputTable
-from aqdaq.exchange.tables.times import is_clock, is_time
+from aqdaq.exchange.tables.times import ZONE_HOURS, is_clock, is_time
 
-_TIME_WORDS = "(?:date|time|datetime|timestamp|datum|zeit|hour|period|interval|utc|local|at|of|de)*"
+_TIME_WORDS = "(?:date|time|datetime|timestamp|datum|zeit|hour|period|interval|utc|gmt|local|at|of|de)*"
 _START = re.compile(rf"{_TIME_WORDS}(start|begin|beginning|beginn|from|von|debut|inicio){_TIME_WORDS}")
 _END = re.compile(rf"{_TIME_WORDS}(end|ending|ende|to|until|bis|fin|stop){_TIME_WORDS}")
 _SAYS_END_STAMPED = re.compile(r"(hour|time|period|interval)[ -]ending|end of (the )?(hour|period|interval)")
-_CALENDAR = (("year", "jahr", "yyyy"), ("month", "monat"), ("day", "tag"), ("hour", "hr", "stunde"), ("minute", "min"))
+_CALENDAR = (
+    ("year", "jahr", "yyyy", "yr", "ano", "any"),
+    ("month", "monat", "mon", "mo", "mes"),
+    ("day", "tag", "dy", "dia"),
+    ("hour", "hr", "stunde", "hh", "hora"),
+    ("minute", "min"),
+)
 _TIME_NAMES = DATE_NAMES | CLOCK_NAMES | STAMP_NAMES
 
 
@@ -43,8 +49,11 @@ def time_roles(table: InputTable, chosen: list[int], is_known_name: Callable[[st
     end = _time_among(table, ends, others, known)
 
     time = chosen or start
+    has_local_twin = False
     if not time:
-        unmarked = _time_among(table, others, [], known)
+        unmarked = _zoned_twin(table, others)
+        has_local_twin = bool(unmarked)
+        unmarked = unmarked or _time_among(table, others, [], known)
         if len(unmarked) == 1 and not _has_clock(table.sample(unmarked[0])):
             # A column of bare dates is the last resort.
             time = end or _calendar(table) or unmarked
@@ -66,7 +75,29 @@ def time_roles(table: InputTable, chosen: list[int], is_known_name: Callable[[st
         stamp = "end"
     elif time == start:
         stamp = "start"
-    return ColumnRoles("wide table", table, time, values=[], stamp=stamp, zone=zone)
+    return ColumnRoles("wide table", table, time, values=[], stamp=stamp, zone=zone, has_local_twin=has_local_twin)
+
+
+def _zoned_twin(table: InputTable, columns: list[int]) -> list[int]:
+    """Find times that state their zone, such as `Date GMT` and `Time GMT`, in a table that also has others."""
+    dates = [column for column in columns if _holds_dates(table, column)]
+    zoned = [column for column in columns if _is_time_with_zone(table, column)]
+    zoned_dates = [column for column in dates if column in zoned]
+    local_dates = [column for column in dates if not table.own_zone([column]) and not _is_zoned(table, column)]
+    if not zoned_dates or not (local_dates or _calendar(table)):
+        return []
+    if complete := [column for column in zoned_dates if _has_clock(table.sample(column))]:
+        return complete[:1]
+    clocks = [column for column in zoned if column not in dates and _holds_clocks(table, column)]
+    return [zoned_dates[0], clocks[0]] if clocks else []
+
+
+def _is_time_with_zone(table: InputTable, column: int) -> bool:
+    """Tell whether a column's name is a usual one for a time, with a zone: not so `Last changed (UTC)`."""
+    if table.own_zone([column]) is None:
+        return False
+    words = [word for word in name_words(table.names[column]) if word not in ZONE_HOURS and not word.isdigit()]
+    return not words or re.sub("utc$|^utc", "", "".join(words)) in _TIME_NAMES
 
 
 def _time_among(table: InputTable, columns: list[int], shared: list[int], known: set[int]) -> list[int]:

@@ -29,19 +29,23 @@ class ParsedRows:
     intervals_ms: Integers
     values: Sequence[Floats]
     flags: Sequence[Integers]
+    #: In a long table, how far each row's unit is from the channel's. See `ChannelMatcher.unit_distance`.
+    unit_distances: Integers
 
     def __len__(self) -> int:
         return len(self.times)
 
     def arrays(self) -> list[NDArray[Any]]:
         """List all the columns, in the order that `of` takes."""
-        return [self.times, self.lines, self.intervals_ms, *self.values, *self.flags]
+        return [self.times, self.lines, self.intervals_ms, self.unit_distances, *self.values, *self.flags]
 
     @classmethod
     def of(cls, channels: tuple[str, ...], arrays: Sequence[NDArray[Any]]) -> "ParsedRows":
         """Build the rows from the columns that `arrays` lists."""
-        times, lines, intervals_ms, *by_channel = arrays
-        return cls(channels, times, lines, intervals_ms, by_channel[: len(channels)], by_channel[len(channels) :])
+        times, lines, intervals_ms, unit_distances, *by_channel = arrays
+        values = by_channel[: len(channels)]
+        flags = by_channel[len(channels) :]
+        return cls(channels, times, lines, intervals_ms, values, flags, unit_distances)
 
     def only(self, rows: NDArray[Any]) -> "ParsedRows":
         """Select rows by a mask or by their indexes."""

@@ -10,6 +10,7 @@ from aqdaq.config.channels import ChannelSettings
 from aqdaq.errors import InputError, UnknownNameError
 from aqdaq.exchange.column_roles import Unit
 from aqdaq.exchange.import_options import ImportOptions
+from aqdaq.exchange.importing.summary import BY_DEFAULT
 from aqdaq.exchange.substances import substance_named
 from aqdaq.exchange.tables.grids.grid import quoted, quoted_list
 from aqdaq.exchange.tables.headers import name_key, read_unit, split_unit, units_in
@@ -116,6 +117,14 @@ class ChannelMatcher:
         converted = f", times {factor:.7g} to {own.unit}" if factor != 1 else ""
         return f"{read_unit(source.name)} ({origin}){converted}", factor
 
+    def unit_distance(self, channel: str, unit: str) -> int:
+        """Rate a unit against the channel's: 0 if it is the same, 1 if a power of ten converts it, and otherwise 2."""
+        own = read_unit(self.channels[channel].unit) or ""
+        other = read_unit(unit) or ""
+        if own == other:
+            return 0
+        return 1 if other and own.endswith("/m3") == other.endswith("/m3") else 2
+
     def _source(self, channel: str, stated: Unit) -> tuple[Unit, str]:
         """Decide which unit the values are in, and say where that came from."""
         own = self.channels[channel].unit
@@ -136,7 +145,7 @@ class ChannelMatcher:
                 )
         if common:
             return Unit(common), "--unit"
-        return Unit(own), "the channel's, by default"
+        return Unit(own), BY_DEFAULT
 
 
 def likely_pair(names: Iterable[str], channels: Mapping[str, ChannelSettings]) -> str:

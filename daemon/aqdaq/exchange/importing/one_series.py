@@ -10,9 +10,9 @@ import numpy as np
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.errors import InputError
 from aqdaq.exchange.column_roles import ColumnRoles
-from aqdaq.exchange.formats.detect import recognise
 from aqdaq.exchange.formats.native import AVERAGES_FORMAT
 from aqdaq.exchange.import_options import ImportOptions
+from aqdaq.exchange.importing.file_roles import find_roles
 from aqdaq.exchange.importing.readings import ReadingsFile
 from aqdaq.exchange.small_table import MAX_BYTES
 from aqdaq.exchange.tables.grids.grid import quoted, quoted_list
@@ -51,13 +51,15 @@ def read_one_series(path: Path, name: str | None, options: ImportOptions, utc_of
     Raises:
         InputError: The file is ambiguous, or its intervals are not equal.
     """
+    needs_rules = replace(options, stamp=None, interval=None, valid=(), invalid=()) != ImportOptions(options.table)
+    needs_rules |= options.stamp == "end"
     try:
-        roles = recognise(path, [name or "value"], options)
+        roles = find_roles(path, [name or "value"], options)
     except InputError:
-        if options.stamp == "end" or options.site:
+        if needs_rules:
             raise
         return None
-    if _is_plain(roles) and options.stamp != "end" and not options.site:
+    if _is_plain(roles) and not needs_rules:
         return None
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is larger than {MAX_BYTES // 2**20:,} MiB. Split it into smaller files.")
@@ -82,7 +84,7 @@ def read_one_series(path: Path, name: str | None, options: ImportOptions, utc_of
             f" is off the {format_duration(interval_ms)} steps. Correct it, or average the file first."
         )
     notes = [f"{label}: {fact}" for label, fact in summary.facts.items() if label in ("Format", "Site", "Stamp")]
-    notes += [f"{path}: left out {sentence}" for sentence in summary.left_out.sentences()]
+    notes += [f"{path}: left out {sentence}" for sentence in summary.left_out_sentences()]
     values = np.where(readings["flags"] & NOT_COUNTED, np.nan, readings["value"])
     return OneSeries(readings["time"], values, interval_ms, offset, notes)
 
@@ -92,7 +94,8 @@ def _is_plain(roles: ColumnRoles) -> bool:
 
     So can aqdaq's own averages: they have no value where they are not valid, and may be longer than an hour.
     """
-    says_more = roles.stamp == "end" or roles.already_corrected or any(column.flags for column in roles.values)
+    has_validity = any(column.flags or column.statuses for column in roles.values)
+    says_more = roles.stamp == "end" or roles.already_corrected or roles.has_local_twin or has_validity
     return roles.format == AVERAGES_FORMAT or not says_more
 
 

@@ -4,7 +4,6 @@ import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import tzinfo
 from pathlib import Path
 
 import numpy as np
@@ -12,19 +11,22 @@ import numpy as np
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.errors import InputError
 from aqdaq.exchange.column_roles import NO_READING, ColumnRoles, Stamp
-from aqdaq.exchange.formats.detect import recognise
 from aqdaq.exchange.import_options import ImportOptions
+from aqdaq.exchange.importing.duplicates import DuplicateFinder
 from aqdaq.exchange.importing.external_sort import ExternalSort, ParsedRows
+from aqdaq.exchange.importing.file_roles import find_roles
 from aqdaq.exchange.importing.intervals import IntervalFinder, row_intervals_ms, without_jitter
 from aqdaq.exchange.importing.matching import ChannelMatcher
+from aqdaq.exchange.importing.odd_times import OddTimes
 from aqdaq.exchange.importing.scan import FileScan
 from aqdaq.exchange.importing.summary import ChannelSummary, ImportSummary
-from aqdaq.exchange.tables.times import Integers
-from aqdaq.exchange.tables.zones import WallClock, find_zone, fixed_zone
+from aqdaq.exchange.tables.times import Booleans, Integers
+from aqdaq.exchange.tables.zone_choice import ZoneChoice
+from aqdaq.exchange.tables.zones import WallClock
 from aqdaq.flags import NOT_COUNTED, Flag
 from aqdaq.metrology.averaging import READING, Readings
 from aqdaq.metrology.plausibility import ValidRange
-from aqdaq.timebase import format_duration, format_time
+from aqdaq.timebase import format_time
 
 ReadingsByChannel = dict[str, Readings]
 _LARGEST_VALUE = 1e12
@@ -46,42 +48,42 @@ class ReadingsFile:
     scratch: Path | None = None
     #: Is told the share of the work that is done.
     progress: Callable[[float], None] = lambda _: None
-    account: ImportSummary = field(default_factory=ImportSummary, init=False)
+    #: The present, after which no reading can be. None lets any time pass.
+    now: int | None = None
+    summary: ImportSummary = field(default_factory=ImportSummary, init=False)
 
     def __iter__(self) -> Iterator[ReadingsByChannel]:
         self.summary = ImportSummary()
         matcher = ChannelMatcher(self.channels, self.options)
-        roles = recognise(self.path, self.channels, self.options)
-        zone, zone_origin = self._zone(roles)
-        scan = FileScan(roles, matcher, zone, self.summary)
+        roles = find_roles(self.path, self.channels, self.options)
+        zone_option = None if roles.has_local_twin else self.options.table.timezone
+        choice = ZoneChoice.of(roles.table, roles.zone, zone_option, self.utc_offset)
+        zone = choice.zone
+        scan = FileScan(roles, matcher, choice, self.summary, self.now)
         with tempfile.TemporaryFile(dir=self.scratch) as scratch:
             sorter = ExternalSort(scratch)
             for rows in scan:
                 sorter.add(rows)
                 self.progress(0.8 * roles.table.grid.progress)
             stamp, stamp_origin = self._stamp(roles, scan)
-            self._describe(roles, scan, f"{stamp} of each interval ({stamp_origin})", f"{zone} ({zone_origin})")
+            self._describe(roles, scan, f"{stamp} of each interval ({stamp_origin})", f"{zone} ({choice.origin})")
             intervals_ms = self._intervals_ms(roles, sorter)
             clock = WallClock(roles.table.grid, zone, self.options.table.repeated_hour) if scan.by_wall_clock else None
+            assumes_offset = scan.saw_local and choice.is_assumed
+            duplicates = DuplicateFinder(roles, self.options.duplicates, self.utc_offset, assumes_offset)
             for done, groups in enumerate(sorter):
                 batch: ReadingsByChannel = {}
                 for rows in groups:
-                    rows = self._placed(rows, roles, intervals_ms.get(rows.channels), stamp, clock)
-                    batch |= {name: self._readings(rows, n, roles) for n, name in enumerate(rows.channels)}
+                    rows = self._without_odd_times(rows, roles, scan.odd_times)
+                    if len(rows):
+                        rows = self._placed(rows, roles, intervals_ms.get(rows.channels), stamp, clock)
+                        batch |= self._readings_by_channel(rows, roles, duplicates)
                 if batch := {name: readings for name, readings in batch.items() if len(readings)}:
                     yield batch
                 self.progress(0.8 + 0.2 * (done + 1) / len(sorter))
         if not any(channel.count or channel.invalid for channel in self.summary.channels.values()):
-            why = "; ".join(self.summary.left_out.sentences()) or "every one is missing"
+            why = "; ".join(self.summary.left_out.sentences())
             raise InputError(f"{self.path} has no values to import: {why}. Check that it is the right file.")
-
-    def _zone(self, roles: ColumnRoles) -> tuple[tzinfo, str]:
-        """Decide the zone of times that state none, and say where it came from."""
-        if self.options.table.timezone:
-            return find_zone(self.options.table.timezone), "--timezone"
-        if roles.zone:
-            return roles.zone, "from the file"
-        return fixed_zone(self.utc_offset), "station time, by default"
 
     def _stamp(self, roles: ColumnRoles, scan: FileScan) -> tuple[Stamp, str]:
         """Decide which end of its interval a time marks, and say where that came from."""
@@ -101,7 +103,7 @@ class ReadingsFile:
     def _describe(self, roles: ColumnRoles, scan: FileScan, stamp: str, zone: str) -> None:
         """Put what the scan found into the summary."""
         file_format = f"{roles.format}, {roles.table.grid.describe()}"
-        if scan.numbers.mark == ",":
+        if scan.values.numbers.mark == ",":
             file_format += ", decimal comma"
         time = scan.time.name + _DATE_ORDERS[scan.time.reader.order]
         if scan.time.reader.saw_serial:
@@ -136,6 +138,29 @@ class ReadingsFile:
             names: finder.intervals_ms(", ".join(names), allow_several=roles.exact) for names, finder in finders.items()
         }
 
+    def _without_odd_times(self, rows: ParsedRows, roles: ColumnRoles, odd_times: OddTimes) -> ParsedRows:
+        """Refuse readings in the future or in a mistyped year, or with --skip-bad-rows leave them out."""
+        if "times" in self.options.accept:
+            return rows
+        has_reading = np.any([flags != NO_READING for flags in rows.flags], axis=0)
+        in_future = odd_times.in_future(rows.times) & has_reading
+        mistyped = odd_times.mistyped(rows.times) & has_reading & ~in_future
+        is_odd = in_future | mistyped
+        if not is_odd.any():
+            return rows
+        if not self.options.skip_bad_rows:
+            row = int(np.argmax(is_odd))
+            year = format_time(int(rows.times[row]), self.utc_offset)[:4]
+            cause = f"its year, {year}, seems mistyped: the rows next to it are of the same days in another year"
+            if in_future[row]:
+                cause = f"its time is in the future: this computer's date is {format_time(self.now or 0)[:10]}"
+            skip = " leave such rows out with --skip-bad-rows," if odd_times.has_past else ""
+            fix = f"Correct it,{skip} or add --accept times if it is right."
+            raise roles.table.grid.error(int(rows.lines[row]), f"{cause}. {fix}")
+        self._leave_out("rows in the future", rows.lines[in_future])
+        self._leave_out("rows whose year seems mistyped", rows.lines[mistyped])
+        return rows.only(~is_odd)
+
     def _placed(
         self,
         rows: ParsedRows,
@@ -159,60 +184,57 @@ class ReadingsFile:
             return rows
         return rows.only(np.argsort(rows.times, kind="stable"))
 
-    def _readings(self, rows: ParsedRows, index: int, roles: ColumnRoles) -> Readings:
-        """Make the readings of `rows.channels[index]`, and count them in the summary."""
-        channel = rows.channels[index]
-        given = rows.flags[index] != NO_READING
+    def _readings_by_channel(
+        self, rows: ParsedRows, roles: ColumnRoles, duplicates: DuplicateFinder
+    ) -> ReadingsByChannel:
+        """Make the readings of some rows, and count each row in the summary as used or left out."""
+        batch = {}
+        is_used = np.zeros(len(rows), bool)
+        surplus_rows: list[tuple[str, Integers]] = []
+        for index, channel in enumerate(rows.channels):
+            given = np.flatnonzero(rows.flags[index] != NO_READING)
+            readings = self._readings(rows, index, given, roles)
+            surplus = duplicates.surplus(channel, readings, rows.lines[given], rows.unit_distances[given])
+            missing = len(rows) - len(given)
+            if surplus:
+                surplus_rows += [(reason, given[marks]) for reason, marks in surplus.items()]
+                keep = ~np.any(list(surplus.values()), axis=0)
+                readings = readings[keep]
+                given = given[keep]
+            is_used[given] = True
+            _count(self.summary.channels[channel], readings, self.channels[channel].range_in_force, missing)
+            batch[channel] = readings
+        self._count_rows(rows.lines, is_used, surplus_rows)
+        return batch
+
+    def _count_rows(self, lines: Integers, is_used: Booleans, surplus_rows: list[tuple[str, Integers]]) -> None:
+        """Count each row once: as used, or under the first reason for which a value of it was left out."""
+        self.summary.used_rows += int(is_used.sum())
+        is_counted = is_used.copy()
+        for reason, rows in surplus_rows:
+            self._leave_out(f"rows {reason}", lines[rows[~is_counted[rows]]])
+            is_counted[rows] = True
+            value_lines = lines[rows[is_used[rows]]]
+            if len(value_lines):
+                self.summary.left_out_values.add(f"values {reason}", int(value_lines.min()), len(value_lines))
+        self._leave_out("rows with no value", lines[~is_counted])
+
+    def _readings(self, rows: ParsedRows, index: int, given: Integers, roles: ColumnRoles) -> Readings:
+        """Make the readings of `rows.channels[index]` from the `given` rows."""
         import_flags = Flag.IMPORTED
         if self.options.corrected or roles.already_corrected:
             import_flags |= Flag.PRECORRECTED
-        readings = np.empty(np.count_nonzero(given), READING)
+        readings = np.empty(len(given), READING)
         readings["time"] = rows.times[given]
         readings["interval"] = rows.intervals_ms[given]
         readings["value"] = rows.values[index][given]
         readings["flags"] = rows.flags[index][given] | int(import_flags)
-        lines = rows.lines[given]
         huge = np.abs(readings["value"]) > _LARGEST_VALUE
         if huge.any():
-            cause = f"{channel} is beyond {_LARGEST_VALUE:g}. If that is a code for no data, name it with --missing."
-            raise roles.table.grid.error(int(lines[np.argmax(huge)]), cause)
-        readings = self._without_duplicates(readings, lines, channel, roles)
-        valid_range = self.channels[channel].range_in_force
-        _count(self.summary.channels[channel], readings, valid_range, missing=len(given) - len(lines))
+            cause = f"{rows.channels[index]} is beyond {_LARGEST_VALUE:g}."
+            line = int(rows.lines[given[np.argmax(huge)]])
+            raise roles.table.grid.error(line, f"{cause} If that is a code for no data, name it with --missing.")
         return readings
-
-    def _without_duplicates(self, readings: Readings, lines: Integers, channel: str, roles: ColumnRoles) -> Readings:
-        """Keep one reading for each time. Where they differ, --duplicates must say which."""
-        again = np.concatenate(([False], np.diff(readings["time"]) == 0))[: len(readings)]
-        if not again.any():
-            return readings
-        value = readings["value"]
-        before = np.roll(readings, 1)
-        same = (value == before["value"]) | (np.isnan(value) & np.isnan(before["value"]))
-        differs = again & ~(same & (readings["flags"] == before["flags"]))
-        if differs.any() and self.options.duplicates is None:
-            raise self._duplicate_error(readings, lines, int(np.argmax(differs)), channel, roles)
-        keep = ~np.roll(again, -1) if self.options.duplicates == "last" else ~again
-        disputed = np.isin(readings["time"], readings["time"][differs])
-        if self.options.duplicates == "skip":
-            keep &= ~disputed
-        self._leave_out("values that are given twice", lines[~keep & ~disputed])
-        self._leave_out("values that differ from another for the same time", lines[~keep & disputed])
-        return readings[keep]
-
-    def _duplicate_error(
-        self, readings: Readings, lines: Integers, row: int, channel: str, roles: ColumnRoles
-    ) -> InputError:
-        first, second = (f"{value:.7g}".replace("nan", "invalid") for value in readings["value"][row - 1 : row + 1])
-        time, _, _, interval_ms = readings[row].tolist()
-        fix = "If the file is in local time with daylight saving, add --timezone, such as Europe/Berlin. Otherwise"
-        if interval_ms != readings["interval"][row - 1]:
-            fix = f"Take the rows of one length, such as --interval {format_duration(interval_ms)}, or"
-        return roles.table.grid.error(
-            int(lines[row]),
-            f"{channel} has two values for {format_time(time, self.utc_offset)}: {second} here, and {first} on line "
-            f"{lines[row - 1]}. {fix} choose with --duplicates first, last or skip.",
-        )
 
     def _leave_out(self, reason: str, lines: Integers) -> None:
         if len(lines):

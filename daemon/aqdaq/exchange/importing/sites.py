@@ -28,7 +28,10 @@ class SiteFilter:
         self._taken: dict[str, str] = {}
         self._monitors: defaultdict[str, dict[str, str]] = defaultdict(dict)
         if chosen and not (roles.site or self._monitor or any(column.site for column in roles.values)):
-            raise InputError(f"{roles.table.grid.path} has no column that names a site. Leave --site out.")
+            raise InputError(
+                f"no column of {roles.table.grid.path} has a usual name for a site: it has "
+                f"{quoted_list(roles.table.names)}. Name the one with --site-column, or leave --site out."
+            )
 
     @property
     def name(self) -> str:

@@ -38,6 +38,12 @@ def name_key(name: str) -> str:
     return "".join(char for char in letters if char.isalnum())
 
 
+def name_words(name: str) -> list[str]:
+    """Split a name into the keys of its words: `D_ESTACION` gives `d` and `estacion`, `TimeGMT` `time` and `gmt`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name[:200]))
+    return [name_key(word) for word in re.split(r"[\W_]+", spaced) if word]
+
+
 @lru_cache(maxsize=4096)
 def split_unit(name: str) -> tuple[str, str]:
     """Split `NO2 (ppb)`, `NO2 [ppb]` or `NO2_ppb_Avg` into the name and a remark, which is most often a unit."""

@@ -5,17 +5,20 @@ import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic_core import from_json
 
 from aqdaq.exchange.tables.grids.grid import Grid, quoted, trim
 from aqdaq.exchange.tables.options import TableOptions
+from aqdaq.exchange.tables.status_words import CAUSE_BY_WORD
+from aqdaq.flags import Flag
 from aqdaq.metrology.arrays import Floats
 
 # After those of R, pandas and spreadsheets come the words that station loggers put in place of a value.
 _MISSING_WORDS = """
     na n/a n.a. nan -nan <na> null none nil missing nodata n/d nd n.d. n/v k.a. inf -inf +inf infinity -infinity
     #n/a #na #nv #value! #div/0! #num! #ref! #null! #name? \\n
-    invalid invld <samp calib cal zero span purge down offscan maint maintenance error err
+    <samp offscan error err
 """
 _MISSING = frozenset(_MISSING_WORDS.split())
 _MISSING_SIGNS = "-–—*?./x# "
@@ -29,7 +32,11 @@ _MARKED = re.compile(r"[-+]?[\d.,' ]*([.,])\d+([eE][-+]?\d+)?")
 def is_missing(cell: str) -> bool:
     """Tell whether a cell is empty or holds a usual word or sign for no value, such as `NA` or `-`."""
     word = trim(cell).lower()
-    return word.replace(" ", "") in _MISSING or not word.strip(_MISSING_SIGNS)
+    return word.replace(" ", "") in _MISSING or not word.strip(_MISSING_SIGNS) or _cause(word) != 0
+
+
+def _cause(word: str) -> int:
+    return CAUSE_BY_WORD.get(word.replace(" ", "").replace("/", "").rstrip("."), 0)
 
 
 def is_number(cell: str) -> bool:
@@ -96,6 +103,15 @@ class NumberReader:
         if self._codes:
             values[np.isin(values, self._codes)] = np.nan
         return values
+
+    def causes(self, cells: list[str]) -> NDArray[np.int64]:
+        """Return the flags of cells with no number: those of its cause for a word such as `Calib`, and otherwise 0."""
+        known = {}
+        for cell in set(cells):
+            word = trim(cell).lower()
+            cause = 0 if word in self._words else _cause(word)
+            known[cell] = cause | int(Flag.INVALID) if cause else 0
+        return np.fromiter(map(known.__getitem__, cells), np.int64, len(cells))
 
     def _read_clean(self, cells: list[str]) -> Floats | None:
         """Convert a whole column at once, which is fast. Return None if some cell needs `_read_one`."""

@@ -9,7 +9,7 @@ from functools import cached_property
 from itertools import filterfalse, takewhile
 
 from aqdaq.errors import InputError
-from aqdaq.exchange.tables.grids.grid import MAX_COLUMNS, Block, Grid, HeaderScore, Row, quoted, trim
+from aqdaq.exchange.tables.grids.grid import MAX_COLUMNS, Block, Grid, HeaderScore, Row, quoted, quoted_list, trim
 from aqdaq.exchange.tables.headers import keys, name_key, read_unit, split_unit, units_in
 from aqdaq.exchange.tables.numbers import is_missing, is_number
 from aqdaq.exchange.tables.times import is_time
@@ -26,6 +26,7 @@ _ZONE_TITLE = re.compile(r"\b(?:time ?zone|zeitzone|zeitangaben?|(?:all )?times(
 ZONE_NAMES = ("timezone", "tz", "zeitzone")
 #: The reason for leaving out an empty row. It is the only one that the user is not told.
 EMPTY_ROW = "empty rows"
+REPEATED_HEADER = "rows that repeat the header"
 
 
 def header_scorer(is_known: Callable[[str], bool]) -> HeaderScore:
@@ -74,6 +75,11 @@ class LeftOut:
             self.counts[reason] += count
             self._first[reason] = min(line, self._first.get(reason, line))
 
+    def update(self, other: "LeftOut") -> None:
+        """Add what another has counted."""
+        for reason, count in other.counts.items():
+            self.add(reason, other._first[reason], count)
+
     def sentences(self) -> list[str]:
         """Describe each reason, as in `rows of totals: 3 (first on line 26)`."""
         sentences = []
@@ -116,7 +122,13 @@ class InputTable:
     @cached_property
     def _first_rows(self) -> list[list[str]]:
         below_header = [cells for line, cells in self.grid.head if line >= self.first_line]
-        return [cells for cells in below_header if self.why_not_data(None, cells) is None]
+        return [cells for cells in below_header if self.why_not_data(cells) is None]
+
+    @property
+    def header_line(self) -> int:
+        """Return the line of the row of names: the first after the titles that holds anything."""
+        last_title = self.titles[-1][0] if self.titles else 0
+        return next((line for line, _ in self.grid.head if line > last_title), self.first_line)
 
     @property
     def is_empty(self) -> bool:
@@ -141,6 +153,40 @@ class InputTable:
             cause = f"columns {places} are all named {quoted(self.names[found[0]])}"
             raise InputError(f"{self.grid.path}: {cause}. Rename or remove all but one.")
         return found[0] if found else None
+
+    def all_named(self, option: str, name: str) -> list[int]:
+        """Return the columns that an option gives by name, or by number from 1. Raise `InputError` if there is none.
+
+        The number after the last column's stands for all cells beyond the header.
+        """
+        found = [column for column, own in enumerate(self.names) if own == name] or self.find(name)
+        if not found and name.isdecimal() and len(name) < 6 and 1 <= int(name) <= len(self.names) + 1:
+            found = [int(name) - 1]
+        if not found:
+            names = quoted_list(self.names, 40)
+            raise InputError(f"{option} {quoted(name)} is no column of {self.grid.path}, which has {names}.")
+        return found
+
+    def named(self, option: str, name: str) -> int:
+        """Return the one column that an option gives by name or number. Raise `InputError` for none or several."""
+        found = self.all_named(option, name)
+        if len(found) > 1:
+            numbers = " or ".join(str(column + 1) for column in found)
+            raise InputError(f"{option} {quoted(name)} fits several columns. Give the number of one: {numbers}.")
+        if found[0] == len(self.names):
+            raise InputError(f"{option} {name}: the header of {self.grid.path} has only {len(self.names)} columns.")
+        return found[0]
+
+    def label(self, column: int) -> str:
+        """Return a column's name for the user, with its number if the name alone does not tell it from the others."""
+        name = self.names[column]
+        if not name:
+            return f"column {column + 1}"
+        return name if self.names.count(name) == 1 else f"{name} (column {column + 1})"
+
+    def option_name(self, column: int) -> str:
+        """Return what an option calls a column: its name, or its number if the name alone does not tell it."""
+        return self.names[column] if self.label(column) == self.names[column] else str(column + 1)
 
     def first_columns(self, names_by_role: Mapping[str, Sequence[str]]) -> dict[str, int]:
         """Return, for each role, the first column that `find` gives for its names. A role with none is left out."""
@@ -173,12 +219,8 @@ class InputTable:
         all_year = [cell for cell in cells if "/" in cell or cell.upper() == "UTC"]
         return self.own_zone(columns) or _first_zone([*_ZONE_TITLE.findall(self.title_text), *all_year])
 
-    def why_not_data(self, line: int | None, row: Sequence[str]) -> str | None:
-        """Return the reason for leaving a row out, or None if it is data.
-
-        Raises:
-            InputError: The row is a second header with other columns. This is checked only if `line` is given.
-        """
+    def why_not_data(self, row: Sequence[str]) -> str | None:
+        """Return the reason for leaving a row out, or None if it may be data."""
         cells = [trim(cell) for cell in row]
         filled = [cell for cell in cells if cell.strip(",;")]
         if not filled:
@@ -188,10 +230,7 @@ class InputTable:
         row_keys = [name_key(cell) for cell in filled]
         header_keys = [name_key(name) for name in self.names if name]
         if row_keys == header_keys or self._repeats_title_or_subheader(filled):
-            return "rows that repeat the header"
-        resembles_header = len(set(row_keys) & set(header_keys)) > max(len(header_keys) // 2, 1)
-        if line and resembles_header and not is_data(filled):
-            raise self.grid.error(line, "a second header starts here, with other columns. Split the file at this line.")
+            return REPEATED_HEADER
         if _SUMMARY.fullmatch(row_keys[0]):
             return "rows of totals"
         is_lone_text = len(filled) == 1 and len(self.names) > 1 and not is_missing(filled[0])

@@ -21,7 +21,8 @@ class TimeColumns:
         self.reader = TimeReader(table.grid, order, self._all_dates)
         self.name = " + ".join(table.names[column] or f"column {column + 1}" for column in columns)
         self._gives_periods = len(columns) == 2 and _are_periods(table.sample(columns[1]))
-        self._zone_column = next(filter(self._completes_the_time, table.find(*ZONE_NAMES)), None)
+        #: The column that gives each row's zone as an abbreviation, if there is one.
+        self.zone_column = next(filter(self._completes_the_time, table.find(*ZONE_NAMES)), None)
 
     def _completes_the_time(self, column: int) -> bool:
         """Tell whether a column has abbreviations such as CET and CEST, for times that state no zone."""
@@ -34,8 +35,8 @@ class TimeColumns:
         cells = [block.columns[n] for n in self.columns]
         if self._gives_periods:
             cells[1] = [re.split("[-–]", cell)[0] for cell in cells[1]]
-        if self._zone_column is not None:
-            zones = block.columns[self._zone_column]
+        if self.zone_column is not None:
+            zones = block.columns[self.zone_column]
             cells[-1] = [f"{trim(cell)} {trim(zone)}" for cell, zone in zip(cells[-1], zones, strict=True)]
         if len(cells) < 3:
             return self.reader.read(cells[0], block.lines, *cells[1:])
@@ -50,7 +51,7 @@ class TimeColumns:
         """Build the error for a row whose time cannot be read. `other_fix` is added to the advice."""
         cause = "the row has no time"
         if text := self.text(block, row):
-            cause = f"{quoted(text)} is not a time in the years 1900 to 2199"
+            cause = f"{quoted(text)} is not a time that aqdaq can read, in the years 1900 to 2199"
             if self.reader.order:
                 cause += f", with dates in the order {self.reader.order}"
         message = f"{cause}. Write it as 2026-01-31 14:30{other_fix}."

@@ -19,6 +19,8 @@ from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND, format_time, to_datetime
 _NEAR_CHANGE_MS = 5 * HOUR
 _WITH_SUMMER_TIME = {"cet/cest": "Europe/Berlin", "mez/mesz": "Europe/Berlin", "gmt/bst": "Europe/London"}
 _WITH_SUMMER_TIME |= {"est/edt": "America/New_York", "mst/mdt": "America/Denver", "pst/pdt": "America/Los_Angeles"}
+_WITH_SUMMER_TIME |= {"cst/cdt": "America/Chicago", "eet/eest": "Europe/Helsinki", "wet/west": "Europe/Lisbon"}
+_WITH_SUMMER_TIME |= {"aest/aedt": "Australia/Sydney", "nzst/nzdt": "Pacific/Auckland"}
 
 
 def fixed_zone(offset_ms: int) -> tzinfo:
@@ -47,7 +49,7 @@ def zone_in(text: str) -> tzinfo | None:
     # WEST and WET are words as well, and count only on their own.
     for word in re.findall(r"[a-z/]{3,}", text):
         if word in ZONE_HOURS and (word not in ("west", "wet") or word == text):
-            return fixed_zone(ZONE_HOURS[word] * HOUR)
+            return fixed_zone(round(ZONE_HOURS[word] * HOUR))
     return offset_zone(text)
 
 

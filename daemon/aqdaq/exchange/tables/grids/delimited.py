@@ -157,6 +157,11 @@ class TextGrid(Grid):
                 # Prose has commas too, and words such as station and date. They count only if the data are split.
                 splits_data = 2 * data_counts[separator] >= max(data_counts.values())
                 ranks[separator] = (score(header) if splits_data else 0, max(widths.values(), default=0))
+        tabbed_header = max(rows_by_separator["\t"], key=score, default=[])
+        is_as_wide = sum(1 for cells in rows_by_separator["\t"] if len(cells) == len(tabbed_header)) > 1
+        if ranks.get("\t", (0, 0))[0] > 1 and is_as_wide and all(tabbed_header):
+            # Spaces split at tabs too, and would make two known names of `QC Name`.
+            del ranks[" "]
         return max(ranks, key=lambda separator: ranks[separator])
 
     def _block(self, start: int, lines: list[str], width: int) -> Block:

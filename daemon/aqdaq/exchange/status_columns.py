@@ -1,0 +1,224 @@
+"""Finds the columns that say whether a value is valid, in a table of any format, and what their codes mean."""
+
+import shlex
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from itertools import accumulate
+
+from aqdaq.errors import InputError
+from aqdaq.exchange.column_roles import NO_READING, CodeColumns, ColumnRoles, ValueColumn
+from aqdaq.exchange.import_options import ImportOptions
+from aqdaq.exchange.substances import substance_named
+from aqdaq.exchange.tables.grids.grid import quoted
+from aqdaq.exchange.tables.headers import keys, name_key, name_words, read_unit, split_unit
+from aqdaq.exchange.tables.status_words import (
+    flags_of_word,
+    is_bare_status_name,
+    status_code,
+    status_subject,
+    unnumbered_key,
+)
+from aqdaq.exchange.tables.table import InputTable
+from aqdaq.flags import NOT_COUNTED, Flag
+
+_INVALID = int(Flag.INVALID)
+#: AirNow's QC codes. Interpolated and estimated values (3 and 4) were not measured, and are excluded from averages.
+AIRNOW_QC = {"0": 0, "1": 0, "2": 0, "8": NO_READING} | dict.fromkeys("56", int(Flag.SUSPECT))
+AIRNOW_QC |= dict.fromkeys("3479", _INVALID)
+_YES = ("true", "yes", "ja")
+_NO = ("false", "no", "nein")
+_EEA_VALIDITY = {"1": 0, "-1": _INVALID, "-99": int(Flag.INVALID | Flag.MAINTENANCE)}
+_EEA_VALIDITY |= dict.fromkeys(_YES, 0) | dict.fromkeys(_NO, _INVALID)
+#: What the EEA's other codes say of a valid value. In a table of another format they apply only after --valid.
+_EEA_REMARKS = {"2": int(Flag.BELOW_DETECTION), "3": int(Flag.SUBSTITUTED), "4": int(Flag.CCQM_2019)}
+#: These columns are the status in a table that has no other.
+_LAST_RESORT = ("mode", "modus", "codequalite")
+
+
+@dataclass(frozen=True)
+class StatusCodes:
+    """What the cells of one status column mean."""
+
+    #: What --ignore-column calls the column.
+    name: str
+    codes: dict[str, int]
+
+    @classmethod
+    def of(cls, table: InputTable, column: int, options: ImportOptions) -> "StatusCodes":
+        """Combine the codes that a column's name implies with those of --valid and --invalid."""
+        given = given_codes(options)
+        implied = _implied_codes(unnumbered_key(table.names[column]))
+        if implied is _EEA_VALIDITY and given.get("0") == 0:
+            implied = {}  # the EEA has no 0, and where 0 is valid, 1 seldom is
+        elif implied is _EEA_VALIDITY:
+            given |= {code: flags for code, flags in _EEA_REMARKS.items() if given.get(code) == 0}
+        return cls(table.option_name(column), implied | given)
+
+    def find(self, cell: str) -> int | None:
+        """Return a cell's flags, or None if its code is not known."""
+        code = status_code(cell)
+        return self.codes[code] if code in self.codes else flags_of_word(cell)
+
+    def __call__(self, cell: str) -> int:
+        """Return a cell's flags. Raise `InputError` if its code is not known."""
+        flags = self.find(cell)
+        if flags is None:
+            code = quoted(cell)
+            raise InputError(
+                f"the validity code {code} is not known. Add --valid {code} or --invalid {code}, "
+                f"or --ignore-column {shlex.quote(self.name)} if the column does not say what is valid."
+            )
+        return flags
+
+
+def given_codes(options: ImportOptions) -> dict[str, int]:
+    """Return the flags of each code that --valid or --invalid names. Raise `InputError` if both name one."""
+    valid = dict.fromkeys(map(status_code, options.valid), 0)
+    invalid = dict.fromkeys(map(status_code, options.invalid), _INVALID)
+    if both := sorted(valid.keys() & invalid.keys()):
+        raise InputError(f"--valid and --invalid both name {quoted(both[0])}. Keep one.")
+    return valid | invalid
+
+
+def _implied_codes(key: str) -> dict[str, int]:
+    if key.endswith("qccode"):
+        return AIRNOW_QC
+    if key.endswith(("invalid", "ungultig", "flagged")):
+        return dict.fromkeys((*_YES, "1"), _INVALID) | dict.fromkeys((*_NO, "0"), 0)
+    if key.endswith(("valid", "gultig")):
+        return dict.fromkeys((*_YES, "1"), 0) | dict.fromkeys((*_NO, "0"), _INVALID)
+    if key.endswith(("validity", "validite")):
+        return _EEA_VALIDITY
+    if "flag" in key and "valid" not in key:
+        return {}  # `true` may mean that the value is good, or that it is flagged
+    return dict.fromkeys(_YES, 0) | dict.fromkeys(_NO, _INVALID)
+
+
+def subject_of_status(table: InputTable, column: int) -> str | None:
+    """Return what a column gives the status of, as `status_subject` does, going by its name or its first cells."""
+    name = table.names[column]
+    if read_unit(split_unit(name)[1]):
+        return None
+    subject = status_subject(name)
+    if subject is not None:
+        return subject
+    words = set(table.sample(column))
+    says_valid = any(name_key(word) in ("valid", "invalid") for word in words)
+    names_substance = substance_named(split_unit(name)[0]) is not None
+    is_status = (says_valid and not names_substance) or (name_key(name) in _LAST_RESORT and bool(words))
+    return "" if is_status and all(flags_of_word(word) is not None for word in words) else None
+
+
+def with_statuses(roles: ColumnRoles, options: ImportOptions, named: Collection[int]) -> ColumnRoles:
+    """Give each column of values the status columns that apply to it.
+
+    Args:
+        roles: The roles that the format gave. If it has validity codes of its own, only `named` columns are added.
+        options: For --valid and --invalid, which apply to the format's own codes too.
+        named: The columns of --status-column. They apply to the values that they name, or else to all.
+    """
+    table = roles.table
+    subjects = {}
+    if not any(value.flags for value in roles.values):
+        subjects = _find_statuses(roles, options)
+    subjects = {column: subject for column, subject in subjects.items() if column not in named}
+    values = [value for value in roles.values if value.column not in {*subjects, *named}]
+    owners = {column: _owners(table, subject, values) for column, subject in subjects.items() if subject}
+    general = [column for column, subject in subjects.items() if not subject]
+    owners |= _owners_by_place(general, values, {owner for found in owners.values() for owner in found})
+    for column in named:
+        named_owners = _owners(table, status_subject(table.names[column]) or "", values)
+        owners[column] = named_owners or [value.column for value in values]
+
+    given = given_codes(options)
+    codes = {column: StatusCodes.of(table, column, options) for column in owners}
+    completed = []
+    for value in values:
+        statuses = [CodeColumns([column], codes[column]) for column in owners if value.column in owners[column]]
+        flags = value.flags
+        if flags and given:
+            flags = CodeColumns(flags.columns, _Overridden(flags, given))
+        completed.append(replace(value, flags=flags, statuses=statuses))
+    return replace(roles, values=completed)
+
+
+def _find_statuses(roles: ColumnRoles, options: ImportOptions) -> dict[int, str]:
+    """Return the subject of each column of statuses."""
+    table = roles.table
+    taken = {*roles.row_columns, *roles.settled_columns, *(value.unit_column for value in roles.values)}
+    if roles.substance is not None:
+        taken |= {value.column for value in roles.values}
+    free = [column for column in range(len(table.names)) if column not in taken]
+    subjects = {}
+    for column in free:
+        subject = subject_of_status(table, column)
+        if subject is not None and not _is_idle(roles, column, options):
+            subjects[column] = subject
+    if not subjects:
+        for column in free:
+            is_words = not any(cell[0].isdigit() for cell in table.sample(column))
+            if name_key(table.names[column]) in _LAST_RESORT and is_words:
+                subjects[column] = ""
+    return subjects
+
+
+def _is_idle(roles: ColumnRoles, column: int, options: ImportOptions) -> bool:
+    """Tell whether a column may be a status, but starts with one unknown code throughout, and so singles out no row.
+
+    It is then left unread, and questioned if it changes.
+    """
+    name = roles.table.names[column]
+    if is_bare_status_name(name) and roles.format in ("wide table", "long table", "openair"):
+        return False
+    cells = set(roles.table.sample(column))
+    return len(cells) == 1 and StatusCodes.of(roles.table, column, options).find(cells.pop()) is None
+
+
+def is_subject_of(subject: str, name: str) -> bool:
+    """Tell whether a subject names a column of values: `no2` names `NO2 (ppb)`, `NO2_Avg` and `Nitrogen dioxide`."""
+    substance = substance_named(subject)
+    is_same_substance = substance is not None and substance == substance_named(split_unit(name)[0])
+    return is_same_substance or subject in (*keys(name), *accumulate(name_words(name)))
+
+
+def _owners(table: InputTable, subject: str, values: list[ValueColumn]) -> list[int]:
+    return [value.column for value in values if is_subject_of(subject, table.names[value.column])]
+
+
+def _owners_by_place(statuses: list[int], values: list[ValueColumn], provided: set[int]) -> dict[int, list[int]]:
+    """Return the value columns of the statuses that name none.
+
+    Statuses that stand together apply to all values, and scattered ones each to the value before it. The values in
+    `provided` have a status of their own, so one that follows another value is not theirs.
+    """
+    columns = [value.column for value in values]
+    before = {status: max((column for column in columns if column < status), default=None) for status in statuses}
+    are_together = len(set(before.values())) == 1
+    owners = {}
+    for status, previous in before.items():
+        if previous is None or (are_together and previous in provided):
+            owners[status] = columns
+        elif are_together:
+            owners[status] = [column for column in columns if column not in provided]
+        else:
+            owners[status] = [previous]
+    return owners
+
+
+@dataclass(frozen=True)
+class _Overridden:
+    """A format's own validity codes, with those of --valid and --invalid put over them."""
+
+    own: CodeColumns
+    given: dict[str, int]
+
+    def __call__(self, code: str, *other_cells: str) -> int:
+        given = self.given.get(status_code(code), self.given.get(status_code(code).partition(" ")[0]))
+        if given is None:
+            return self.own.meaning(code, *other_cells)
+        try:
+            flags = self.own.meaning(code, *other_cells)
+        except InputError:
+            return given
+        agrees = bool(flags & NOT_COUNTED) == bool(given)
+        return flags if agrees or flags == NO_READING else given

@@ -1,0 +1,125 @@
+"""The rows of a table that are not its data. They are counted, and refused if they change what the data mean."""
+
+import re
+from collections.abc import Sequence
+
+from aqdaq.errors import InputError
+from aqdaq.exchange.tables.grids.grid import Row, quoted, trim
+from aqdaq.exchange.tables.headers import CLOCK_NAMES, DATE_NAMES, STAMP_NAMES, keys, name_key, read_unit, units_in
+from aqdaq.exchange.tables.numbers import is_number
+from aqdaq.exchange.tables.table import EMPTY_ROW, REPEATED_HEADER, InputTable, LeftOut, is_data
+from aqdaq.exchange.tables.times import is_clock, is_time
+
+_TIME_NAMES = DATE_NAMES | CLOCK_NAMES | STAMP_NAMES
+_SITE_TITLE = re.compile(r"\W*(?:site|station|location|messstelle|станция)(?: name| id| code)?\s*[:=]\W*(.+)")
+_MAX_NOTES = 100
+
+
+class OtherRows:
+    """Sorts out the headers, totals and notes among a table's rows, which must be given in order."""
+
+    def __init__(self, table: InputTable, left_out: LeftOut) -> None:
+        self._table = table
+        self._left_out = left_out
+        self._last_header_line = -1
+        self._line_by_note: dict[str, int] = {}
+
+    @property
+    def notes(self) -> list[tuple[int, str]]:
+        """List the line and the text of each note that was left out, as it may state a unit or a zone."""
+        return [(line, text) for text, line in self._line_by_note.items()]
+
+    def leave_out(self, line: int, row: Sequence[str]) -> bool:
+        """Count a row as left out, if it is no data. Return whether it was.
+
+        Raises:
+            InputError: The row starts another file, with other columns or units, or of another site.
+        """
+        cells = [trim(cell) for cell in row]
+        reason = self._table.why_not_data(cells)
+        if reason == REPEATED_HEADER:
+            self._last_header_line = line
+        elif reason != EMPTY_ROW and not is_data(cells):
+            self._require_same_header(line, cells)
+            self._require_same_site(line, cells)
+            if len(self._line_by_note) < _MAX_NOTES:
+                self._line_by_note.setdefault(": ".join(filter(None, cells))[:300], line)
+        if reason:
+            self._left_out.add(reason, line)
+        return reason is not None
+
+    def _require_same_header(self, line: int, cells: list[str]) -> None:
+        if _resembles_header(cells, self._table.names):
+            raise _second_header_error(self._table, line, "other columns or units")
+        follows_header = line == self._last_header_line + 1
+        if follows_header and any(_filled(cells) == _filled(row) for row in self._table.subheaders):
+            raise _second_header_error(self._table, line - 1, "another row of units")
+        for column, cell in enumerate(cells):
+            unit = read_unit(cell)
+            if unit and unit != read_unit(self._table.unit(column)) and any(map(is_number, self._table.sample(column))):
+                start = line - 1 if follows_header else line
+                raise _second_header_error(self._table, start, f"{quoted(self._table.label(column))} in {unit}")
+
+    def _require_same_site(self, line: int, cells: list[str]) -> None:
+        if site := _site_in(cells):
+            titled = [_site_in(title) for _, title in self._table.titles]
+            if any(titled) and site not in titled:
+                raise _second_header_error(self._table, line, "another site")
+
+
+def _second_header_error(table: InputTable, line: int, difference: str) -> InputError:
+    cause = f"a second header starts here, with {difference}."
+    return table.grid.error(line, f"{cause} Split the file at this line, and import each part.")
+
+
+def require_no_data_above(table: InputTable, time_column: int) -> None:
+    """Raise `InputError` if `data_above_header` finds any rows."""
+    if rows := data_above_header(table, time_column):
+        first_line, _ = rows[0]
+        raise _second_header_error(table, table.header_line, f"other columns than the rows from line {first_line}")
+
+
+def data_above_header(table: InputTable, time_column: int) -> list[Row]:
+    """Return the rows of data that are above the header, as when the first of two joined files is narrower."""
+    timed = []
+    is_below_other_header = False
+    for line, cells in table.titles:
+        if not is_data(cells):
+            is_below_other_header |= _resembles_header(cells, table.names) and _shares_a_value(cells, table.names)
+            continue
+        is_row_of_other_table = is_below_other_header and (is_number(cells[0]) or any(map(is_time, cells)))
+        if is_row_of_other_table or _is_timed_reading(cells, time_column):
+            timed.append((line, cells))
+    return timed
+
+
+def _is_timed_reading(cells: list[str], time_column: int) -> bool:
+    """Tell a reading from a title that has a date and a number, as one that gives a site's start and latitude has."""
+    if time_column >= len(cells) or not is_time(cells[time_column]) or cells[0].startswith("#"):
+        return False
+    has_clock = ":" in cells[time_column] or any(map(is_clock, cells))
+    return has_clock and any(map(is_number, cells))
+
+
+def _resembles_header(cells: Sequence[str], names: Sequence[str]) -> bool:
+    """Tell whether a row of words has several cells, among them a time's name or most of the header's names."""
+    own = {keys(cell).without_unit for cell in cells} - {""}
+    header = {keys(name).without_unit for name in names} - {""}
+    if own & header & _TIME_NAMES:
+        return len(own) > 1
+    return bool(own) and (own == header or len(own & header) > max(len(header) // 2, 1))
+
+
+def _shares_a_value(cells: Sequence[str], names: Sequence[str]) -> bool:
+    """Tell an earlier header from a title such as `Date, Operator`: it has a unit, or two of the header's names."""
+    shared = {keys(cell).without_unit for cell in cells} & {keys(name).without_unit for name in names}
+    return len(shared - {""}) > 1 or any(map(units_in, cells))
+
+
+def _filled(cells: Sequence[str]) -> list[int]:
+    return [column for column, cell in enumerate(cells) if cell]
+
+
+def _site_in(cells: Sequence[str]) -> str:
+    match = _SITE_TITLE.fullmatch(":".join(filter(None, cells))[:300].lower())
+    return name_key(match[1]) if match else ""

@@ -1,0 +1,297 @@
+"""Whatever could change a value is followed, or stops the import with an option that settles it."""
+
+import csv
+import io
+import shlex
+
+import pytest
+
+from aqdaq.errors import InputError
+from aqdaq.flags import Flag, flag_words
+from aqdaq.timebase import HOUR
+from tests.support.bench import write_station
+from tests.support.exchange import parse, save
+
+STATION = """
+[channels.no2]
+gas = "NO2"
+unit = "ppb"
+span = { value = 400 }
+[channels.co]
+gas = "CO"
+unit = "mg/m3"
+"""
+
+
+def hourly(header, *rows, day="2024-01-20", first_hour=10):
+    return f"{header}\n" + "".join(f"{day} {hour:02}:00,{row}\n" for hour, row in enumerate(rows, first_hour))
+
+
+def words(parsed, channel="no2"):
+    return ["|".join(flag_words(flags & ~int(Flag.IMPORTED))) for flags in parsed.readings[channel]["flags"].tolist()]
+
+
+@pytest.mark.parametrize(
+    ("name", "good", "bad"),
+    [
+        ("QC Code", "0", "9"),
+        ("qc_code", "2.0", "7.0"),
+        ("QC Name", "Valid", "Invalid"),
+        ("DataFlag", "", "Not valid"),
+        ("Instrument status", "OK", "Maintenance"),
+        ("QA/QC flag", "good", "rejected"),
+        ("is_invalid", "False", "True"),
+        ("Prüfergebnis", "valid", "invalid"),
+        ("Mode", "Sample", "Span"),
+    ],
+)
+@pytest.mark.parametrize("columns", ["NO2,CO", "parameter,value"])
+def test_a_status_of_any_name_is_followed(tmp_path, columns, name, good, bad):
+    cells = "{},1" if columns == "NO2,CO" else "NO2,{}"
+    rows = [f"{cells.format(value)},{status}" for value, status in ((5, good), (400, bad), (6, good))]
+    parsed = parse(save(tmp_path, hourly(f"time,{columns},{name}", *rows)))
+    assert parsed.values() == [5, 6]
+    assert name in parsed.summary.used_columns
+
+
+def test_each_of_several_statuses_can_make_a_value_invalid(tmp_path):
+    rows = ("1,1,,,0,Valid", "2,2,bad,,0,Valid", "3,3,,,9,Valid", "4,4,,,0,Invalid", "5,5,,zero,5,Valid")
+    parsed = parse(save(tmp_path, hourly("time,NO2_Avg,CO,NO2 flag,CO flag,QC Code,QC Name", *rows)))
+    assert (parsed.values("no2"), parsed.values("co")) == ([1, 5], [1, 2])
+    assert words(parsed)[-1] == "suspect"
+
+
+def test_a_loggers_own_format_has_its_status_followed_too(tmp_path):
+    head = '"TOA5","cabin"\n"TIMESTAMP","NO2_Avg","NO2_Status"\n"TS","ppb",""\n"","Avg","Smp"'
+    assert parse(save(tmp_path, hourly(head, "5,OK", "400,Span"))).values() == [5]
+
+
+@pytest.mark.parametrize(("name", "cells"), [("Door status", "01"), ("Air quality", ("good", "bad")), ("QC Id", "77")])
+def test_a_column_that_singles_out_no_value_is_only_named(tmp_path, name, cells):
+    parsed = parse(save(tmp_path, hourly(f"time,NO2,{name}", f"5,{cells[0]}", f"6,{cells[1]}")))
+    assert parsed.values() == [5, 6]
+    assert name in {**parsed.summary.skipped, **parsed.summary.unused_columns}
+
+
+def test_valid_adds_to_the_known_codes_and_keeps_the_eeas_remark(tmp_path):
+    parsed = parse(save(tmp_path, hourly("time,NO2,validité", "5,1", "6,4", "7,-1")), valid=("4",))
+    assert words(parsed) == ["", "ccqm-2019", "invalid"]
+
+
+def test_valid_and_invalid_apply_to_a_formats_own_codes(tmp_path):
+    head = "All Data GMT hour ending\nDate,Time,Ozone,Status\n"
+    rows = "2024-02-01,01:00,1,V ugm-3\n2024-02-01,02:00,2,P ugm-3\n"
+    assert parse(save(tmp_path, head + rows), invalid=("P",)).values("o3") == [1]
+
+
+def test_a_word_in_place_of_a_value_keeps_its_cause(tmp_path):
+    parsed = parse(save(tmp_path, hourly("time,NO2", 5, "Calib", "ZERO", "Span", "Maint.", "Down", "InVld", "NoData")))
+    expected = ["", "zero|span|invalid", "zero|invalid", "span|invalid", "maintenance|invalid", "invalid|fault"]
+    assert words(parsed) == [*expected, "invalid"]
+
+
+FIRST = hourly("time,NO2", 5, 6)
+
+
+@pytest.mark.parametrize(
+    ("first", "second_header", "cells", "line"),
+    [
+        (hourly("time,NO2 (ppb)", 5, 6), "time,NO2 (ppm)", "0.007", 4),
+        (hourly("time,NO2\n,ppb", 5, 6), "time,NO2\n,ppm", "0.007", 5),
+        (hourly("time,temperature\n,°C", 5, 6), "time,temperature\n,°F", "45", 5),
+        (FIRST, "time,NO2\n,ppm", "0.007", 4),
+        (FIRST, "time,O3", "70", 4),
+        (FIRST, "time,NO2,O3", "7,70", 4),
+        (FIRST, "time,O3,NO2,CO", "70,7,1", 4),
+        (FIRST.partition("\n")[2], "time,NO2", "7", 3),
+        (hourly("time,NO2,O3", "5,50", "6,60"), "time,O3", "70", 4),
+        (hourly("Site: Roof\ntime,NO2", 5, 6), "Site: Kerb\ntime,NO2", "70", 5),
+    ],
+)
+def test_joined_files_that_differ_are_refused_where_the_second_starts(tmp_path, first, second_header, cells, line):
+    with pytest.raises(InputError, match=f"line {line}: a second header starts here"):
+        parse(save(tmp_path, first + hourly(second_header, cells, cells, first_hour=12)))
+
+
+def test_a_table_of_facts_about_the_site_is_a_title(tmp_path):
+    parsed = parse(save(tmp_path, "Site,Opened,Latitude\nRoof,2001-05-01,51.5\n\n" + FIRST))
+    assert (parsed.values(), parsed.summary.header_rows) == ([5, 6], 3)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "station_hours", "options", "utc"),
+    [
+        ("Date Local,Time Local,Date GMT,Time GMT", "2024-01-20,{}:00,2024-01-21,{}:00", 1, {}, "21T04"),
+        (
+            "Date Local,Time Local,Date GMT,Time GMT",
+            "2024-01-20,{}:00,2024-01-21,{}:00",
+            1,
+            {"timezone": "-06:00"},
+            "21T04",
+        ),
+        ("datetime,datetime_utc", "2024-01-20 {}:00,2024-01-21 {}:00", 1, {}, "21T04"),
+        ("date,time,Time GMT", "2024-01-20,{}:00,{}:00", -6, {}, "21T04"),
+        ("time,Last changed (UTC)", "2024-01-20 {}:00,2024-03-01 {}:00", 0, {}, "20T22"),
+        ("time (AEST)", "2024-01-20 {}:00", 1, {}, "20T12"),
+        ("time (AEST/AEDT)", "2024-01-20 {}:00", 1, {}, "20T11"),
+        ("time", "2024-01-20 {}:00 ACST", 1, {}, "20T12:30"),
+        ("time (CST)", "2024-01-20 {}:00", 8, {}, "20T14"),
+        ("time (LST)", "2024-01-20 {}:00", 8, {}, "20T14"),
+    ],
+)
+def test_the_zone_that_a_file_gives_is_followed(tmp_path, header, row, station_hours, options, utc):
+    content = f"{header},NO2\n{row.format(22, '04')},5\n{row.format(23, '05')},6\n"
+    parsed = parse(save(tmp_path, content), utc_offset=station_hours * HOUR, **options)
+    assert next(iter(parsed.valid())).startswith(f"2024-01-{utc}")
+
+
+def test_several_campaigns_and_years_in_any_order_are_no_mistyped_year(tmp_path):
+    campaigns = hourly("time,NO2", *range(8)) + hourly("", 8, 9, day="2022-07-03")
+    assert len(parse(save(tmp_path, campaigns)).values()) == 10
+    as_text = "".join(f"20.01.{year} {hour}:00,1\n" for hour in (10, 11) for year in (2022, 2023, 2024))
+    assert len(parse(save(tmp_path, "time,NO2\n" + as_text)).values()) == 6
+
+
+def test_of_one_gas_in_two_units_the_nearer_to_the_channels_is_taken(tmp_path):
+    wide = parse(save(tmp_path, hourly("time,NO2 (µg/m³),NO2 (ppm)", "10,0.005", "11,0.006")))
+    assert wide.values() == [5, 6]
+    assert wide.summary.unused_columns == {"NO2 (µg/m³)": "no2 is taken from NO2 (ppm)"}
+
+    by_mass = hourly("time,parameter,value,unit", "NO2,10,ug/m3", "NO2,11,ug/m3", "NO2,19.125,ug/m3")
+    long = parse(save(tmp_path, by_mass + hourly("", "NO2,5,ppb", "NO2,6,ppb")))
+    assert long.values() == pytest.approx([5, 6, 10], rel=1e-4)
+    assert long.summary.left_out.sentences() == ["rows that are also given in another unit: 2 (first on line 2)"]
+    with pytest.raises(InputError, match="two values"):
+        parse(save(tmp_path, by_mass + hourly("", "NO2,50,ppb", "NO2,60,ppb")))
+
+
+@pytest.fixture
+def load(aqdaq, tmp_path):
+    write_station(tmp_path, STATION)
+
+    def load(content, options="", command="import"):
+        return aqdaq(command, save(tmp_path, content), *shlex.split(options))
+
+    return load
+
+
+def exported(aqdaq, kind, column):
+    return [float(row[column]) for row in csv.DictReader(io.StringIO(aqdaq("export", kind).out)) if row[column]]
+
+
+def two_sites(name):
+    return hourly(f"time,{name},NO2", "North,5", "North,6") + hourly("", "South,50", "South,60")
+
+
+def with_third_row(day):
+    return FIRST + f"{day} 12:00,7\n2024-01-20 13:00,8\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "stored"),
+    [
+        (hourly("time,NO2,flag", "5,", "6,*"), "--invalid '*'", [5]),
+        (hourly("time,NO2,flag", "5,", "6,True"), "--invalid 'True'", [5]),
+        (hourly("time,NO2,Data Flag", "5,a", "6,b"), "--ignore-column 'Data Flag'", [5, 6]),
+        (hourly("time,NO2,Remarks", "5,", "400,calibration"), "--status-column Remarks", [5]),
+        (hourly("time,NO2,Remarks", "5,", "6,calibration"), "--ignore-column Remarks", [5, 6]),
+        (hourly("time,NO2,Pump status", "5,ok", "6,fault"), "--status-column 'Pump status'", [5]),
+        (hourly("time,NO2,Pump status", "5,0", "6,8"), "--ignore-column 'Pump status'", [5, 6]),
+        (hourly("time,NO2", 5, "6,invalid"), "--ignore-column 3", [5, 6]),
+        (hourly("time,NO2,multiplier", "5,1", "6,10"), "--ignore-column multiplier", [5, 6]),
+        (hourly("time,NO2,Duration", "5,8-HR RUN AVG", "6,8-HR RUN AVG"), "--ignore-column Duration", [5, 6]),
+        (hourly("time,NO2,NO2", "5,50", "6,60"), "--ignore-column 3", [5, 6]),
+        (two_sites("Emplacement"), "--site-column Emplacement --site North", [5, 6]),
+        (two_sites("D_ESTACION"), "--site", None),
+        (hourly("time (CST),NO2", 5, 6), "--timezone +08:00", [5, 6]),
+        (hourly("time (ET),NO2", 5, 6), "--timezone +01:00", [5, 6]),
+        (hourly("Hourly means, AEST\ntime,NO2", 5, 6), "--timezone +10:00", [5, 6]),
+        (FIRST + "Time zone: UTC\n", "--timezone +00:00", [5, 6]),
+        (hourly("time,NO2,utc_offset", "5,-5", "6,-5"), "--timezone -05:00", [5, 6]),
+        (hourly("time,NO2,Time GMT", "5,16:00", "6,17:00"), "--timezone -06:00", [5, 6]),
+        (FIRST + "All values in ppm\n", "--unit no2=ppb", [5, 6]),
+        (with_third_row("2142-01-20"), "--skip-bad-rows", [5, 6, 8]),
+        (with_third_row("2004-01-20"), "--skip-bad-rows", [5, 6, 8]),
+        (with_third_row("2023-01-20"), "--accept times", [7, 5, 6, 8]),
+        (hourly("time,CO", 1300, 1360), "--unit co=ug/m3", [1.3, 1.36]),
+        (hourly("time,CO (mg/m3)", 1300, 1360), "--accept mean", [1300, 1360]),
+        (hourly("time,CO (ug/m3)", *[0.3] * 24, first_hour=0), "--unit co=mg/m3", [0.3] * 24),
+    ],
+    ids=lambda value: value if isinstance(value, str) and value.startswith("--") else "",
+)
+def test_the_options_that_a_refusal_suggests_settle_it(load, aqdaq, content, options, stored):
+    refused = load(content)
+    assert (refused.status, options in refused.err) == (2, True), refused.err
+    if stored is None:
+        options += " North"
+        stored = [5, 6]
+    done = load(content, options)
+    assert done.status == 0, done.err
+    assert exported(aqdaq, "raw", "value")[: len(stored)] == pytest.approx(stored)
+    assert len([row for row in aqdaq("export", "raw").out.splitlines() if row.endswith(",imported")]) == len(stored)
+
+
+@pytest.mark.parametrize(
+    ("content", "useless"),
+    [
+        ("time,NO2\n2024-01-20 02:00Z,5\n2024-01-20 02:00Z,6\n2024-01-20 03:00Z,6\n", "--timezone"),
+        (FIRST + "2024-01-20 11:00,7\n", "--timezone"),
+        (hourly("time,NO2", 5, 6, day="2142-01-20"), "--skip-bad-rows"),
+    ],
+)
+def test_a_refusal_suggests_no_option_that_cannot_help(load, content, useless):
+    refused = load(content)
+    assert (refused.status, useless in refused.err) == (2, False)
+
+
+def test_empty_rows_for_the_rest_of_a_year_are_no_readings_in_the_future(load):
+    done = load(FIRST + "2142-01-20 12:00,\n")
+    assert (done.status, "rows with no value: 1 (line 4)" in done.out) == (0, True)
+
+
+def test_the_summary_names_every_column_and_counts_every_row(load):
+    rows = ("Roof,NO2,5,ppb,Valid,Ann", "Roof,NO2,6,ppb,Valid,Ann", "Roof,PM10,20,ug/m3,Valid,Ann")
+    done = load(hourly("Export\ntime,site,parameter,value,unit,QC Name,operator", *rows) + "End\n", "--dry-run")
+    said = " ".join(done.out.split())
+    assert "Rows: 2 used, 2 left out, 2 of titles and header" in said
+    assert "Columns: time, site, parameter, value, unit, QC Name Skipped: PM10" in said
+    assert "Not used: operator (not read)" in said
+
+
+def checks(names, *rows):
+    lines = (f"2024-03-{day} 03:00,NO2,0,{row}\n" for day, row in enumerate(rows, 10))
+    return f"time,channel,zero,{names}\n" + "".join(lines)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "gases"),
+    [
+        (checks("span,Span Expected", "380,380"), None, [380]),
+        (checks("Span (expected),Span (measured)", "380,381"), None, [380]),
+        (checks("span,status", "400,Pass", "361,invalid", "390,Aborted", "200,fail"), None, [400, 400]),
+        (checks("span,Cylinder conc", "380,380"), "--column 'span_reference=Cylinder conc'", [380]),
+        (checks("span,Prüfgas", "380,380"), "--ignore-column 'Prüfgas'", [400]),
+        (checks("span,Bouteille", "381,380"), "--column span_reference=Bouteille", [380]),
+        (checks("span,Result", "400,pass", "390,FAILED"), "--invalid FAILED", [400]),
+        (checks("span,status", "400,", "390,X"), "--valid 'X'", [400, 400]),
+        (checks("span,Remark", "400,", "390,void"), "--status-column Remark", [400]),
+        (checks("span", 400, 401, 402).replace("2024-03-11", "2014-03-11"), "--accept times", [400] * 3),
+        (checks("span", 400).replace("2024", "2142"), "--accept times", None),
+    ],
+    ids=lambda value: value if isinstance(value, str) and value.startswith("--") else "",
+)
+def test_a_checks_gas_and_status_are_followed_or_asked_about(load, aqdaq, content, options, gases):
+    done = load(content, command="import-checks")
+    if options:
+        assert (done.status, options in done.err) == (2, True), done.err
+        done = load(content, options if gases else f"{options} --dry-run", "import-checks")
+    assert done.status == 0, done.err
+    assert exported(aqdaq, "checks", "span_reference") == (gases or [])
+
+
+def test_checks_of_two_sites_need_a_choice_and_harmless_columns_are_named(load):
+    content = checks("span,Station,Span drift %,Operator", "400,A,0.1,Ann", "390,B,2.5,Bob")
+    assert "several sites: 'A', 'B'" in load(content, command="import-checks").err
+    done = load(content, "--site A", "import-checks")
+    assert "Not used: Span drift %, Operator" in done.out
+    assert "left out rows of other sites: 1 (line 3)" in done.out
