@@ -12,6 +12,8 @@ class Filter(RecordBody):
 
 
 def add(station, batch, subject="nox"):
+    # After a loss, a hub knows a revision by its time and its reason.
+    station.now += 1
     with station.store.transaction(station.now, "a new filter", "ada") as tx:
         tx.add_record(Filter(batch=batch), subject=subject, time=station.now - 1, reason="dirty")
         assert tx.records(Filter)[-1].body.batch == batch

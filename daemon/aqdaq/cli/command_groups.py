@@ -10,7 +10,7 @@ COMMANDS_BY_TASK = {
     "Set up a station": ("init", "models", "validate", "probe", "run", "reload"),
     "Daily operation": ("status", "alarms", "check", "maintenance", "note", "logbook"),
     "Equipment": ("cylinder", "analyzer", "converter"),
-    "Correct the record": ("annotate", "amend-check", "recompute", "clock"),
+    "Correct the record": ("annotate", "amend-check", "recompute", "revisions", "undo", "clock"),
     "Reports and exports": ("report", "compliance", "export"),
     "Import data": ("import", "import-checks", "imports", "withdraw-import"),
     "Calculations from the standards": ("calibration", "calc"),

@@ -2,13 +2,14 @@
 
 from aqdaq.store.equipment_records import AnalyzerInstalled, CertificateEntered, ConverterMeasured, CylinderConnected
 from aqdaq.store.review_records import LateReadings, LevelSet, QuestionSettled
-from aqdaq.store.station_records import RecordBody
+from aqdaq.store.station_records import RecordBody, UndoBody
 
 _BODIES: list[type[RecordBody]] = [
     AnalyzerInstalled,
     CertificateEntered,
     ConverterMeasured,
     CylinderConnected,
+    UndoBody,
     LevelSet,
     QuestionSettled,
     LateReadings,

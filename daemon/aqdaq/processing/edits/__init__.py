@@ -11,6 +11,7 @@ from aqdaq.processing.edits.cylinders import AddCylinder, AmendCylinder, ChangeC
 from aqdaq.processing.edits.imports import ImportChecks, ImportReadings, WithdrawImport
 from aqdaq.processing.edits.note import AddNote
 from aqdaq.processing.edits.recompute import Recompute
+from aqdaq.processing.edits.undo import UndoRevision
 
 __all__ = [
     "AddCylinder",
@@ -26,6 +27,7 @@ __all__ = [
     "InstallAnalyzer",
     "Recompute",
     "SetConverter",
+    "UndoRevision",
     "WithdrawImport",
 ]
 
@@ -38,6 +40,7 @@ AnyEdit = Annotated[
     | ImportReadings
     | ImportChecks
     | WithdrawImport
+    | UndoRevision
     | AddCylinder
     | AmendCylinder
     | ConnectCylinder

@@ -31,10 +31,12 @@ def plan_check_updates(reader: StationReader, reversal: Reversal) -> list[CheckU
         InputError: A later revision has changed the same fields, or has amended, removed or replaced the check.
     """
     original = reversal.original
-    if not original.logged & _CHANGES_CHECKS:
+    if original.records or not original.logged & _CHANGES_CHECKS:
+        # What a cylinder's record did to checks is worked out anew from the records in force.
         return []
     in_force = {revision for change in reversal.later for revision in change.revisions}
-    amendments = revisions_that_logged(reader, "check-amended", after=original.change.number)
+    last = original.change.number
+    amendments = revisions_that_logged(reader, "check-amended", last) - revisions_that_logged(reader, "cylinder", last)
     updates = []
     for history in check_histories(reader, original.change.revisions):
         own = [step for step in history if step.revision in original.change.revisions]

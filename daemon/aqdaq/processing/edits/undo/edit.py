@@ -59,7 +59,10 @@ class UndoRevision(Edit):
         for layer, channels in linked.items():
             _rebuild_for_settings(tx, layer, channels)
         rebuild_for_annotations(tx, reversal)
-        apply_records(tx, reversal.original.records, checks_changed=bool(check_updates))
+        try:
+            apply_records(tx, reversal.original.records, checks_changed=bool(check_updates))
+        except InputError as error:
+            raise InputError(f"revision {reversal.target.number} cannot be undone, because {error}") from None
         notes = earlier_hours.put_back(tx)
 
         summary = f"The change of {minute_text(original.time, tx.utc_offset)} by {original.who} is {done}"
