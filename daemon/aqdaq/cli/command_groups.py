@@ -11,6 +11,7 @@ COMMANDS_BY_TASK = {
     "Daily operation": ("status", "alarms", "check", "maintenance", "note", "logbook"),
     "Equipment": ("cylinder", "analyzer", "converter"),
     "Correct the record": ("annotate", "amend-check", "recompute", "revisions", "undo", "clock"),
+    "Review and sign off": ("review", "settle", "sign-off", "reopen"),
     "Reports and exports": ("report", "compliance", "export"),
     "Import data": ("import", "import-checks", "imports", "withdraw-import"),
     "Calculations from the standards": ("calibration", "calc"),

@@ -47,13 +47,20 @@ async def report(
     channels: Channels,
     unit: Unit = None,
     file_format: Annotated[Literal["json", "text", "csv", "html", "pdf", "xlsx"], Query(alias="format")] = "json",
+    revision: Annotated[int | None, Query(ge=1)] = None,
 ) -> Response:
     """Download the report of `2026-01`, or of `2026-01..2026-12`, as `aqdaq report` gives it."""
     wanted = months_of(months, MAX_REPORT_MONTHS)
     # An unknown channel raises here, where it becomes a 404.
     await source.query(lambda reader: [reader.find(name) for name in channels])
     work = partial(
-        child_tasks.report_file, months=wanted, now=source.now(), channels=channels, unit=unit, form=file_format
+        child_tasks.report_file,
+        months=wanted,
+        now=source.now(),
+        channels=channels,
+        unit=unit,
+        form=file_format,
+        revision=revision,
     )
     name = f"{source.station}-{wanted[0]}"
     if len(wanted) > 1:

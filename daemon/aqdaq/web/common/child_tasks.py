@@ -44,11 +44,20 @@ def reports(
 
 
 def report_file(
-    reader: StationReader, months: Sequence[Month], now: int, channels: Sequence[str], unit: str | None, form: str
+    reader: StationReader,
+    months: Sequence[Month],
+    now: int,
+    channels: Sequence[str],
+    unit: str | None,
+    form: str,
+    revision: int | None = None,
 ) -> bytes:
-    """Calculate the monthly reports, and render them as one file in the format `form`."""
+    """Calculate the monthly reports, or take a stored `revision`, and render them as one file in the format `form`."""
+    from aqdaq.reports.earlier_revisions import stored_revision
     from aqdaq.reports.formats import render
 
+    if revision is not None:
+        return render(reader, stored_revision(reader, months, revision, channels, unit), form)
     calculated = reports(reader, months, now, channels, unit)
     return render(reader, calculated, form)
 

@@ -16,17 +16,18 @@ from aqdaq.web.common.pagination import PagingDep
 from aqdaq.web.common.station_data import StationData, StationDataDep
 from aqdaq.web.common.templating import page
 from aqdaq.web.common.time_range import RangeDep
-from aqdaq.web.pages import changes
+from aqdaq.web.pages import changes, month_review
 from aqdaq.web.views import records
 from aqdaq.web.views.instruments import instrument_of
 from aqdaq.web.views.logbook import SearchDep, log_entries
-from aqdaq.web.views.months import month_mean, up_to_date_reports
+from aqdaq.web.views.months import month_mean, months_to_choose, up_to_date_reports
 
 CHECKS_PER_PAGE = 10
 ENTRIES_PER_PAGE = 50
 
 router = APIRouter(include_in_schema=False)
 router.include_router(changes.router)
+router.include_router(month_review.router)
 
 #: A query parameter that chooses a channel or a month.
 Choice = Annotated[str | None, Query(max_length=200)]
@@ -107,19 +108,15 @@ async def reports_page(request: Request, source: StationDataDep, month: Choice =
     """Show a month's results and downloads. The default is the latest month that has ended."""
     # Imported late, so that a daemon whose reports nobody opens never loads their code.
     from aqdaq.reports.text import sections
+    from aqdaq.reports.text.review import status_of
     from aqdaq.reports.text.summary import summarize
     from aqdaq.reports.text.words import full_unit
 
     now = source.now()
 
     def read(reader: StationReader) -> tuple[list[Month], Month, list[StampedReport]]:
-        months = reader.months()
-        if month:
-            chosen = Month.parse(month)
-        else:
-            present = Month.of(now, reader.utc_offset)
-            chosen = max((earlier for earlier in months if earlier < present), default=present)
-        return sorted({*months, chosen}), chosen, up_to_date_reports(reader, chosen, now)
+        months, chosen = months_to_choose(reader, month, now)
+        return months, chosen, up_to_date_reports(reader, chosen, now)
 
     months, chosen, reports = await source.query(read)
     if not reports:
@@ -137,6 +134,7 @@ async def reports_page(request: Request, source: StationDataDep, month: Choice =
         months_of_year=[other for other in months if other.year == chosen.year],
         reports=reports,
         summary=summarize(reports),
+        status=status_of(reports) if reports else None,
         channels_by_warning=channels_by_warning,
         sections=sections,
         full_unit=full_unit,

@@ -37,6 +37,17 @@ def current_channels(reader: StationReader) -> list[str]:
     return [name for name in reader.names() if reader.find(name).position is not None]
 
 
+def months_to_choose(reader: StationReader, asked: str | None, now: int) -> tuple[list[Month], Month]:
+    """Return the months that a page offers, and the one `asked` for. The default is the latest that has ended."""
+    months = reader.months()
+    if asked:
+        chosen = Month.parse(asked)
+    else:
+        present = Month.of(now, reader.utc_offset)
+        chosen = max((earlier for earlier in months if earlier < present), default=present)
+    return sorted({*months, chosen}), chosen
+
+
 def up_to_date_reports(reader: StationReader, month: Month, now: int) -> list[StampedReport]:
     """Return a month's stored reports, or an empty list if something has changed since they were made."""
     # Only a clock that was ahead can have reported a month that has not ended.
