@@ -132,6 +132,7 @@ def test_a_table_of_facts_about_the_site_is_a_title(tmp_path):
         ("datetime,datetime_utc", "2024-01-20 {}:00,2024-01-21 {}:00", 1, {}, "21T04"),
         ("date,time,Time GMT", "2024-01-20,{}:00,{}:00", -6, {}, "21T04"),
         ("time,Last changed (UTC)", "2024-01-20 {}:00,2024-03-01 {}:00", 0, {}, "20T22"),
+        ("F_FECHA,D_HORA", "2024/01/20 00:00:00.000,{}:00", 1, {}, "20T21"),
         ("time (AEST)", "2024-01-20 {}:00", 1, {}, "20T12"),
         ("time (AEST/AEDT)", "2024-01-20 {}:00", 1, {}, "20T11"),
         ("time", "2024-01-20 {}:00 ACST", 1, {}, "20T12:30"),
@@ -242,6 +243,18 @@ def test_the_options_that_a_refusal_suggests_settle_it(load, aqdaq, content, opt
 def test_a_refusal_suggests_no_option_that_cannot_help(load, content, useless):
     refused = load(content)
     assert (refused.status, useless in refused.err) == (2, False)
+
+
+def test_a_time_of_day_under_an_unknown_name_is_asked_for(load, aqdaq):
+    content = "Date,Klokke,NO2\n" + "".join(f"2024-01-20,{hour},5\n" for hour in range(24))
+    assert "--time Date --time Hour" in load(content).err
+    assert load(content, "--time Date --time Klokke").status == 0
+    assert exported(aqdaq, "hour", "value") == [5] * 24
+
+
+def test_a_calibration_that_was_stored_as_plain_invalid_is_no_conflict(load):
+    load(hourly("time,NO2,status", "5,ok", "400,bad"))
+    assert "2 readings were there already" in load(hourly("time,NO2,status", "5,ok", "400,cal")).out
 
 
 def test_empty_rows_for_the_rest_of_a_year_are_no_readings_in_the_future(load):

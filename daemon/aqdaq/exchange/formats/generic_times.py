@@ -140,7 +140,8 @@ def _holds_clocks(table: InputTable, column: int) -> bool:
     if name in CLOCK_NAMES or re.fullmatch("hour(ending|beginning)|(start|end)(hour|time)", name):
         return True
     cells = table.sample(column)[:20]
-    return _has_time_name(table, column) and 2 * sum(map(is_clock, cells)) > len(cells)
+    has_clock_word = not CLOCK_NAMES.isdisjoint(name_words(table.names[column]))
+    return (_has_time_name(table, column) or has_clock_word) and 2 * sum(map(is_clock, cells)) > len(cells)
 
 
 def _calendar(table: InputTable) -> list[int]:

@@ -7,11 +7,13 @@ import numpy as np
 from aqdaq.errors import InputError
 from aqdaq.exchange.tables.grids.grid import Grid
 from aqdaq.exchange.tables.times import Integers
-from aqdaq.timebase import HOUR, MINUTE, SECOND, format_duration
+from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND, format_duration
 
 _JITTER_MS = 2 * SECOND
 # So many equal steps in a row show the interval, and are no run of gaps.
 _STEADY_STEPS = 24
+# So many rows with one time are the hours of a day whose times of day were not found.
+_ROWS_OF_A_DAY = 12
 
 
 class IntervalFinder:
@@ -23,10 +25,13 @@ class IntervalFinder:
         #: For each step that the rows keep up for a while, the line on which they first do.
         self._steady_lines: dict[int, int] = {}
         self._last_time = np.empty(0, np.int64)
+        self._has_repeats = False
 
     def add(self, times: Integers, lines: Integers) -> None:
         """Count some rows. They may be in any order, but must all be later than those added before."""
+        row_count = len(times)
         times, first_rows = np.unique(times, return_index=True)
+        self._has_repeats |= row_count >= _ROWS_OF_A_DAY * len(times)
         steps_ms = np.diff(np.concatenate([self._last_time, times]))
         if len(times):
             self._last_time = times[-1:]
@@ -58,6 +63,12 @@ class IntervalFinder:
         path = self._grid.path
         counts = self._step_counts
         fix = "Give the time that each value represents, such as --interval 1h."
+        if self._has_repeats and counts.keys() <= {DAY}:
+            raise InputError(
+                f"{path} has many rows of {channel_names} with the same time. If that is only their date, name its "
+                "column and that of the time of day, as in --time Date --time Hour. "
+                "If they are of several sites, name that column with --site-column."
+            )
         if not counts:
             raise InputError(f"{path} has only one time for {channel_names}. {fix}")
         usual_ms = min(counts, key=lambda step: (-counts[step], step))

@@ -22,9 +22,6 @@ from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.timebase import HOUR, SECOND, ceil_to, floor_to, format_time
 
-#: Two readings with one value still differ if they differ in one of these flags.
-_SIGNIFICANT_FLAGS = NOT_COUNTED | int(Flag.PRECORRECTED)
-
 
 class ImportReadings(Edit):
     """Stores a staged file.
@@ -153,7 +150,9 @@ def _counterparts(new: Readings, old: Readings) -> tuple[Readings, NDArray[np.bo
 def _are_same(new: Readings, old: Readings) -> NDArray[np.bool_]:
     are_same: NDArray[np.bool_] = np.isclose(old["value"], new["value"], rtol=1e-6, atol=0, equal_nan=True)
     are_same &= old["interval"] == new["interval"]
-    are_same &= old["flags"] & _SIGNIFICANT_FLAGS == new["flags"] & _SIGNIFICANT_FLAGS
+    # Two excluded readings agree whatever their causes: an earlier release kept fewer of those.
+    are_same &= (old["flags"] & NOT_COUNTED == 0) == (new["flags"] & NOT_COUNTED == 0)
+    are_same &= old["flags"] & int(Flag.PRECORRECTED) == new["flags"] & int(Flag.PRECORRECTED)
     return are_same
 
 
