@@ -491,13 +491,37 @@ class StatementsEntry(TypedDict):
     drift: str | None
 
 
+class SiteEntry(TypedDict):
+    """The site, as the station file describes it. Whatever the file leaves out is None."""
+
+    name: str | None
+    #: Degrees north.
+    latitude: float | None
+    #: Degrees east.
+    longitude: float | None
+
+
+class AnalyzerEntry(TypedDict):
+    """An analyzer that measured the channel from `start` to `end` of the month."""
+
+    instrument: str
+    model: str | None
+    #: None if nobody has recorded it.
+    serial: str | None
+    start: str
+    end: str
+
+
 class MonthlyReport(TimeAverageFields, AnalyzerFields):
     """One channel's month."""
 
     #: The station's id.
     station: str
+    site: SiteEntry
     #: The channel's name.
     channel: str
+    #: In time order. Empty for a channel that is filled by import.
+    analyzers: list[AnalyzerEntry]
     #: As YYYY-MM.
     month: str
     #: The formula of the gas, if the channel measures one.

@@ -18,6 +18,8 @@ def upgraded(body: Mapping[str, object]) -> MonthlyReport:
     report.setdefault("budget_missing", [])
     report.setdefault("single_result", None)
     report.setdefault("findings", [])
+    report.setdefault("site", {"name": None, "latitude": None, "longitude": None})
+    report.setdefault("analyzers", [])
     report.setdefault("review", {"level": "unreviewed", "signatures": [], "questions": [], "settled": []})
     for name, defaults in _DEFAULTS_BY_PART.items():
         report[name] = _with_defaults(report.get(name), defaults)

@@ -59,7 +59,7 @@ def always(efficiency):
 
 def no2_from(no, nox, efficiency=1.0, no_factor=1.0):
     period = No2Inputs(
-        0, DAY, always(efficiency), SourceInputs(channel(no), no_factor), SourceInputs(channel(nox), 1.0)
+        0, DAY, always(efficiency), SourceInputs("no", channel(no), no_factor), SourceInputs("nox", channel(nox), 1.0)
     )
     return inputs(channel(rows([])), [period])
 
@@ -127,7 +127,7 @@ def test_a_row_of_nox_pairs_with_the_row_of_no_that_holds_its_midpoint():
 
 
 def test_nox_regains_the_converters_loss_only_within_the_derivation_and_where_no_is_valid():
-    no = SourceInputs(channel(rows([10, NAN, 10], start=MINUTE, flags=Flag.PROVISIONAL | Flag.WARNING)), 1.0)
+    no = SourceInputs("no", channel(rows([10, NAN, 10], start=MINUTE, flags=Flag.PROVISIONAL | Flag.WARNING)), 1.0)
     nox = channel(rows([30, 30, 30, 30, 30], flags=[0, 0, 0, Flag.PRECORRECTED, 0]))
     minutes = corrected_minutes(inputs(nox, [NoxInputs(MINUTE, 4 * MINUTE, always(0.8), no)]))
     assert minutes["value"].tolist() == [30, 35, 30, 30, 30]

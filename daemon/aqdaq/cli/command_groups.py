@@ -12,7 +12,7 @@ COMMANDS_BY_TASK = {
     "Equipment": ("cylinder", "analyzer", "converter"),
     "Correct the record": ("annotate", "amend-check", "recompute", "revisions", "undo", "clock"),
     "Review and sign off": ("review", "settle", "sign-off", "reopen"),
-    "Reports and exports": ("report", "compliance", "export"),
+    "Reports and exports": ("report", "explain", "compliance", "export"),
     "Import data": ("import", "import-checks", "imports", "withdraw-import"),
     "Calculations from the standards": ("calibration", "calc"),
     "A network of stations": ("hub",),

@@ -5,13 +5,13 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from aqdaq.config.alarms import Alarms
 from aqdaq.config.backup import Backup
-from aqdaq.config.base import Name, PathText, Section, SettingError, error_at_key, validate_settings
+from aqdaq.config.base import Label, Name, PathText, Section, SettingError, error_at_key, validate_settings
 from aqdaq.config.budget import check_logged_influences
 from aqdaq.config.channels import Averaging, Channel, ChannelSettings
 from aqdaq.config.cross_checks import check_consistency, check_limits
@@ -27,6 +27,9 @@ from aqdaq.errors import InputError
 from aqdaq.timebase import parse_offset
 
 ReportFormat = Literal["text", "json", "csv", "html", "pdf", "xlsx"]
+#: In degrees north and east.
+Latitude = Annotated[float, Field(ge=-90, le=90)]
+Longitude = Annotated[float, Field(ge=-180, le=180)]
 
 
 def _offset(text: Any) -> int:
@@ -37,10 +40,20 @@ class Site(Section):
     """The `[station]` table."""
 
     id: Name
+    name: Label | None = None
+    latitude: Latitude | None = None
+    longitude: Longitude | None = None
     utc_offset: Annotated[int, BeforeValidator(_offset)] = 0
     state_dir: PathText | None = None
     reference_temperature: Literal[20, 25] = 20
     qc_rules: QcRules = "en-14211"
+
+    @model_validator(mode="after")
+    def _position_is_whole(self) -> Self:
+        if (self.latitude is None) != (self.longitude is None):
+            missing = "latitude" if self.latitude is None else "longitude"
+            raise SettingError([missing], "is missing. Give both latitude and longitude, or neither.")
+        return self
 
 
 class Reports(Section):

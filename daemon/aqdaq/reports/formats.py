@@ -9,6 +9,7 @@ from aqdaq.report_types import UNCERTAINTY_METHODS, StampedReport
 from aqdaq.reports.documents import MEDIA_TYPES, document
 from aqdaq.reports.text.monthly import report_text
 from aqdaq.reports.text.sections import latest_drift, missing_kinds
+from aqdaq.reports.text.site import analyzer_text
 from aqdaq.reports.text.words import reference_temperature
 from aqdaq.store.db.reader import StationReader
 
@@ -44,6 +45,7 @@ CSV_COLUMNS = (
     *_LATER_DRIFT_FIELD_BY_COLUMN,
     "single_result_u",
     *("review_level", "open_questions"),
+    *("site", "analyzers"),
 )
 
 
@@ -107,6 +109,8 @@ def csv_row(report: StampedReport) -> dict[str, object]:
         "single_result_u": single_result.get("u") if single_result else None,
         "review_level": report["review"]["level"],
         "open_questions": len(report["review"]["questions"]),
+        "site": report["site"]["name"],
+        "analyzers": "; ".join(analyzer_text(analyzer, report) for analyzer in report["analyzers"]),
     }
 
 

@@ -2,6 +2,7 @@
 
 from aqdaq.store.equipment_records import AnalyzerInstalled, CertificateEntered, ConverterMeasured, CylinderConnected
 from aqdaq.store.review_records import LateReadings, LevelSet, QuestionSettled
+from aqdaq.store.site_record import SiteDescription
 from aqdaq.store.station_records import RecordBody, UndoBody
 
 _BODIES: list[type[RecordBody]] = [
@@ -13,6 +14,7 @@ _BODIES: list[type[RecordBody]] = [
     LevelSet,
     QuestionSettled,
     LateReadings,
+    SiteDescription,
 ]
 
 #: The type of a record's body, by its kind.

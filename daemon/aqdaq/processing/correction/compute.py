@@ -22,7 +22,7 @@ from aqdaq.timebase import HOUR, MINUTE, floor_to
 
 def corrected_minutes(inputs: CorrectionInputs) -> Averages:
     """Compute the minutes, with `value` as it is reported. Readings over a minute apart give longer rows."""
-    minutes = _flagged_minutes(inputs)
+    minutes = flagged_minutes(inputs)
     _exclude(minutes, _has_flag(minutes, Flag.FAILED_CHECK))
     return minutes
 
@@ -32,7 +32,7 @@ def corrected_hours(inputs: CorrectionInputs) -> Averages:
 
     An hour that a failed check makes invalid keeps the `raw` mean of all its readings, for a person to judge it by.
     """
-    minutes = _flagged_minutes(inputs)
+    minutes = flagged_minutes(inputs)
     hours = combine(minutes, HOUR, inputs.utc_offset)
     raw_of_all_minutes = hours["raw"]
     is_failed = _has_flag(minutes, Flag.FAILED_CHECK)
@@ -51,7 +51,7 @@ def corrected_hours(inputs: CorrectionInputs) -> Averages:
     return hours
 
 
-def _flagged_minutes(inputs: CorrectionInputs) -> Averages:
+def flagged_minutes(inputs: CorrectionInputs) -> Averages:
     """Compute the corrected minutes. Those that a failed check puts in doubt are flagged, but not yet excluded."""
     minutes = _corrected_by_checks(inputs.own)
     for period in inputs.converter_periods:

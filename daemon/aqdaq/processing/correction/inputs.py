@@ -33,6 +33,7 @@ class ChannelInputs:
 class SourceInputs:
     """The NO or NOx that another channel's values depend on."""
 
+    channel: str
     data: ChannelInputs
     #: Turns its values into as many moles of the other channel's gas, in that channel's unit.
     unit_factor: float

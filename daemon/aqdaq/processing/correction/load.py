@@ -98,4 +98,4 @@ def _load_source(
     source_to_ppb = reader.settings(source, derivation.start).factor_to("ppb")
     target_to_ppb = reader.settings(target, derivation.start).factor_to("ppb")
     data = _load_channel(reader, source, derivation.start, derivation.end, known_minutes)
-    return SourceInputs(data, source_to_ppb / target_to_ppb)
+    return SourceInputs(source, data, source_to_ppb / target_to_ppb)

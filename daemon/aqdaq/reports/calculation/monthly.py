@@ -10,7 +10,15 @@ from aqdaq.flags import Flag
 from aqdaq.metrology.units import UNITS, concentration_unit
 from aqdaq.processing.query import elapsed_end
 from aqdaq.processing.signed_months import Signature, as_signed, signatures
-from aqdaq.report_types import HourCounts, MonthlyReport, SignatureEntry, SingleResultEntry, StampedReport
+from aqdaq.processing.site import site_description
+from aqdaq.report_types import (
+    AnalyzerEntry,
+    HourCounts,
+    MonthlyReport,
+    SignatureEntry,
+    SingleResultEntry,
+    StampedReport,
+)
 from aqdaq.report_upgrade import upgraded
 from aqdaq.reports.calculation.analyzer_performance import analyzer_fields, forecast_warning
 from aqdaq.reports.calculation.decision import conformity_warning, monthly_conformity
@@ -20,6 +28,7 @@ from aqdaq.reports.calculation.statements import statements
 from aqdaq.reports.calculation.to_json import mean_json, sub_period_json, uncertainties_json
 from aqdaq.reports.calculation.uncertainty import UncertaintyEstimate, estimate_uncertainty
 from aqdaq.reports.calculation.warnings import period_warnings
+from aqdaq.reports.inputs.analyzers import analyzers_in_place
 from aqdaq.reports.inputs.period_data import PeriodData, load_period
 from aqdaq.reports.inputs.sources import CheckLoader
 from aqdaq.store.db.reader import StationReader
@@ -153,6 +162,7 @@ def _report(reader: StationReader, month: Month, data: PeriodData, *, ended: boo
     conformity = monthly_conformity(data, estimate)
     analyzer = analyzer_fields(reader, data, estimate.budget.times)
     found = findings(reader, data)
+    site = site_description(reader)
     warnings = [
         conformity_warning(conformity, data.unit),
         forecast_warning(analyzer["forecast"], month),
@@ -162,7 +172,9 @@ def _report(reader: StationReader, month: Month, data: PeriodData, *, ended: boo
     ]
     return {
         "station": reader.station,
+        "site": {"name": site.name, "latitude": site.latitude, "longitude": site.longitude},
         "channel": data.channel,
+        "analyzers": _analyzers(reader, data),
         "month": str(month),
         "gas": data.settings.gas,
         "unit": data.unit,
@@ -184,6 +196,19 @@ def _report(reader: StationReader, month: Month, data: PeriodData, *, ended: boo
         "statements": statements(data, estimate, offset),
         "attention": list(dict.fromkeys(warning for warning in warnings if warning)),
     }
+
+
+def _analyzers(reader: StationReader, data: PeriodData) -> list[AnalyzerEntry]:
+    return [
+        {
+            "instrument": analyzer.instrument,
+            "model": analyzer.model,
+            "serial": analyzer.serial,
+            "start": format_time(analyzer.start, reader.utc_offset),
+            "end": format_time(analyzer.end, reader.utc_offset),
+        }
+        for analyzer in analyzers_in_place(reader, data.channel, data.series.start, data.series.end)
+    ]
 
 
 def _single_result(data: PeriodData, estimate: UncertaintyEstimate) -> SingleResultEntry | None:

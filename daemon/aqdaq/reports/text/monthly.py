@@ -7,6 +7,7 @@ from aqdaq.formatting import capture_text, gas_name, number
 from aqdaq.report_types import GasEntry, MonthlyReport, StampedReport, SubPeriodEntry
 from aqdaq.reports.text import sections
 from aqdaq.reports.text.review import review_sentences, status_of
+from aqdaq.reports.text.site import analyzer_text, station_name
 from aqdaq.reports.text.summary import MOST_NAMED, summarize
 from aqdaq.reports.text.words import full_unit
 from aqdaq.sanitize import one_line
@@ -25,7 +26,7 @@ def summary_text(reports: Sequence[MonthlyReport]) -> str:
     period = f"{months[0]} to {months[-1]}" if len(months) > 1 else months[0]
     if len(stations) == 1:
         word, detail = status_of(reports)
-        lines = [f"Station {stations[0]}, {period}", "", *_sentences(reports)]
+        lines = [one_line(f"Station {station_name(reports)}, {period}"), "", *_sentences(reports)]
         lines += ["", *paragraph(f"{word}, {detail}.", "Status: ")]
     else:
         lines = [f"{len(stations)} stations, {period}"]
@@ -120,6 +121,8 @@ def _in_full(report: StampedReport) -> Iterator[str]:
     yield "-" * WIDTH
     yield one_line(f"{report['channel']}: {', '.join(_about(report))}")
     yield f"From {report['start']} to {report['end']}"
+    for analyzer in report["analyzers"]:
+        yield from paragraph(analyzer_text(analyzer, report), "Analyzer: ")
     if report["n"]:
         yield (
             f"{report['n']} of {report['n_max']} hours: mean {number(report['mean'], 4)}, s {number(report['s'], 4)},"

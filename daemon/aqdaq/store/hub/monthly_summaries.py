@@ -88,6 +88,20 @@ class _Finding(_ReportPart):
     kind: _Word
 
 
+class _Site(_ReportPart):
+    name: _Word | None
+    latitude: float | None
+    longitude: float | None
+
+
+class _Analyzer(_ReportPart):
+    instrument: _Word
+    model: _Word | None
+    serial: _Word | None
+    start: _Word
+    end: _Word
+
+
 class _Question(_Finding):
     start: Annotated[_Word, Field(alias="from")]
     to: _Word
@@ -132,6 +146,8 @@ class Excerpt(_ReportPart):
     # The network's CSV reads these too, so one station's malformed report must not get in.
     hours: dict[str, Any] = {}
     findings: list[_Finding] = []
+    site: _Site = Field(default_factory=lambda: _Site(name=None, latitude=None, longitude=None))
+    analyzers: list[_Analyzer] = []
     single_result: dict[str, Any] | None = None
     review: _Review = Field(
         default_factory=lambda: _Review(level="unreviewed", signatures=[], questions=[], settled=[])

@@ -1,9 +1,10 @@
 // The channel page: its chart, and the forms that follow its range.
 
+import { showExplanation } from "./explanation.js";
 import { SeriesView } from "./series.js";
 import { fromField } from "./station-time.js";
 
-const view = new SeriesView({ onRange });
+const view = new SeriesView({ onRange, onTap: (time) => showExplanation(time, view.offset) });
 
 function onRange() {
   for (const [name, time] of Object.entries(view.query)) {

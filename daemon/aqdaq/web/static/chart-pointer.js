@@ -7,10 +7,11 @@ const MIN_DRAG_PX = 8;
  * Reports what the pointer does in `area`. A position is a share of its width: 0 at the left and 1 at the right.
  *
  * - `onPoint(position)`: the pointer is there. The position is null once it has left.
+ * - `onTapped(position)`: a click or a tap has ended there.
  * - `onDragging(range)`: a drag now covers [left, right]. The range is null once the drag is over.
  * - `onDragged(range)`: a drag has ended, and was not cancelled.
  */
-export function watchPointer(area, { onPoint, onDragging, onDragged }) {
+export function watchPointer(area, { onPoint, onTapped, onDragging, onDragged }) {
   let dragStart = null;
 
   function positionOf(event) {
@@ -47,6 +48,7 @@ export function watchPointer(area, { onPoint, onDragging, onDragged }) {
     const [left, right] = rangeTo(event);
     endDrag();
     if ((right - left) * area.clientWidth >= MIN_DRAG_PX) onDragged([left, right]);
+    else onTapped(left);
   });
   // The browser cancels a touch that turns out to scroll the page.
   area.addEventListener("pointercancel", endDrag);

@@ -26,6 +26,7 @@ const charts = new WeakMap();
  * - `mustShow` (optional): further values that the axis must include, such as limits.
  * - `behind(pen)`, `above(pen)` (optional): draw bands and lines behind and above the series. See chart-pen.js.
  * - `onDrag(start, end)` (optional): is called with the times that the user has dragged across.
+ * - `onTap(time)` (optional): is called with the time of the point that the user has tapped.
  */
 export function draw(box, content) {
   if (!charts.has(box)) charts.set(box, new Chart(box));
@@ -57,6 +58,7 @@ class Chart {
     new ResizeObserver(() => this.redraw()).observe(plot);
     watchPointer(this.#area, {
       onPoint: (position) => this.#moveCursors(position),
+      onTapped: (position) => this.#content.onTap?.(this.#timeOfPointAt(position)),
       onDragging: (range) => this.#drawSelection(range),
       onDragged: ([left, right]) => this.#content.onDrag?.(this.#timeAt(left), this.#timeAt(right)),
     });
@@ -93,6 +95,12 @@ class Chart {
   #timeAt(position) {
     const { start, end } = this.#content;
     return start + position * (end - start);
+  }
+
+  /** Returns the time of the point that the cursor shows at a position, or else that of the position itself. */
+  #timeOfPointAt(position) {
+    const time = this.#timeAt(position);
+    return readingAt(this.#shownSeries, time)?.time ?? time;
   }
 
   /** Draws the axes, and sets the scale that goes with them. */

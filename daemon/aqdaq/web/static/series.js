@@ -20,13 +20,15 @@ export class SeriesView {
    * Takes charge of the page's `#chart` and its buttons. All options may be left out.
    *
    * - `onDrag(start, end)` is called after a drag, in place of zooming.
+   * - `onTap(time)` is called after a tap or a click, with a time in the nearest mean of the channel.
    * - `onRange()` is called whenever the range changes.
    * - `above(pen)` draws on top of the chart.
    */
-  constructor({ onDrag, onRange, above }) {
+  constructor({ onDrag, onTap, onRange, above }) {
     this.box = document.getElementById("chart");
     this.offset = Number(this.box.dataset.offset);
     this.onDrag = onDrag ?? ((start, end) => this.show(start, end));
+    this.onTap = onTap;
     this.onRange = onRange;
     this.above = above;
     this.alongside = new Alongside(() => this.#load());
@@ -149,6 +151,7 @@ export class SeriesView {
     const limits = Object.values(data.limits);
     return {
       ...this.#content(data, series),
+      onTap: (time) => this.onTap?.(Math.min(time, this.#now - MINUTE)),
       mustShow: limits.filter((limit) => Math.abs(limit) <= MAX_LIMIT_RATIO * highest),
       behind: (pen) => {
         for (const period of data.periods) pen.band(period.start, period.end, period.kind);

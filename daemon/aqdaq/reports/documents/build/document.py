@@ -6,6 +6,7 @@ from aqdaq.report_types import (
     StampedReport,
 )
 from aqdaq.reports.documents.build import one_month, several_months, title_block
+from aqdaq.reports.documents.build.analyzers import analyzer_table
 from aqdaq.reports.documents.build.cylinders import cylinder_table
 from aqdaq.reports.documents.build.shared import channel_anchor
 from aqdaq.reports.documents.model.blocks import (
@@ -19,6 +20,7 @@ from aqdaq.reports.documents.model.blocks import (
     Verdicts,
 )
 from aqdaq.reports.text.review import review_sentences
+from aqdaq.reports.text.site import position, station_name
 from aqdaq.reports.text.summary import by_channel, summarize
 from aqdaq.reports.text.words import typeset
 from aqdaq.store.db.reader import StationReader
@@ -55,8 +57,9 @@ def build_document(reader: StationReader, reports: Sequence[StampedReport]) -> D
         channel_sections = [
             one_month.section(reader, report, channel_anchor(index), stored) for index, report in enumerate(ordered)
         ]
-    subject = f"{station}, {title_block.period_name(reports)}"
-    summary = DocumentSection("summary", title, subject, list(_summary(reports, overview, reader.utc_offset)))
+    subject = f"Station {station_name(reports)}, {title_block.period_name(reports)}"
+    subtitle = " · ".join(filter(None, [subject, position(reports)]))
+    summary = DocumentSection("summary", title, subtitle, list(_summary(reports, overview, reader.utc_offset)))
     return Document(f"{title}: {subject}", title_block.footer(reports), software, [summary, *channel_sections])
 
 
@@ -66,6 +69,7 @@ def _summary(reports: Sequence[StampedReport], overview: Iterator[Block], utc_of
     if caveats := title_block.caveats(reports):
         yield NoticeBlock(caveats)
     yield from overview
+    yield from analyzer_table(reports)
     yield from cylinder_table(reports)
     if sentences := list(review_sentences(reports)):
         yield Heading("Review")

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from aqdaq.formatting import (
+    to_minute,
     unit_sign,
 )
 from aqdaq.metrology.rounding import decimals_for
@@ -26,6 +27,7 @@ from aqdaq.reports.documents.xlsx.cells import (
 from aqdaq.reports.documents.xlsx.tables import CHANNEL_COLUMN, MONTH_COLUMN, UNIT_COLUMN, drift_method, local_time
 from aqdaq.reports.text import sections
 from aqdaq.reports.text.review import review_sentences
+from aqdaq.reports.text.site import NOT_RECORDED, analyzer_uses, position
 from aqdaq.reports.text.summary import summarize
 from aqdaq.reports.text.words import reference_temperature, typeset
 from aqdaq.store.db.reader import StationReader
@@ -81,12 +83,17 @@ def write_summary(book: Book, reader: StationReader, reports: Sequence[StampedRe
 def _facts(reader: StationReader, reports: Sequence[StampedReport], note: str | None) -> Iterator[tuple[str, str]]:
     yield "Station", reader.station
     if reports:
+        if site := ", ".join(filter(None, [reports[-1]["site"]["name"], position(reports)])):
+            yield "Site", site
         yield from _in_plain_words(reports)
         yield "Period", title_block.period_name(reports)
         yield "Status", title_block.status(reports).text
         for sentence in review_sentences(reports):
             yield "Review", sentence
         yield "Revision", title_block.revision(reports)
+        for use in analyzer_uses(reports):
+            unit = f"{use.model or use.instrument}, serial number {use.serial or NOT_RECORDED}"
+            yield "Analyzer", f"{', '.join(use.channels)}: {unit}, {to_minute(use.start)} to {to_minute(use.end)}"
         for caveat in title_block.caveats(reports):
             yield "Note", f"{caveat.label} {caveat.text}"
     else:

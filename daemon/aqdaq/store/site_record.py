@@ -1,0 +1,21 @@
+"""What the station file says about the site and its instruments. It is stored, so that a hub knows it too."""
+
+from typing import Annotated, ClassVar
+
+from pydantic import Field
+
+from aqdaq.config.base import Label, Name
+from aqdaq.config.station import Latitude, Longitude
+from aqdaq.store.station_records import RecordBody
+
+
+class SiteDescription(RecordBody):
+    """The daemon stores one whenever the station file changes any of this."""
+
+    kind: ClassVar[str] = "site"
+
+    name: Label | None = None
+    latitude: Latitude | None = None
+    longitude: Longitude | None = None
+    #: The model of each instrument, or None where the station file names none.
+    models: Annotated[dict[Name, Annotated[str, Field(max_length=300)] | None], Field(max_length=1000)] = {}

@@ -1,0 +1,27 @@
+"""The API's route that explains one hour. A hub serves it for each of its stations."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, Query
+
+from aqdaq.reports.explanation.fields import Explanation
+from aqdaq.store.db.reader import StationReader
+from aqdaq.web.common.station_data import StationDataDep
+from aqdaq.web.common.time_range import parse_time_field
+
+router = APIRouter()
+
+
+@router.get("/channels/{name}/explanation")
+async def explanation(name: str, time: Annotated[str, Query(max_length=40)], source: StationDataDep) -> Explanation:
+    """Explain the hour that holds `time`: its readings, correction, checks, equipment, uncertainty and edits."""
+    # Imported late, so that a daemon whose hours nobody asks about never loads the code of the uncertainty.
+    from aqdaq.reports.explanation.hour import explain_hour
+
+    def read(reader: StationReader) -> Explanation:
+        return explain_hour(reader, name, parse_time_field("time", time, reader.utc_offset), source.now())
+
+    return await source.query(read)
+
+
+ExplanationDep = Annotated[Explanation, Depends(explanation)]
