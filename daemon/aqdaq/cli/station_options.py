@@ -33,6 +33,9 @@ AtOption = Annotated[
 ReasonOption = Annotated[
     str, typer.Option("--reason", metavar="TEXT", help="Why you are doing this. It goes into the audit trail.")
 ]
+OptionalReasonOption = Annotated[
+    str | None, typer.Option("--reason", metavar="TEXT", help="Why, if you like. It goes into the audit trail.")
+]
 DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Show what would change, and store nothing.")]
 YesOption = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first, even if the change reaches far.")]
 InstrumentArgument = Annotated[

@@ -78,7 +78,7 @@ def test_a_cylinder_that_is_recorded_late_turns_failed_checks_into_passes(bench)
     )
     assert (
         "Cylinder B connected to no and nox at 2026-03-05 12:00, in place of cylinder-7: NO 500 ppb, was 400;"
-        " NOx 500 ppb, was 400. Reason: cylinder changed"
+        " NOx 500 ppb, was 400."
     ) in logbook(bench, "cylinder")
     with bench.reader() as reader:
         assert [revision.number for revision in reader.revisions() if revision.who == "ada"] == [outcome.revision]
@@ -101,7 +101,7 @@ def test_amending_the_station_files_cylinder_holds_through_a_recompute_and_a_rel
     means = {change.channel: (change.mean_before, change.mean_after) for change in outcome.months}
     assert means["no"] == pytest.approx((30 * 400 / 388, 30))
     assert logbook(station, "cylinder") == [
-        "Certificate of cylinder-7 corrected: NO from 400 ppb (u 1 %, 10 dof) to 388 ppb (u 1 %, 10 dof);"
+        "Certificate corrected: NO from 400 ppb (u 1 %, 10 dof) to 388 ppb (u 1 %, 10 dof);"
         " NOx from 400 ppb (u 1 %, 10 dof) to 388 ppb (u 1 %, 10 dof). Reason: recertified"
     ]
 

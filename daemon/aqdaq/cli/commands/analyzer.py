@@ -13,7 +13,7 @@ from aqdaq.cli.station_options import (
     DryRunOption,
     InstrumentArgument,
     JsonOption,
-    ReasonOption,
+    OptionalReasonOption,
     YesOption,
     build,
     time_option,
@@ -33,7 +33,7 @@ def install(
     converter_efficiency: Annotated[
         float | None, typer.Option(metavar="E", help="The efficiency of its NO2 converter, such as 0.98.")
     ] = None,
-    reason: ReasonOption = "analyzer installed",
+    reason: OptionalReasonOption = None,
     dry_run: DryRunOption = False,
     yes: YesOption = False,
     config: ConfigOption = None,

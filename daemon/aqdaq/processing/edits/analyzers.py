@@ -9,9 +9,9 @@ from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.formatting import joined, minute_text
 from aqdaq.processing.edits.annotate import rebuild_for_annotation
-from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, outcome
+from aqdaq.processing.edits.base import Outcome, Time, outcome
 from aqdaq.processing.edits.equipment_alignment import align_converters, require_one_analyzer_in_each_place
-from aqdaq.processing.edits.equipment_fields import Identifier, Place, find_place, time_of_record
+from aqdaq.processing.edits.equipment_fields import EquipmentEdit, Identifier, Place, find_place, time_of_record
 from aqdaq.processing.equipment.analyzers import Installation, analyzer_at
 from aqdaq.processing.equipment.converters import converter_at
 from aqdaq.processing.equipment.efficiency import Efficiency
@@ -48,7 +48,7 @@ EfficiencyFraction = Annotated[float, AfterValidator(_check_efficiency)]
 EfficiencyUncertainty = Annotated[ConverterUncertainty, BeforeValidator(_percent_as_fraction)]
 
 
-class InstallAnalyzer(Edit):
+class InstallAnalyzer(EquipmentEdit):
     """Records that the unit `serial` is in place as `instrument` from `time` on, which is now unless given.
 
     That is an adjustment of all the instrument's channels. Where data are imported, `instrument` is a channel.
@@ -59,11 +59,10 @@ class InstallAnalyzer(Edit):
     serial: Identifier
     time: Time | None = None
     converter_efficiency: EfficiencyFraction | None = None
-    reason: Reason = "analyzer installed"
 
     @property
-    def why(self) -> str:
-        return f"analyzer {self.serial} installed as {self.instrument}: {self.reason}"
+    def action(self) -> str:
+        return f"analyzer {self.serial} installed as {self.instrument}"
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
         time = time_of_record(tx, self.time, "the installation")
@@ -76,18 +75,18 @@ class InstallAnalyzer(Edit):
         instrument = station.instruments.get(place.name)
         model = instrument.connection.model if instrument else None
         body = AnalyzerInstalled(serial=self.serial, model=model, channels=tuple(place.channels))
-        tx.add_record(body, subject=place.name, time=time, reason=self.reason)
+        self.add_record(tx, body, place.name, time)
         require_one_analyzer_in_each_place(tx)
         if self.converter_efficiency is not None:
             nox = _require_converter_channel(tx, place, time)
             measured = ConverterMeasured(channel=nox, efficiency=self.converter_efficiency)
-            tx.add_record(measured, subject=place.name, time=time, reason=self.reason)
+            self.add_record(tx, measured, place.name, time)
 
         change = f"Analyzer {self.serial} installed"
         if previous:
             change = f"Analyzer {previous.serial} replaced by {self.serial}"
         for channel in place.channels:
-            tx.add_annotation(channel, time, time, "adjusted", f"{change}: {self.reason}")
+            tx.add_annotation(channel, time, time, "adjusted", f"{change}: {self.reason}" if self.reason else change)
         for channel in place.channels:
             rebuild_for_annotation(tx, channel, time, time, "adjusted", None)
         if nox and tx.records(ConverterMeasured):
@@ -97,7 +96,7 @@ class InstallAnalyzer(Edit):
         new_efficiency = converter_at(tx, nox, time) if nox else None
         if new_efficiency and new_efficiency != old_efficiency:
             sentences.append(f"{_describe_efficiency_change(old_efficiency, new_efficiency)}.")
-        tx.log("analyzer", place.name, f"{' '.join(sentences)} Reason: {self.reason}")
+        self.log(tx, "analyzer", place.name, " ".join(sentences))
         return outcome(tx, *sentences, _adjustment_note(tx, place, time))
 
     def _require_another_unit(self, previous: Installation | None, offset: int) -> None:
@@ -108,7 +107,7 @@ class InstallAnalyzer(Edit):
             )
 
 
-class SetConverter(Edit):
+class SetConverter(EquipmentEdit):
     """Records the efficiency of an instrument's converter from `time` on, which is now unless given.
 
     `efficiency` and its standard uncertainty `u` are fractions. Without `u`, the station file's `converter_u` applies.
@@ -119,11 +118,10 @@ class SetConverter(Edit):
     efficiency: EfficiencyFraction
     u: EfficiencyUncertainty | None = None
     time: Time | None = None
-    reason: Reason = "efficiency measured"
 
     @property
-    def why(self) -> str:
-        return f"converter efficiency of {self.instrument} set to {self.efficiency:g}: {self.reason}"
+    def action(self) -> str:
+        return f"converter efficiency of {self.instrument} set to {self.efficiency:g}"
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
         time = time_of_record(tx, self.time, "the measurement")
@@ -131,12 +129,12 @@ class SetConverter(Edit):
         nox = _require_converter_channel(tx, place, time)
         old = converter_at(tx, nox, time)
         body = ConverterMeasured(channel=nox, efficiency=self.efficiency, u=self.u)
-        tx.add_record(body, subject=place.name, time=time, reason=self.reason)
+        self.add_record(tx, body, place.name, time)
         align_converters(tx, time)
 
         new = converter_at(tx, nox, time) or Efficiency(self.efficiency, self.u, time)
         text = f"{_describe_efficiency_change(old, new)}, from {minute_text(time, tx.utc_offset)}."
-        tx.log("converter", place.name, f"{text} Reason: {self.reason}")
+        self.log(tx, "converter", place.name, text)
         return outcome(tx, text)
 
 

@@ -14,7 +14,7 @@ from aqdaq.timebase import LATEST, to_datetime
 
 def describe_registration(old: Certificate, new: Certificate) -> str:
     """Word a new certificate. `old` has gases if the station file or checks named the cylinder before."""
-    text = f"Cylinder {new.id} registered: {new.describe()}"
+    text = f"Cylinder registered: {new.describe()}"
     if new.expires:
         text += f", valid until {new.expires}"
     if old.gases and old.describe() != new.describe():
@@ -38,8 +38,8 @@ def describe_amendment(old: Certificate, new: Certificate) -> str:
     if new.expires != old.expires:
         changes.append(f"expiry from {old.expires} to {new.expires}" if old.expires else f"valid until {new.expires}")
     if not changes:
-        return f"Certificate of {new.id} confirmed: {new.describe()}."
-    return f"Certificate of {new.id} corrected: {'; '.join(changes)}."
+        return f"Certificate confirmed: {new.describe()}."
+    return f"Certificate corrected: {'; '.join(changes)}."
 
 
 def describe_connection(

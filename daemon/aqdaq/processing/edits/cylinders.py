@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.formatting import joined, minute_text
-from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, outcome
+from aqdaq.processing.edits.base import Outcome, Reason, Time, outcome
 from aqdaq.processing.edits.certificate_fields import CertificateFields, certified_gases
 from aqdaq.processing.edits.cylinder_notes import (
     describe_amendment,
@@ -18,7 +18,7 @@ from aqdaq.processing.edits.cylinder_notes import (
     notes_on_hand_amended,
 )
 from aqdaq.processing.edits.equipment_alignment import align_with_equipment
-from aqdaq.processing.edits.equipment_fields import Identifier, find_place, time_of_record
+from aqdaq.processing.edits.equipment_fields import EquipmentEdit, Identifier, find_place, time_of_record
 from aqdaq.processing.equipment.certificates import Certificate, substance
 from aqdaq.processing.equipment.cylinders import read_cylinders, unknown_cylinder
 from aqdaq.processing.equipment.unregistered import mentioned_cylinders
@@ -35,95 +35,93 @@ class ConnectionFields(BaseModel):
     time: Time | None = None
 
 
-class AddCylinder(CertificateFields, Edit):
+class _CylinderEdit(EquipmentEdit):
+    id: Identifier
+
+
+class AddCylinder(CertificateFields, _CylinderEdit):
     """Registers a certificate. Checks that already name its `id`, from the station file or an import, take it."""
 
     edit: Literal["add-cylinder"] = "add-cylinder"
-    id: Identifier
-    reason: Reason = "new certificate"
 
     @property
-    def why(self) -> str:
-        return f"cylinder {self.id} registered: {self.reason}"
+    def action(self) -> str:
+        return f"cylinder {self.id} registered"
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
-        notes = _register(tx, self.id, self, self.reason)
+        notes = _register(tx, self, self)
         return outcome(tx, *notes, *notes_on_checks(tx, align_with_equipment(tx)))
 
 
-class AmendCylinder(CertificateFields, Edit):
+class AmendCylinder(CertificateFields, _CylinderEdit):
     """Corrects the given figures of a certificate, and with them every check that used the cylinder or will use it.
 
     A new value keeps its relative uncertainty. `id` may be known only from the station file or an import.
     """
 
     edit: Literal["amend-cylinder"] = "amend-cylinder"
-    id: Identifier
     reason: Reason
 
     @property
-    def why(self) -> str:
-        return f"certificate of {self.id} amended: {self.reason}"
+    def action(self) -> str:
+        return f"certificate of {self.id} amended"
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
-        old = _require_certificate(tx, self.id, self.reason)
+        old = _require_certificate(tx, self)
         entry = CertificateEntered(action="amended", gases=certified_gases(self, tx, old), expires=self.expires)
         if not entry.gases and entry.expires is None:
             raise InputError(f"say what to correct in the certificate of {self.id}: a value, its u or its expiry.")
-        new = _store_entry(tx, old, entry, self.reason)
+        new = _store_entry(tx, self, old, entry)
         text = describe_amendment(old, new)
-        tx.log("cylinder", self.id, f"{text} Reason: {self.reason}")
+        self.log(tx, "cylinder", self.id, text)
         check_notes = notes_on_checks(tx, align_with_equipment(tx))
         return outcome(tx, text, *check_notes, *notes_on_hand_amended(tx, self.id))
 
 
-class ConnectCylinder(ConnectionFields, Edit):
+class ConnectCylinder(ConnectionFields, _CylinderEdit):
     """Makes a cylinder the span gas from a time on, and judges the checks since then again."""
 
     edit: Literal["connect-cylinder"] = "connect-cylinder"
-    id: Identifier
-    reason: Reason = "cylinder changed"
 
     @property
-    def why(self) -> str:
-        return f"cylinder {self.id} connected: {self.reason}"
+    def action(self) -> str:
+        return f"cylinder {self.id} connected"
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
-        return outcome(tx, *_connect(tx, station, self.id, self, self.reason))
+        return outcome(tx, *_connect(tx, station, self, self))
 
 
-class ChangeCylinder(CertificateFields, ConnectionFields, Edit):
+class ChangeCylinder(CertificateFields, ConnectionFields, _CylinderEdit):
     """Registers a new cylinder's certificate and connects it, as one revision."""
 
     edit: Literal["change-cylinder"] = "change-cylinder"
-    id: Identifier
-    reason: Reason = "cylinder changed"
 
     @property
-    def why(self) -> str:
-        return f"cylinder {self.id} registered and connected: {self.reason}"
+    def action(self) -> str:
+        return f"cylinder {self.id} registered and connected"
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
-        notes = _register(tx, self.id, self, self.reason)
-        return outcome(tx, *notes, *_connect(tx, station, self.id, self, self.reason))
+        notes = _register(tx, self, self)
+        return outcome(tx, *notes, *_connect(tx, station, self, self))
 
 
-def _find_certificate(tx: Transaction, cylinder: str, reason: str) -> Certificate | None:
+def _find_certificate(tx: Transaction, edit: _CylinderEdit) -> Certificate | None:
     """Return a cylinder's certificate. One that is known only from settings or checks is first put on record."""
-    certificate = read_cylinders(tx).certificates.get(cylinder)
+    certificate = read_cylinders(tx).certificates.get(edit.id)
     if certificate:
         return certificate
-    adopted = mentioned_cylinders(tx).get(cylinder)
+    adopted = mentioned_cylinders(tx).get(edit.id)
     if adopted is None:
         return None
-    tx.add_record(adopted, subject=cylinder, time=tx.now, reason=reason)
-    return Certificate(cylinder).with_entry(adopted)
+    edit.add_record(tx, adopted, edit.id, tx.now)
+    return Certificate(edit.id).with_entry(adopted)
 
 
-def _require_certificate(tx: Transaction, cylinder: str, reason: str) -> Certificate:
-    certificate = _find_certificate(tx, cylinder, reason)
+def _require_certificate(tx: Transaction, edit: _CylinderEdit) -> Certificate:
+    certificate = _find_certificate(tx, edit)
     if certificate:
         return certificate
+    cylinder = edit.id
     if any(settings.zero.id == cylinder for name in tx.names() for _, _, settings in tx.periods(name)):
         raise InputError(
             f"{cylinder} is a zero gas, and cylinder records are for span gases. Correct its checks with"
@@ -132,7 +130,7 @@ def _require_certificate(tx: Transaction, cylinder: str, reason: str) -> Certifi
     raise unknown_cylinder(cylinder, [*read_cylinders(tx).certificates, *mentioned_cylinders(tx)])
 
 
-def _store_entry(tx: Transaction, old: Certificate, entry: CertificateEntered, reason: str) -> Certificate:
+def _store_entry(tx: Transaction, edit: _CylinderEdit, old: Certificate, entry: CertificateEntered) -> Certificate:
     """Store a certificate or an amendment, if its values suit the channels that use the cylinder."""
     new = old.with_entry(entry)
     connections = read_cylinders(tx).connections
@@ -143,32 +141,34 @@ def _store_entry(tx: Transaction, old: Certificate, entry: CertificateEntered, r
             ids |= {span.id for span in (settings.span, settings.monitor_span) if span and span.id}
             if new.id in ids or any(check.span_gas.id == new.id for check in tx.checks(channel)):
                 new.require_gas_for(channel, settings)
-    tx.add_record(entry, subject=new.id, time=tx.now, reason=reason)
+    edit.add_record(tx, entry, edit.id, tx.now)
     return new
 
 
-def _register(tx: Transaction, cylinder: str, fields: CertificateFields, reason: str) -> list[str]:
+def _register(tx: Transaction, edit: _CylinderEdit, fields: CertificateFields) -> list[str]:
+    cylinder = edit.id
     if not fields.values:
         raise InputError(f"the certificate of {cylinder} has no value. Give one for each gas, such as NO=400.")
     if fields.u is None:
         raise InputError(f"the certificate of {cylinder} has no u. Give half of its k = 2 uncertainty, such as 1%.")
-    old = _find_certificate(tx, cylinder, reason) or Certificate(cylinder)
+    old = _find_certificate(tx, edit) or Certificate(cylinder)
     if old.is_registered:
         raise InputError(
             f"the cylinder {cylinder} is already registered, with {old.describe()}. Connect it, or amend its"
             " certificate. A cylinder that was refilled needs an id of its own."
         )
     entry = CertificateEntered(action="added", gases=certified_gases(fields, tx, old), expires=fields.expires)
-    new = _store_entry(tx, old, entry, reason)
+    new = _store_entry(tx, edit, old, entry)
     text = describe_registration(old, new)
-    tx.log("cylinder", cylinder, f"{text} Reason: {reason}")
+    edit.log(tx, "cylinder", cylinder, text)
     return [text]
 
 
-def _connect(tx: Transaction, station: Station, cylinder: str, fields: ConnectionFields, reason: str) -> list[str]:
+def _connect(tx: Transaction, station: Station, edit: _CylinderEdit, fields: ConnectionFields) -> list[str]:
     """Store a connection, bring the checks in line, and return notes on both."""
+    cylinder = edit.id
     time = time_of_record(tx, fields.time, "the connection")
-    certificate = _require_certificate(tx, cylinder, reason)
+    certificate = _require_certificate(tx, edit)
     channels = _channels_to_connect(tx, station, certificate, fields, time)
     before = read_cylinders(tx)
     current = [before.connected(channel, time) for channel in channels]
@@ -179,9 +179,9 @@ def _connect(tx: Transaction, station: Station, cylinder: str, fields: Connectio
             " If it went in earlier, give that time. If it went in later, undo that connection first."
         )
 
-    tx.add_record(CylinderConnected(channels=tuple(channels)), subject=cylinder, time=time, reason=reason)
+    edit.add_record(tx, CylinderConnected(channels=tuple(channels)), cylinder, time)
     text = describe_connection(tx, before, certificate, channels, time)
-    tx.log("cylinder", fields.instrument or ", ".join(channels), f"{text} Reason: {reason}")
+    edit.log(tx, "cylinder", fields.instrument or ", ".join(channels), text)
     check_notes = notes_on_checks(tx, align_with_equipment(tx))
     return [text, *check_notes, *notes_on_connection(tx, certificate, channels, time)]
 

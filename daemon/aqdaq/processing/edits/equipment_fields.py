@@ -1,5 +1,6 @@
 """What the edits of cylinders and of analyzers share: their ids, their times, and the instrument that they name."""
 
+from abc import abstractmethod
 from typing import Annotated, NamedTuple
 
 from pydantic import AfterValidator
@@ -7,7 +8,9 @@ from pydantic import AfterValidator
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError, UnknownNameError
 from aqdaq.processing.edits.adjustments import analyzer_channels, require_not_in_future
+from aqdaq.processing.edits.base import Edit, Reason
 from aqdaq.store.db.transaction import Transaction
+from aqdaq.store.station_records import RecordBody
 
 #: In characters, as for the `id` of a station file's `span`.
 MAX_IDENTIFIER = 200
@@ -22,6 +25,29 @@ def check_identifier(text: str) -> str:
 
 #: A cylinder's id or an analyzer's serial number.
 Identifier = Annotated[str, AfterValidator(check_identifier)]
+
+
+class EquipmentEdit(Edit):
+    """An edit that stores equipment records. A routine record explains itself, so its reason may be left out."""
+
+    reason: Reason | None = None
+
+    @property
+    @abstractmethod
+    def action(self) -> str:
+        """Say what it records, as in "cylinder B connected"."""
+
+    @property
+    def why(self) -> str:
+        return f"{self.action}: {self.reason}" if self.reason else self.action
+
+    def add_record(self, tx: Transaction, body: RecordBody, subject: str, time: int) -> None:
+        """Store a record with this edit's reason."""
+        tx.add_record(body, subject=subject, time=time, reason=self.reason or "")
+
+    def log(self, tx: Transaction, kind: str, subject: str, text: str) -> None:
+        """Add sentences to the logbook, followed by this edit's reason."""
+        tx.log(kind, subject, f"{text} Reason: {self.reason}" if self.reason else text)
 
 
 class Place(NamedTuple):

@@ -80,6 +80,13 @@ def can_be_accepted(efficiency: float) -> bool:
     return LOWEST_EFFICIENCY <= efficiency <= HIGHEST_EFFICIENCY
 
 
+def titration_of(check: Check) -> Titration | None:
+    """Return the efficiency that a check found, to four decimals, or None if it has none that can be accepted."""
+    if check.converter_efficiency is None or not can_be_accepted(check.converter_efficiency):
+        return None
+    return Titration(check.time, round(check.converter_efficiency, 4))
+
+
 def titration_to_accept(reader: StationReader, nox: str, now: int) -> Titration | None:
     """Return the last titration of the analyzer in place, unless an efficiency has been recorded since."""
     in_force = converter_at(reader, nox, now)
@@ -90,6 +97,5 @@ def titration_to_accept(reader: StationReader, nox: str, now: int) -> Titration 
     start = max(now - OFFER_MS, recorded + 1, analyzer.start if analyzer else EARLIEST)
     for check in reversed(reader.checks(nox, start, now + 1)):
         if check.trusted and check.converter_efficiency is not None:
-            titration = Titration(check.time, round(check.converter_efficiency, 4))
-            return titration if can_be_accepted(titration.efficiency) else None
+            return titration_of(check)
     return None

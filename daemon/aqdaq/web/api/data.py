@@ -7,7 +7,7 @@ from fastapi import APIRouter, Query
 from aqdaq.processing.edits.undo import ChangeEntry
 from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import DAY, Month
-from aqdaq.web.api import downloads, hours, review
+from aqdaq.web.api import downloads, equipment, hours, review
 from aqdaq.web.common.pagination import Page, PagingDep
 from aqdaq.web.common.station_data import StationDataDep
 from aqdaq.web.common.time_range import RangeDep
@@ -22,6 +22,7 @@ MAX_CHART_MS = 3660 * DAY
 
 router = APIRouter(tags=["stored data"])
 router.include_router(downloads.router)
+router.include_router(equipment.data_router)
 router.include_router(hours.router)
 router.include_router(review.read_router)
 

@@ -16,7 +16,7 @@ from aqdaq.web.common.pagination import PagingDep
 from aqdaq.web.common.station_data import StationData, StationDataDep
 from aqdaq.web.common.templating import page
 from aqdaq.web.common.time_range import RangeDep
-from aqdaq.web.pages import changes, hours, month_review
+from aqdaq.web.pages import changes, equipment, hours, month_review
 from aqdaq.web.views import records
 from aqdaq.web.views.instruments import instrument_of
 from aqdaq.web.views.logbook import SearchDep, log_entries
@@ -27,6 +27,7 @@ ENTRIES_PER_PAGE = 50
 
 router = APIRouter(include_in_schema=False)
 router.include_router(changes.router)
+router.include_router(equipment.router)
 router.include_router(hours.router)
 router.include_router(month_review.router)
 

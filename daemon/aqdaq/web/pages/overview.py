@@ -47,7 +47,7 @@ async def overview_page(request: Request, backend: BackendDep, source: StationDa
         stale=health.stale_channels(station, status),
         messages=messages,
         tone=health.banner_tone(status, messages),
-        sparklines=await run_in_thread(request.app.state.sparklines.get, station, recent),
+        sparklines=await run_in_thread(request.app.state.sparklines.get, backend.live.equipped_station, recent),
     )
 
 

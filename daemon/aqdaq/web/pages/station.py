@@ -21,6 +21,7 @@ from aqdaq.web.pages import data, overview
 from aqdaq.web.pages.data import Choice, chart_context
 from aqdaq.web.views import records
 from aqdaq.web.views.changes import changes
+from aqdaq.web.views.equipment import titration_offers
 from aqdaq.web.views.instruments import check_cards, instrument_of, is_checkable
 from aqdaq.web.views.months import month_mean
 from aqdaq.web.views.sparklines import SparklineCache
@@ -30,6 +31,7 @@ MENU = [
     ("Overview", "/"),
     ("Channels", "/channels"),
     ("Checks", "/checks"),
+    ("Equipment", "/equipment"),
     ("Review", "/review"),
     ("Reports", "/reports"),
     ("Alarms", "/alarms"),
@@ -57,11 +59,19 @@ def console_app(state: StationState, web: Web) -> FastAPI:
 @_router.get("/live/instruments")
 async def instruments_part(request: Request, backend: BackendDep) -> Response:
     """Show the instruments' cards, which the Checks page refreshes every second."""
-    station = backend.live.station
+    station = backend.live.equipped_station
     status = backend.status()
     runs = check_cards(backend.live.sequencer.runs, station, parse_time(status["time"]))
     checkable = {name for name in station.instruments if is_checkable(station, name)}
-    return await page(request, "live/instruments.html", station=station, status=status, runs=runs, checkable=checkable)
+    return await page(
+        request,
+        "live/instruments.html",
+        station=station,
+        status=status,
+        runs=runs,
+        checkable=checkable,
+        titrations=titration_offers(backend.live.sequencer.runs, station),
+    )
 
 
 @_router.get("/live/alarms")

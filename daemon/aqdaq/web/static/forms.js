@@ -44,15 +44,20 @@ export function setUpForm(form) {
   });
 }
 
-/** Collects a form's fields, leaving out the empty ones. */
+/** Collects a form's fields, leaving out the empty ones. A field named "values.NO" goes into the object `values`. */
 function bodyOf(form) {
   const body = {};
   for (const field of form.querySelectorAll("[name]")) {
     const isEmpty = field.value === "" || (field.type === "radio" && !field.checked);
-    if (field.type === "checkbox") body[field.name] = field.checked;
-    else if (!isEmpty) body[field.name] = field.type === "number" ? field.valueAsNumber : field.value;
+    if (field.type === "checkbox") put(body, field.name, field.checked);
+    else if (!isEmpty) put(body, field.name, field.type === "number" ? field.valueAsNumber : field.value);
   }
   return body;
+}
+
+function put(body, name, value) {
+  const [key, ...rest] = name.split(".");
+  body[key] = rest.length ? { ...body[key], [rest.join(".")]: value } : value;
 }
 
 function describeDryRun({ hours, notes, months }) {

@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 
+from aqdaq.acquisition.checks.run import CheckRun
+from aqdaq.config.station import Station
 from aqdaq.processing.equipment.analyzers import analyzer_at
 from aqdaq.processing.equipment.certificates import substance
 from aqdaq.processing.equipment.converters import converter_at
 from aqdaq.processing.equipment.cylinders import Cylinders, read_cylinders
 from aqdaq.processing.equipment.listing import ListedAnalyzer, ListedCylinder, list_analyzers, list_cylinders
-from aqdaq.processing.equipment.titrations import titration_to_accept
+from aqdaq.processing.equipment.titrations import titration_of, titration_to_accept
 from aqdaq.processing.linked_channels import group_members
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.equipment_records import ConverterMeasured
@@ -156,3 +158,21 @@ def _converter_entries(reader: StationReader) -> list[ConverterEntry]:
         )
         for record in sorted(reader.records(ConverterMeasured), key=lambda record: record.time)
     ]
+
+
+def titration_offers(runs: Mapping[str, CheckRun], equipped: Station) -> dict[str, DatedEfficiency]:
+    """Return what each instrument's last run found of its converter, unless that is the efficiency in use.
+
+    Args:
+        runs: The run in progress or the last one, by instrument.
+        equipped: The station file, with the efficiencies on record.
+    """
+    derives = [channel.derive for channel in equipped.channels.values() if channel.derive]
+    in_use = {derive.nox: derive.converter_efficiency for derive in derives}
+    offers = {}
+    for name, run in runs.items():
+        for check in run.records:
+            titration = titration_of(check)
+            if titration and check.channel in in_use and titration.efficiency != in_use[check.channel]:
+                offers[name] = DatedEfficiency(titration.efficiency, None, format_time(check.time, equipped.utc_offset))
+    return offers
