@@ -34,8 +34,7 @@ class Signature:
 
 def level_changes(reader: StationReader, month: Month) -> list[Record[LevelSet]]:
     """Return every sign-off and reopening of a month, oldest first."""
-    start = month.start(reader.utc_offset)
-    return [record for record in reader.records(LevelSet) if record.time == start]
+    return reader.records(LevelSet, time=month.start(reader.utc_offset))
 
 
 def signatures(reader: StationReader, month: Month) -> dict[str, Signature]:
@@ -118,9 +117,7 @@ def late_readings(reader: StationReader, channel: str, month: Month) -> list[Rec
         return []
     locked_by = min(dependent.locked_by for dependent in signed.values())
     waiting: list[Record[LateReadings]] = []
-    for record in reader.records(LateReadings, channel):
-        if record.time != month.start(reader.utc_offset):
-            continue
+    for record in reader.records(LateReadings, channel, month.start(reader.utc_offset)):
         if record.body.start == record.body.end:
             waiting.clear()
         elif record.revision > locked_by:

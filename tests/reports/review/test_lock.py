@@ -4,7 +4,7 @@ import pytest
 from sqlalchemy import delete
 
 from aqdaq.errors import SignedMonthError
-from aqdaq.processing.edits import AmendCheck, Annotate, ImportChecks, Recompute, WithdrawImport
+from aqdaq.processing.edits import AmendCheck, Annotate, ImportChecks, InstallAnalyzer, Recompute, WithdrawImport
 from aqdaq.processing.edits.imports.checks import ImportedCheck
 from aqdaq.processing.query import averages
 from aqdaq.processing.writing.repair import repair
@@ -136,6 +136,14 @@ def test_a_late_change_is_listed_with_its_effect_until_it_is_withdrawn_or_let_st
     sign(ozone, "ratified")
     late_check(ozone, time="2025-03-20T05:00")
     assert asked(ozone) == [("o3", "late-change")]
+
+
+def test_a_swap_that_is_entered_late_is_kept_and_listed_though_it_changes_no_hour(ozone):
+    sign(ozone)
+    signed = reports(ozone)
+    ozone.edit(InstallAnalyzer(instrument="ozone", serial="S2", time=ozone.at("2025-03-20T09:00"), reason="swap"))
+    assert reports(ozone) == signed
+    assert "The adjustments of this month changed" in questions(ozone)[0].text
 
 
 def test_a_daemon_that_logs_into_a_signed_month_leaves_one_record_an_hour(ozone):

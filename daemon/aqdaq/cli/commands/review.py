@@ -160,7 +160,7 @@ def _print_question(shared: "SharedQuestion", month: Month, offset: int) -> None
     question = shared.first
     when = f"{minute_text(question.start, offset)} to {minute_text(shared.end, offset)}"
     print(f"\n{joined(shared.channels)}: {question.kind}, {when}")
-    print("\n".join(paragraph(question.text, "  ")))
+    print("\n".join(paragraph(shared.text, "  ")))
     settle = settle_command(question, month, offset)
     actions = ACTIONS[question.kind]
     if "reopen" in actions:

@@ -57,7 +57,7 @@ def late_change_questions(reader: StationReader, channel: str, month: Month, sig
         first = changed[0]
         last = changed[-1] + HOUR
         text = (
-            f"Checks, marks or settings stored since the sign-off would change {counted(len(changed), 'hour')} from"
+            f"Checks, records or settings stored since the sign-off would change {counted(len(changed), 'hour')} from"
             f" {minute_text(first, offset)} to {minute_text(last, offset)}. The month would have"
             f" {_result(hours_now)}, and is signed with {_result(reader.hours(channel, start, end))}."
         )
@@ -73,6 +73,10 @@ def _changed_inputs(past: StationReader, present: StationReader, channel: str, s
         return "checks"
     if any(past.periods(name, start, end) != present.periods(name, start, end) for name in names):
         return "settings"
+    for name in names:
+        added_or_undone = set(past.adjustments(name)) ^ set(present.adjustments(name))
+        if any(start <= time < end for time in added_or_undone):
+            return "adjustments"
     return None
 
 

@@ -80,6 +80,13 @@ class SharedQuestion:
         return self.questions[0]
 
     @property
+    def text(self) -> str:
+        """What was seen. A late change has another effect on each channel, so each is named."""
+        if self.first.kind == "late-change" and len(self.questions) > 1:
+            return " ".join(f"{question.channel}: {question.text}" for question in self.questions)
+        return self.first.text
+
+    @property
     def channels(self) -> list[str]:
         """The channels that it is asked of."""
         return list(dict.fromkeys(question.channel for question in self.questions))

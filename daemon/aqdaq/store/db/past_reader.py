@@ -23,8 +23,8 @@ class PastReader(StationReader):
         super().__init__(present.connection, present.station, present._planned)
         self.revision = revision
 
-    def records(self, body_type: type[Body], subject: str | None = None) -> list[Record[Body]]:
-        return [record for record in super().records(body_type, subject) if record.revision <= self.revision]
+    def records(self, body_type: type[Body], subject: str | None = None, time: int | None = None) -> list[Record[Body]]:
+        return [record for record in super().records(body_type, subject, time) if record.revision <= self.revision]
 
     @cached_property
     def undos(self) -> list[Undo]:

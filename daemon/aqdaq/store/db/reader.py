@@ -134,7 +134,7 @@ class StationReader:
         self.utc_offset: int = row.utc_offset
         self.revision: int = row.revision
         self._planned = planned or {}
-        self._records: dict[str, list[Record[Any]]] = {}
+        self._records: dict[str, dict[int | None, list[Record[Any]]]] = {}
 
     # Channels and their settings
 
@@ -381,15 +381,17 @@ class StationReader:
 
     # The station's record
 
-    def records(self, body_type: type[Body], subject: str | None = None) -> list[Record[Body]]:
+    def records(self, body_type: type[Body], subject: str | None = None, time: int | None = None) -> list[Record[Body]]:
         """Return the records of one kind that are not undone, in the order in which they were made.
 
         Args:
             body_type: The kind of record.
             subject: Take only the records about this instrument, channel or cylinder.
+            time: Read only the records that apply from just this time. Sign-offs are many, and one month's are few.
         """
-        if body_type.kind not in self._records:
-            self._records[body_type.kind] = [
+        by_time = self._records.setdefault(body_type.kind, {})
+        if time not in by_time:
+            by_time[time] = [
                 Record(
                     body=body_type.model_validate_json(row.body),
                     subject=row.subject,
@@ -399,11 +401,11 @@ class StationReader:
                     made=row.made,
                     revision=row.revision,
                 )
-                for row in rows_of_kind(self.connection, self.key, body_type.kind)
+                for row in rows_of_kind(self.connection, self.key, body_type.kind, time)
             ]
         return [
             record
-            for record in self._records[body_type.kind]
+            for record in by_time[time]
             if record.revision not in self.undone and subject in (None, record.subject)
         ]
 

@@ -13,14 +13,16 @@ _OF_KIND = (
     .where(_TABLE.c.station == bindparam("station"), _TABLE.c.kind == bindparam("kind"))
     .order_by(_TABLE.c.revision, _TABLE.c.number)
 )
+_OF_KIND_AT = _OF_KIND.where(_TABLE.c.time == bindparam("time"))
 _HAS_TABLE = "has_station_record"
 
 
-def rows_of_kind(connection: Connection, station: int, kind: str) -> Sequence[Any]:
-    """Return a station's rows of one kind, in the order in which they were made, including undone ones."""
+def rows_of_kind(connection: Connection, station: int, kind: str, time: int | None = None) -> Sequence[Any]:
+    """Return a station's rows of one kind, and perhaps of one time, as they were made and including undone ones."""
     if not has_record_table(connection):
         return []
-    return connection.execute(_OF_KIND, {"station": station, "kind": kind}).all()
+    query = _OF_KIND if time is None else _OF_KIND_AT
+    return connection.execute(query, {"station": station, "kind": kind, "time": time}).all()
 
 
 def has_record_table(connection: Connection) -> bool:

@@ -174,7 +174,7 @@ station_record = station_table(
     who=Text,
     made=BigInteger,
 )
-Index("station_record_by_kind", station_record.c.station, station_record.c.kind)
+Index("station_record_by_kind", station_record.c.station, station_record.c.kind, station_record.c.time)
 
 file_import = station_table(
     "file_import",

@@ -96,6 +96,6 @@ def _card(shared: SharedQuestion, offset: int) -> QuestionCard:
         channels=shared.channels,
         start=format_time(question.start, offset),
         end=format_time(shared.end, offset),
-        text=question.text,
+        text=shared.text,
         actions=ACTIONS[question.kind],
     )

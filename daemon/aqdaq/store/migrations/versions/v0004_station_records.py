@@ -23,4 +23,4 @@ def upgrade() -> None:
         sa.Column("made", sa.BigInteger, nullable=False),
         sa.PrimaryKeyConstraint("station", "revision", "number"),
     )
-    op.create_index("station_record_by_kind", "station_record", ["station", "kind"])
+    op.create_index("station_record_by_kind", "station_record", ["station", "kind", "time"])
