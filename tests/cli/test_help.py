@@ -22,7 +22,7 @@ def test_the_help_groups_the_commands_and_cuts_no_summary_short(aqdaq):
     _, _, commands = done.out.partition("Try it out:")
     daily = commands.partition("Daily operation:\n")[2].partition("\n\n")[0]
     names = [line.split()[0] for line in daily.splitlines() if not line.startswith("   ")]
-    assert names == ["status", "alarms", "check", "maintenance", "note", "logbook"]
+    assert names == ["status", "alarms", "check", "maintenance", "logbook"]
     assert "..." not in commands
 
 

@@ -14,6 +14,7 @@ from aqdaq.acquisition.polling.mode_log import CHECK_FLAGS, set_maintenance
 from aqdaq.acquisition.polling.poller import Poller
 from aqdaq.acquisition.polling.stream_listener import StreamListener
 from aqdaq.acquisition.renames import Successors, follow_renames
+from aqdaq.acquisition.visits.runner import Visits
 from aqdaq.config.station import Station
 from aqdaq.errors import UnknownNameError
 from aqdaq.flags import Flag
@@ -42,6 +43,7 @@ class LiveStation:
         self.pollers: dict[str, Poller] = {}
         self.sequencer = Sequencer(station, self.instruments, context, self._return_to_sample)
         self._timed_checks = TimedChecks(self.instruments, self.sequencer, context)
+        self.visits = Visits(self.sequencer, context, writer, supervisor)
         self.gas_sources = GasSources(self.instruments, context)
         #: For each instrument that has left the station file, the last settings that had it.
         self._former_settings: dict[str, Station] = {}
@@ -52,7 +54,7 @@ class LiveStation:
         context.clock.on_step.append(lambda: self._timed_checks.discard(self.instruments))
 
     def start(self, former_settings: Mapping[str, Station]) -> None:
-        """Start reading every instrument, and resume the checks that an earlier daemon left unfinished.
+        """Start reading every instrument, and resume the checks and routines that an earlier daemon left unfinished.
 
         Args:
             former_settings: For instruments that have left the station file, the last settings that had them.
@@ -63,6 +65,7 @@ class LiveStation:
         self.sequencer.load()
         self._follow_renames()
         self.sequencer.resume()
+        self.visits.resume()
 
     @property
     def equipped_station(self) -> Station:
@@ -132,6 +135,7 @@ class LiveStation:
                 self._add(name)
         self._follow_renames()
         self.sequencer.flag_newly_affected()
+        await self.visits.follow_reload()
 
     async def close(self) -> None:
         """Return the analyzers to sample, stop reading them, and close their drivers."""

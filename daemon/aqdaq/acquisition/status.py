@@ -9,6 +9,7 @@ from aqdaq.acquisition.polling.instrument import LiveInstrument
 from aqdaq.acquisition.polling.mode_log import ModeLog
 from aqdaq.acquisition.polling.recorder import Frame
 from aqdaq.acquisition.station import LiveStation
+from aqdaq.acquisition.visits.visit import unfinished_step
 from aqdaq.alarms.manager import describe_alarms, saved_alarms
 from aqdaq.config.station import Station
 from aqdaq.flags import Flag, flag_words
@@ -182,6 +183,7 @@ def _describe_instrument(station: Station, name: str, state_file: StateFile, fla
         "maintenance": bool(flags & Flag.MAINTENANCE),
         "next_check": _time(next_check, station.utc_offset),
         "check": None,
+        "visit": unfinished_step(state_file, name),
     }
 
 

@@ -9,6 +9,7 @@ ADVICE = {
     "stuck-after-check": "Restore the link to the gas source. Or set it to sample by hand, and confirm that.",
     "stuck-in-own-check": "Set it to sample at its front panel, and look at its own timer and valve.",
     "check-waiting": "Connect what it asks for, and confirm that. Or abort the check.",
+    "visit-unfinished": "Finish it or stop it, on the Visit page or with the command that started it.",
     "check-warned": "If the cylinder was changed, record that. Otherwise recalibrate at the next visit.",
     "check-failed": "Check the cylinder, the zero air and the lines. Repeat the check, and settle the failed one.",
     "check-overdue": "Run a check. Scheduled ones wait while the analyzer is offline or in maintenance.",

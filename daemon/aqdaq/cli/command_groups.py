@@ -8,7 +8,8 @@ from typer.core import TyperGroup
 COMMANDS_BY_TASK = {
     "Try it out": ("demo", "simulate"),
     "Set up a station": ("init", "models", "validate", "probe", "run", "reload"),
-    "Daily operation": ("status", "alarms", "check", "maintenance", "note", "logbook"),
+    "Daily operation": ("status", "alarms", "check", "maintenance", "logbook"),
+    "A site visit": ("recalibrate", "swap", "note"),
     "Equipment": ("cylinder", "analyzer", "converter"),
     "Correct the record": ("annotate", "amend-check", "recompute", "revisions", "undo", "clock"),
     "Review and sign off": ("review", "settle", "sign-off", "reopen"),

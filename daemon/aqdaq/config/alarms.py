@@ -20,6 +20,7 @@ KINDS = {
     "stuck-after-check": 2 * MINUTE,
     "stuck-in-own-check": 90 * MINUTE,
     "check-waiting": 30 * MINUTE,
+    "visit-unfinished": 2 * HOUR,
     "check-warned": 0,
     "check-failed": 0,
     "check-overdue": 6 * HOUR,

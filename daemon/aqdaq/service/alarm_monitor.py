@@ -24,6 +24,7 @@ from aqdaq.service.instrument_conditions import (
     offline_conditions,
     reported_conditions,
     running_check_conditions,
+    visit_conditions,
 )
 from aqdaq.service.reading_monitor import ReadingMonitor
 from aqdaq.service.services import Services
@@ -92,6 +93,8 @@ class AlarmMonitor:
             conditions += self._readings.conditions(instrument, services.alarms.active_keys, scanned_ms)
         for run in services.live.sequencer.runs.values():
             conditions += running_check_conditions(run)
+        for visit in services.live.visits.unfinished:
+            conditions += visit_conditions(visit, now)
         for name in services.live.gas_sources.offline_on_gas():
             text = "It stopped answering while it delivered test gas. The analyzers that it feeds stay flagged."
             conditions.append(Condition.active("stuck-after-check", name, text))

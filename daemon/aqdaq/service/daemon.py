@@ -328,6 +328,7 @@ class Daemon:
         await self.supervisor.stop(_SCHEDULER_TASK, _SETTINGS_TASK)
         await self.services.set_settings_refusal(None)
         await self.jobs.close()
+        await self.live.visits.close()
         await self.live.sequencer.close()
         # Before the links close, so that what a broker sent is acknowledged.
         await self.spool.flush()

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from aqdaq.acquisition.checks.run import CheckRun
 from aqdaq.acquisition.polling.instrument import LiveInstrument
 from aqdaq.acquisition.polling.mode_log import CHECK_FLAGS
+from aqdaq.acquisition.visits.visit import WAITING_STEPS, Visit
+from aqdaq.acquisition.visits.wording import NOUNS
 from aqdaq.alarms.state import Condition
 from aqdaq.flags import Flag
 from aqdaq_drivers import Mode
@@ -60,6 +62,18 @@ def reported_conditions(instrument: LiveInstrument) -> Iterator[Condition]:
         else:
             text = f"It stays in {instrument.mode} mode with no check running, so its readings are not valid."
             yield Condition.active("stuck-in-own-check", name, text)
+
+
+def visit_conditions(visit: Visit, now: int) -> Iterator[Condition]:
+    """Yield `visit-unfinished` while a routine waits for its technician."""
+    if visit.step not in WAITING_STEPS:
+        return
+    text = f"The {NOUNS[visit.kind]} that {visit.who} started is unfinished."
+    if visit.is_at_work:
+        text += " The analyzer is in maintenance, so its readings are not valid."
+    elif visit.adjusted is not None:
+        text += " No as-left check has passed."
+    yield Condition.active("visit-unfinished", visit.instrument, text, active_for_ms=now - visit.since)
 
 
 def running_check_conditions(run: CheckRun) -> Iterator[Condition]:

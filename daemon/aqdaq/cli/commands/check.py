@@ -1,6 +1,5 @@
 """`check`: starting a check in the daemon, and following it."""
 
-import sys
 import time
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,12 +8,11 @@ from urllib.parse import quote
 import typer
 
 from aqdaq.cli.check_output import print_results
+from aqdaq.cli.check_progress import FOLLOW_INTERVAL_S, CheckProgress
 from aqdaq.cli.output import note, print_json
 from aqdaq.cli.station_options import CheckRole, ConfigOption, InstrumentArgument, JsonOption
-from aqdaq.clock import Clock
 from aqdaq.config import load_station, state_dir_in_force
 from aqdaq.errors import AqdaqError, InputError, UnknownNameError
-from aqdaq.timebase import SECOND, parse_time
 
 if TYPE_CHECKING:
     from aqdaq.config.paths import StateDir
@@ -23,7 +21,6 @@ app = typer.Typer()
 
 #: How long `check` waits for an analyzer that does not confirm that it is back in sample.
 STUCK_TIMEOUT_S = 30
-_FOLLOW_INTERVAL_S = 0.2
 
 
 class Kind(StrEnum):
@@ -45,6 +42,9 @@ def check(
         CheckRole | None,
         typer.Option(help="A calibration check corrects the data; a monitor check does not. Default: as configured."),
     ] = None,
+    cylinder: Annotated[
+        str | None, typer.Option(metavar="ID", help="Use this portable cylinder. You connect each gas by hand.")
+    ] = None,
     no_wait: Annotated[bool, typer.Option("--no-wait", help="Start the check, and do not wait for it.")] = False,
     abort: Annotated[bool, typer.Option("--abort", help="Stop the running check, and return to sample.")] = False,
     confirm: Annotated[
@@ -60,11 +60,7 @@ def check(
 
     if abort and confirm:
         raise InputError("--abort and --confirm contradict each other. Give one of them.")
-    if zero_only and kind in (Kind.MULTIPOINT, Kind.TITRATION):
-        raise InputError(f"--zero-only and --kind {kind.value} contradict each other. Give one of them.")
-    request = {"kind": Kind.ZERO_ONLY.value if zero_only else kind.value}
-    if role:
-        request["role"] = role
+    request = _request(kind, role, cylinder, zero_only=zero_only)
     state = state_dir_in_force(config)
     route = f"instruments/{quote(instrument, safe='')}/checks"
     if "/" in instrument or not instrument:
@@ -99,6 +95,17 @@ def check(
     raise typer.Exit(1 if has_failed and not abort else 0)
 
 
+def _request(kind: Kind, role: str | None, cylinder: str | None, *, zero_only: bool) -> dict[str, str]:
+    if zero_only and kind in (Kind.MULTIPOINT, Kind.TITRATION):
+        raise InputError(f"--zero-only and --kind {kind.value} contradict each other. Give one of them.")
+    request = {"kind": Kind.ZERO_ONLY.value if zero_only else kind.value}
+    if role:
+        request["role"] = role
+    if cylinder is not None:
+        request["cylinder"] = cylinder
+    return request
+
+
 def _require_known(config: ConfigOption, instrument: str) -> None:
     instruments = load_station(config).instruments
     if instrument not in instruments:
@@ -113,7 +120,7 @@ def _follow(state: "StateDir", route: str, run: dict[str, Any], *, until_samplin
     from aqdaq.cli.client import call
 
     final_phases = ("recovery", "done") if until_sampling else ("done",)
-    shown_step = None
+    progress = CheckProgress(state)
     last_not_stuck_s = time.monotonic()
     try:
         while run["phase"] not in final_phases:
@@ -121,14 +128,9 @@ def _follow(state: "StateDir", route: str, run: dict[str, Any], *, until_samplin
                 last_not_stuck_s = time.monotonic()
             elif time.monotonic() - last_not_stuck_s > STUCK_TIMEOUT_S:
                 break
-            step = (run["gas"], run["phase"], run["phase_ends"], run["prompt"])
-            if step != shown_step:
-                shown_step = step
-                if not run["prompt"]:
-                    _show_phase(run)
-                elif _operator_confirms(run):
-                    call(state, "POST", f"{route}/current/confirm")
-            time.sleep(_FOLLOW_INTERVAL_S)
+            if not progress.show(run):
+                note(f"There is no input here. Run `aqdaq check {run['instrument']} --confirm --no-wait` instead.")
+            time.sleep(FOLLOW_INTERVAL_S)
             latest = call(state, "GET", f"{route}/current")
             if latest["started"] != run["started"]:
                 # Another check has begun since.
@@ -139,23 +141,3 @@ def _follow(state: "StateDir", route: str, run: dict[str, Any], *, until_samplin
             f"the check goes on in the daemon. `aqdaq check {run['instrument']} --abort` ends it."
         ) from None
     return run
-
-
-def _operator_confirms(run: dict[str, Any]) -> bool:
-    """Ask the operator to connect a gas, and wait for Enter. Return False if there is no input."""
-    note(f"{run['prompt']} Then press Enter.")
-    if sys.stdin.readline():
-        return True
-    note(f"There is no input here. Run `aqdaq check {run['instrument']} --confirm --no-wait` instead.")
-    return False
-
-
-def _show_phase(run: dict[str, Any]) -> None:
-    if run["phase"] == "return":
-        note(f"{run['instrument']}: back to sample")
-    elif run["phase_ends"]:
-        remaining_ms = max(0, parse_time(run["phase_ends"]) - Clock().now())
-        minutes, seconds = divmod(round(remaining_ms / SECOND), 60)
-        activities = {"settle": f"{run['gas']} gas, settling", "average": f"{run['gas']} gas, averaging"}
-        activity = activities.get(run["phase"], "recovering")
-        note(f"{run['instrument']}: {activity} for {minutes}:{seconds:02}")

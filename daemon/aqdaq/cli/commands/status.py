@@ -95,6 +95,8 @@ def _remarks(instrument: dict[str, Any]) -> str:
     remarks = [instrument.get("error"), *instrument.get("faults", ()), *instrument.get("warnings", ())]
     if check := instrument["check"]:
         remarks.append(check["stuck"] or check["prompt"] or _describe_check(check))
+    if visit := instrument.get("visit"):
+        remarks.append(f"unfinished {visit['kind']} by {visit['who']}")
     if skipped := instrument.get("skipped"):
         remarks.append(f"{counted(skipped, 'poll')} skipped")
     return "; ".join(remark for remark in remarks if remark)

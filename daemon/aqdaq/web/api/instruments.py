@@ -22,10 +22,14 @@ router = APIRouter(prefix="/api/v1", tags=["the running station"])
 
 
 class CheckRequest(BaseModel, extra="forbid"):
-    """The check to start. Without a `role`, it has the one that the station file gives."""
+    """The check to start. Without a `role`, it has the one that the station file gives.
+
+    With the id of a registered `cylinder`, it is a manual check with that portable gas, and by default a calibration.
+    """
 
     kind: CheckKind = "zero-span"
     role: CheckRole | None = None
+    cylinder: Annotated[str | None, Field(min_length=1, max_length=200)] = None
 
 
 class Maintenance(BaseModel, extra="forbid"):
@@ -52,7 +56,8 @@ async def status(backend: BackendDep) -> dict[str, Any]:
 async def start_check(name: str, backend: BackendDep, who: Who, request: CheckRequest | None = None) -> dict[str, Any]:
     """Start a check, and answer at once. Follow it at `checks/current` until its `phase` is `done`."""
     request = request or CheckRequest()
-    run = backend.live.sequencer.start(name, who, request.kind, request.role)
+    sequencer = backend.live.sequencer
+    run = sequencer.launch(sequencer.plan(name, who, request.kind, request.role, request.cylinder))
     return describe_run(run, backend.station)
 
 

@@ -11,7 +11,7 @@ from aqdaq.auth.account_changes import AccountChange
 from aqdaq.errors import InputError
 from aqdaq.processing.edits.base import Outcome
 from aqdaq.reports.review.edits import EveryEdit
-from aqdaq.web.api import alarms, data, edits, equipment, instruments, review
+from aqdaq.web.api import alarms, data, edits, equipment, instruments, review, visits
 from aqdaq.web.api.unsaved import UnsavedWarning
 from aqdaq.web.app.openapi import make_api
 from aqdaq.web.common.daemon_protocol import BackendDep, Who
@@ -29,7 +29,7 @@ def add_station_api(app: FastAPI, state: StationState) -> None:
     app.state.station = state
     app.state.source = state.source
     app.add_middleware(UnsavedWarning, backend=state.backend)
-    for router in (instruments.router, edits.router, equipment.router, review.router, alarms.router):
+    for router in (instruments.router, visits.router, edits.router, equipment.router, review.router, alarms.router):
         app.include_router(router, dependencies=[Depends(_note_changes, scope="function")])
     app.include_router(data.router, prefix="/api/v1")
     app.include_router(_monitoring)

@@ -10,7 +10,9 @@ from aqdaq.web.common.daemon_protocol import Backend
 #: Its value is a percent-encoded sentence.
 WARNING_HEADER = b"aqdaq-warning"
 #: The commands that act in memory first. An edit is a transaction, and a check does not start unless it is saved.
-_ACTS_IN_MEMORY = re.compile(r"/api/v1/(instruments/[^/]+/(maintenance|checks/current.*)|alarms/acknowledge|logbook)")
+_ACTS_IN_MEMORY = re.compile(
+    r"/api/v1/(instruments/[^/]+/(maintenance|checks/current.*|visits.*)|alarms/acknowledge|logbook)"
+)
 
 
 class UnsavedWarning:

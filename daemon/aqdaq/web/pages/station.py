@@ -17,7 +17,7 @@ from aqdaq.web.common.station_data import StationDataDep
 from aqdaq.web.common.station_state import StationState
 from aqdaq.web.common.templating import page
 from aqdaq.web.common.time_range import RangeDep
-from aqdaq.web.pages import data, overview
+from aqdaq.web.pages import data, overview, visit
 from aqdaq.web.pages.data import Choice, chart_context
 from aqdaq.web.views import records
 from aqdaq.web.views.changes import changes
@@ -29,6 +29,7 @@ from aqdaq.web.views.undecided import undecided_cards
 
 MENU = [
     ("Overview", "/"),
+    ("Visit", "/visit"),
     ("Channels", "/channels"),
     ("Checks", "/checks"),
     ("Equipment", "/equipment"),
@@ -51,6 +52,7 @@ def console_app(state: StationState, web: Web) -> FastAPI:
     app.state.sparklines = SparklineCache()
     add_station_api(app, state)
     app.include_router(overview.router)
+    app.include_router(visit.router)
     app.include_router(_router)
     app.include_router(data.router)
     return app

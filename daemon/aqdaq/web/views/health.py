@@ -82,5 +82,7 @@ def _activity(name: str, instrument: Mapping[str, Any]) -> Iterator[StatusMessag
         yield StatusMessage("warn", f"A check is waiting for you. {check['prompt']}")
     elif check or instrument["mode"] in ("zero", "span", "recovery"):
         yield StatusMessage("busy", f"{name} is being checked.")
+    if visit := instrument["visit"]:
+        yield StatusMessage("warn", f"The {visit['kind']} of {name} is unfinished. Go on with it on the Visit page.")
     if instrument["maintenance"]:
         yield StatusMessage("warn", f"{name} is in maintenance. Its readings are excluded from averages.")
