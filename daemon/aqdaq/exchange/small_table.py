@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Protocol
 from unicodedata import normalize
 
 import numpy as np
 
 from aqdaq.errors import InputError
-from aqdaq.exchange.tables.grids.grid import Block, Row, quoted, quoted_list, trim
+from aqdaq.exchange.tables.grids.grid import Block, Grid, Row, quoted, quoted_list, trim
 from aqdaq.exchange.tables.grids.open import open_grid
 from aqdaq.exchange.tables.headers import CLOCK_NAMES, DATE_NAMES, STAMP_NAMES, name_key
 from aqdaq.exchange.tables.missing_codes import MissingCodeDetector
@@ -42,6 +42,16 @@ class ColumnSpec:
     refuses_missing_codes: bool = True
     #: What --column calls it in the file, in place of its usual names.
     header: str | None = None
+
+
+class HeadlessLayout(Protocol):
+    """A layout whose lines are known by their own cells, and which names its columns itself."""
+
+    def is_line(self, cells: Sequence[str]) -> bool:
+        """Tell whether a row is one of its lines."""
+
+    def table(self, grid: Grid) -> InputTable:
+        """Return the table that a file of such lines holds."""
 
 
 @dataclass(frozen=True)
@@ -100,7 +110,11 @@ class SmallTable:
 
 
 def read_columns(
-    path: Path, columns: Sequence[ColumnSpec], options: TableOptions | None = None, offset: int = 0
+    path: Path,
+    columns: Sequence[ColumnSpec],
+    options: TableOptions | None = None,
+    offset: int = 0,
+    headless: HeadlessLayout | None = None,
 ) -> SmallTable:
     """Read some columns of a text, JSON, XLSX or Parquet table into memory.
 
@@ -109,12 +123,13 @@ def read_columns(
         columns: The columns to find.
         options: What the user said about the file.
         offset: The UTC offset in milliseconds of times with no zone, unless the options or the header give one.
+        headless: A layout with no header that the file may be in.
 
     Raises:
         InputError: A required column is absent, or a cell cannot be read.
     """
     options = options or TableOptions()
-    table = _open_table(path, columns, options)
+    table = _open_table(path, columns, options, headless)
     places = _locate(table, columns)
     left_out = LeftOut()
     other_rows = OtherRows(table, left_out)
@@ -159,11 +174,19 @@ def read_columns(
     )
 
 
-def _open_table(path: Path, columns: Sequence[ColumnSpec], options: TableOptions) -> InputTable:
+def _open_table(
+    path: Path, columns: Sequence[ColumnSpec], options: TableOptions, headless: HeadlessLayout | None
+) -> InputTable:
     """Open a file, and take as its header the widest of the rows with the most wanted names."""
     known = {name_key(name) for column in columns for name in _names(column)}
-    score = header_scorer(known.__contains__)
+    count_names = header_scorer(known.__contains__)
+
+    def score(cells: Sequence[str]) -> int:
+        return len(known) if headless and headless.is_line(cells) else count_names(cells)
+
     grid = open_grid(path, options, score, MAX_BYTES)
+    if headless and any(headless.is_line(cells) for _, cells in grid.head):
+        return headless.table(grid)
     ranks = []
     for _, cells in grid.head:
         name_count = 0 if any(map(is_time, cells)) else score(cells)

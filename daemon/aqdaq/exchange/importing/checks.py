@@ -10,6 +10,7 @@ import numpy as np
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.errors import InputError, suggest
 from aqdaq.exchange.column_roles import Unit
+from aqdaq.exchange.formats.aqs_qa_lines import QaLines
 from aqdaq.exchange.import_options import ImportOptions
 from aqdaq.exchange.importing.check_columns import CheckColumns
 from aqdaq.exchange.importing.check_status import STATUS_COLUMNS, is_abandoned, role_of
@@ -67,12 +68,13 @@ def read_checks(
     Raises:
         InputError: A row cannot be read or names no channel, an unknown column may matter, or there are no checks.
     """
-    table = read_columns(path, _column_specs(options), options.table, utc_offset)
+    left_out = LeftOut()
+    qa_lines = QaLines(left_out)
+    table = read_columns(path, _column_specs(options), options.table, utc_offset, qa_lines)
     matcher = ChannelMatcher(channels, options)
     if len(table) > MAX_CHECKS:
         raise InputError(f"{path} has more than {MAX_CHECKS:,} checks. Split it into smaller files.")
     other_columns = CheckColumns(table, options)
-    left_out = LeftOut()
     unit_notes: dict[str, None] = {}  # an ordered set
     by_row = {}
     for row in other_columns.wanted_rows(left_out):
@@ -98,7 +100,7 @@ def read_checks(
         if other_columns.says_failed(row) and not _fails(check, channels[check.channel]):
             raise other_columns.failure_error(row)
     left_out_notes = [f"{path}: left out {sentence}" for sentence in left_out.sentences()]
-    return checks, [*unit_notes, *other_columns.notes(), *table.notes, *left_out_notes]
+    return checks, [*unit_notes, *qa_lines.notes, *other_columns.notes(), *table.notes, *left_out_notes]
 
 
 def _column_specs(options: ImportOptions) -> list[ColumnSpec]:
