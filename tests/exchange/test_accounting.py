@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from aqdaq.errors import InputError
 from aqdaq.flags import NOT_COUNTED
 from tests.support.exchange import parse, save
+from tests.support.layouts import IPORT, OZONE, ames
 
 START = datetime.fromisoformat("2024-01-20")
 EXTRA_COLUMNS = {"operator": "Ann", "Latitude": "51.5", "PM10": "20", "Door status": "0", "Comment": ""}
@@ -94,6 +95,12 @@ FORMATS = [
         (0, 4201, 1), (1, 4201, 5), (2, 2401, 1), (3, 4201, 1),
     )),
     "".join(f"840060970004,0,0,20240120T0{qc}00-0800,42602,60,0,{qc},008,{qc},1,,,,,,,,,\n" for qc in (0, 1, 8, 9)),
+    ames(OZONE, ["30.0 0.000", "31.0 0.456", "999.9 0.999", "33.0 0.000"]),
+    IPORT.replace(";;\n", "") + "02:00  01-01 --------      4.5      9.5      4.5     -900     30.1\n",
+    "Date,time,Ozone,status,unit\n" + "".join(f"15-01-2024,0{n}:00,{n},V,ugm-3\n" for n in range(1, 5)),
+    "Samplingpoint,Pollutant,Start,End,Value,Unit,Validity\n"
+    + "".join(f"XX/SP_1,8,2024-01-20 0{n}:00,2024-01-20 0{n + 1}:00,{n},ug.m-3,1\n" for n in range(4)),
+    "date,no2,site,code\n" + "".join(f"2024-01-20 0{n}:00,{n},Roof,RF1\n" for n in range(4)),
 ]  # fmt: skip
 
 

@@ -122,6 +122,8 @@ class ColumnRoles:
     already_corrected: bool = False
     #: The times are exact and the values were measured: nothing is snapped to the clock or taken for a code.
     exact: bool = False
+    #: Every day has 24 hours, even the one on which the clocks skip an hour.
+    has_full_days: bool = False
     #: The format's own codes for no data.
     missing: tuple[str, ...] = ()
     account: LayoutAccount = field(default_factory=LayoutAccount)

@@ -57,8 +57,13 @@ _SUBSTANCES = (
     Substance("NH3", "42604", 35, "ammonia"),
     Substance("N2O", None, None, "nitrous oxide"),
     Substance("C6H6", "45201", 20, "benzene"),
-    Substance("PM10", "81102", 5, "PM10 particulate matter|PM<sub>10</sub> particulate matter"),
-    Substance("PM2.5", "88101", 6001, "PM2.5 particulate matter|PM<sub>2.5</sub> particulate matter"),
+    Substance("PM10", "81102", 5, "PM10 particulate matter|PM<sub>10</sub> particulate matter|pm10_mass"),
+    Substance(
+        "PM2.5",
+        "88101",
+        6001,
+        "PM2.5 particulate matter|PM<sub>2.5</sub> particulate matter|pm25_mass|fine particulate matter",
+    ),
 )
 _BY_NAME = {
     name_key(name): substance

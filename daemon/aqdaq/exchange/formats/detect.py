@@ -1,16 +1,19 @@
 """Which format a file of readings is in."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from aqdaq.errors import InputError
 from aqdaq.exchange.column_roles import ColumnRoles
-from aqdaq.exchange.formats import aqcsv, aqs, eea, generic, native, openair, toa5, ukair
+from aqdaq.exchange.formats import aqcsv, aqs, day_rows, eea, generic, nasa_ames, native, openair, thermo, toa5, ukair
 from aqdaq.exchange.import_options import ImportOptions
 from aqdaq.exchange.substances import substance_named
+from aqdaq.exchange.tables.grids.grid import Grid, HeaderScore
 from aqdaq.exchange.tables.grids.open import open_grid
+from aqdaq.exchange.tables.grids.prose import is_sentence, spaced_score, without_comment_mark
 from aqdaq.exchange.tables.headers import name_key
-from aqdaq.exchange.tables.table import header_scorer
+from aqdaq.exchange.tables.table import InputTable, header_scorer
 
 
 def recognise(path: Path, channels: Iterable[str], options: ImportOptions) -> ColumnRoles:
@@ -36,7 +39,10 @@ def recognise(path: Path, channels: Iterable[str], options: ImportOptions) -> Co
     grid = open_grid(path, options.table, score)
     if roles := toa5.recognise(grid) or aqs.recognise(grid):
         return roles
-    table = aqcsv.headless_table(grid) or generic.find_table(grid, score)
+    for recognise_layout in (nasa_ames.recognise, thermo.recognise, day_rows.recognise):
+        if roles := recognise_layout(grid, options):
+            return roles
+    table = aqcsv.headless_table(grid) or _find_table(grid, score)
     if table.is_empty:
         raise InputError(f"{path} has a header but no rows. Check that it is the right file, and a table.")
     if all(map(table.find, ("channel", "zero", "span"))):
@@ -45,3 +51,20 @@ def recognise(path: Path, channels: Iterable[str], options: ImportOptions) -> Co
         if roles := recognise_format(table):
             return roles
     return openair.refine(generic.recognise(table, options))
+
+
+def _find_table(grid: Grid, score: HeaderScore) -> InputTable:
+    """Find the header, passing over prose above it and, where spaces separate the cells, a `#` before it."""
+    rows = [cells for _, cells in grid.head]
+
+    def score_of_names(cells: Sequence[str]) -> int:
+        return 0 if is_sentence(cells) else score(cells)
+
+    if grid.separator != " ":
+        # A spreadsheet may have put each word of the prose into a cell.
+        return generic.find_table(grid, score_of_names if max(map(score_of_names, rows)) > 1 else score)
+    narrowed = spaced_score(rows, score)
+    table = generic.find_table(grid, narrowed if any(map(narrowed, rows)) else score)
+    mark_width = len(table.names) - len(without_comment_mark(table.names))
+    subheaders = [row[mark_width:] if row[0] == "#" else row for row in table.subheaders]
+    return replace(table, names=table.names[mark_width:], subheaders=subheaders)

@@ -20,7 +20,9 @@ def recognise(table: InputTable) -> ColumnRoles | None:
     titles = " ".join(name_key(cell) for _, cells in table.titles for cell in cells)
     day = table.find("date", "enddate")
     clock = table.find("time", "endtime")
-    if not (day and clock) or not ("ukair" in titles or "gmthourending" in titles):
+    if not (day and clock):
+        return None
+    if not ("ukair" in titles or "gmthourending" in titles or _has_lost_its_titles(table, clock[0])):
         return None
     time = [day[0], clock[0]]
     # UK-AIR writes 31-01-2024. Any other notation is a spreadsheet's, and may be either way round.
@@ -36,6 +38,19 @@ def recognise(table: InputTable) -> ColumnRoles | None:
         read_unit=_unit,
         already_corrected=True,
     )
+
+
+def _has_lost_its_titles(table: InputTable, clock: int) -> bool:
+    """Know a download by its rows alone: a status letter and a unit such as `ugm-3` after a value, and no 00:00."""
+    if any(re.match("0?0:00", cell) for cell in table.sample(clock)):
+        return False
+    for column, name in enumerate(table.names):
+        if name_key(name).rstrip("0123456789") == "status":
+            statuses = table.sample(column)[:1]
+            cells = " ".join(statuses + table.sample(column + 1)[:1])
+            if re.match(r"([VRPNS]|P\*) [um]gm-3", cells, re.IGNORECASE):
+                return True
+    return False
 
 
 def _value_columns(table: InputTable, time: list[int]) -> list[ValueColumn]:
@@ -66,7 +81,7 @@ def _site_row(table: InputTable) -> list[str]:
     """Return the title row that has each site's name above its first substance. In a yearly file it has no label."""
     rows = [cells for _, cells in table.titles]
     labelled = (cells for cells in rows if name_key(cells[0]) == "sitename")
-    return next(labelled, rows[-1] if not rows[-1][0] else [])
+    return next(labelled, rows[-1] if rows and not rows[-1][0] else [])
 
 
 def _beside(kinds: list[str], usual: int, kind: str) -> int | None:
@@ -79,7 +94,10 @@ def _beside(kinds: list[str], usual: int, kind: str) -> int | None:
 def _flags(cell: str) -> int:
     status = next(iter(cell.upper().split()), "")
     if status not in _STATUS and not read_unit(status):
-        raise InputError(f"{quoted(cell)} is not a status of UK-AIR. It starts with one of V, R, P, N and S.")
+        raise InputError(
+            f"{quoted(cell)} is not a status of UK-AIR. It starts with one of V, R, P, N and S. "
+            f"Add --valid {quoted(cell)} or --invalid {quoted(cell)}."
+        )
     return _STATUS.get(status, 0)
 
 

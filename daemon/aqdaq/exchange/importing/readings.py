@@ -177,12 +177,22 @@ class ReadingsFile:
             starts = times - intervals_ms if stamp == "end" else times
             rows = replace(rows, times=starts, intervals_ms=intervals_ms)
         else:
-            starts, keep = clock.to_utc(times, rows.lines, shift_back_ms=median_ms if stamp == "end" else 0)
+            shift_back_ms = median_ms if stamp == "end" else 0
+            rows = replace(rows, times=times, intervals_ms=intervals_ms)
+            if roles.has_full_days:
+                rows = self._without_placeholders(rows, clock.skipped(times - shift_back_ms))
+            starts, keep = clock.to_utc(rows.times, rows.lines, shift_back_ms)
             self._leave_out("rows in the repeated hour", rows.lines[~keep])
-            rows = replace(rows, times=starts, intervals_ms=intervals_ms).only(keep)
+            rows = replace(rows, times=starts).only(keep)
         if (np.diff(rows.times) > 0).all():
             return rows
         return rows.only(np.argsort(rows.times, kind="stable"))
+
+    def _without_placeholders(self, rows: ParsedRows, is_skipped: Booleans) -> ParsedRows:
+        """Leave out the rows that only fill the place of an hour that the clocks skipped: they have no valid value."""
+        is_placeholder = is_skipped & np.all([flags & NOT_COUNTED != 0 for flags in rows.flags], axis=0)
+        self._leave_out("rows in the hour that the clocks skip", rows.lines[is_placeholder])
+        return rows.only(~is_placeholder)
 
     def _readings_by_channel(
         self, rows: ParsedRows, roles: ColumnRoles, duplicates: DuplicateFinder

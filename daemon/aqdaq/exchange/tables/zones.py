@@ -135,6 +135,14 @@ class WallClock:
             times[near], keep[near] = self._across(change, wall[near], lines[near], shift_back_ms)
         return times, keep
 
+    def skipped(self, wall: Integers) -> Booleans:
+        """Mark the wall-clock times that the clocks never showed. There must be at least one time."""
+        marks = np.zeros(len(wall), bool)
+        for change in self._changes(int(wall.min()) - 2 * DAY, int(wall.max()) + 2 * DAY):
+            if change.is_forward:
+                marks |= change.ambiguous(wall)
+        return marks
+
     def _across(
         self, change: _ClockChange, wall: Integers, lines: Integers, shift_back_ms: int
     ) -> tuple[Integers, Booleans]:

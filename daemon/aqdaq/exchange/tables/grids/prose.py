@@ -22,14 +22,14 @@ def count_split_data(rows: Sequence[Sequence[str]], separator: str) -> int:
 
 def spaced_score(rows: Sequence[Sequence[str]], score: HeaderScore) -> HeaderScore:
     """Narrow `score` for rows that were split at spaces: a header is no sentence, and is as wide as the data."""
-    widths = Counter(len(cells) for cells in rows if _count_numbers(cells) and not _is_sentence(cells))
+    widths = Counter(len(cells) for cells in rows if _count_numbers(cells) and not is_sentence(cells))
 
     def narrowed(cells: Sequence[str]) -> int:
         names = without_comment_mark(cells)
         # One name may stand above a date and its time of day.
         rows_as_wide = widths[len(names)] + widths[len(names) + 1]
         fits = len(names) > 1 and rows_as_wide > 0 and 3 * rows_as_wide >= max(widths.values())
-        return score(names) if fits and not _is_sentence(names) else 0
+        return score(names) if fits and not is_sentence(names) else 0
 
     return narrowed
 
@@ -45,5 +45,6 @@ def _count_numbers(cells: Sequence[str]) -> int:
     return sum(1 for cell in cells if _NUMBER_OR_TIME.fullmatch(cell))
 
 
-def _is_sentence(cells: Sequence[str]) -> bool:
+def is_sentence(cells: Sequence[str]) -> bool:
+    """Tell whether a row is prose that was split into its words."""
     return any(cell in _WORDS_OF_SENTENCES or cell.endswith(",") for cell in cells)

@@ -28,6 +28,7 @@ from aqdaq.exchange.tables.grids.grid import (
 from aqdaq.exchange.tables.grids.parquet_limits import check_texts, plan_reading
 
 _MAX_SHEET_ROWS = 2**20
+_COLUMNS_BEYOND = 3
 _MAX_SHARED_TEXT_BYTES = 2**27  # openpyxl holds every part but the sheets in memory
 
 
@@ -70,14 +71,16 @@ class WorkbookGrid(Grid):
 
     def blocks(self, first_line: int, width: int) -> Iterator[Block]:
         """Yield the rows from `first_line` on, in blocks of `width` columns."""
+        # Cells to the right of the header are read too, so that they can be accounted for.
+        read_width = max(width, *(len(cells) for _, cells in self.head)) + _COLUMNS_BEYOND
         with self.path.open("rb") as stream:
             with _reporting_damage(self.path, "XLSX workbook"):
                 sheet = _load(stream)[self._sheet]
                 total = sheet.max_row or _MAX_SHEET_ROWS
-                rows = _rows(sheet, first_line, width)
+                rows = _rows(sheet, first_line, read_width)
             while True:
                 with _reporting_damage(self.path, "XLSX workbook"):
-                    block_rows = list(islice(rows, BLOCK_CELLS // width + 1))
+                    block_rows = list(islice(rows, BLOCK_CELLS // read_width + 1))
                 if not block_rows:
                     return
                 self.progress = min(block_rows[-1][0] / total, 1)
