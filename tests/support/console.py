@@ -60,8 +60,8 @@ def hashed_password():
 class Console(RunningStation):
     """Use with `with`, and then `serve`. `fill` is given a bench on the database before the daemon starts."""
 
-    def __init__(self, folder, body=WEB + OZONE, url="sqlite:///station.db", fill=None):
-        super().__init__(folder, body, url, behaviour=IDEAL)
+    def __init__(self, folder, body=WEB + OZONE, url="sqlite:///station.db", fill=None, behaviour=IDEAL):
+        super().__init__(folder, body, url, behaviour=behaviour)
         self._url, self._fill, self._clients = url, fill, []
 
     def __enter__(self):
