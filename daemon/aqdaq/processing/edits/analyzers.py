@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator
 
+from aqdaq.config.base import absolute
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.formatting import joined, minute_text
@@ -38,8 +39,8 @@ def _check_efficiency(efficiency: float) -> float:
 
 
 def _percent_as_fraction(u: object) -> object:
-    if isinstance(u, str) and (match := re.fullmatch(r"(\d{1,3}(\.\d+)?) ?%", u.strip())):
-        return float(match[1]) / 100
+    if isinstance(u, str) and re.fullmatch(r"\d{1,3}(\.\d+)? ?%", u):
+        return absolute(u, 1)
     return u
 
 
