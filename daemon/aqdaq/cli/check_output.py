@@ -29,7 +29,7 @@ def _offer_efficiency(instrument: str, efficiency: float, time: str) -> None:
     if not can_be_accepted(efficiency):
         print(f"\nConverter efficiency: {efficiency:.4f}. That is not plausible: look at the converter and the gas.")
         return
-    print(f"\nConverter efficiency: {efficiency:.4f}. To use it from now on, run:")
+    print(f"\nConverter efficiency: {efficiency:.4f}. To use it from this titration on, run:")
     print(f"  aqdaq converter {instrument} --efficiency {efficiency:.4f} --at {time} --reason titration")
 
 
