@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, model_validator
@@ -11,6 +11,9 @@ from aqdaq.config.base import PathText, Section, SettingError, duration_between,
 from aqdaq.config.web import is_loopback
 from aqdaq.errors import InputError
 from aqdaq.timebase import MINUTE
+
+#: What a hub may ask of a station. "edits" includes sign-offs, notes and acknowledging an alarm.
+Permission = Literal["edits", "checks"]
 
 
 def _check_url(url: str) -> str:
@@ -36,6 +39,7 @@ class Uplink(Section):
     every: Annotated[int, duration_between("1s", "24h")] = 5 * MINUTE
     ca_file: PathText | None = None
     allow_http: bool = False
+    accept: Annotated[list[Permission], Field(max_length=10)] = []
 
     @model_validator(mode="after")
     def _refuse_plain_http(self) -> Self:

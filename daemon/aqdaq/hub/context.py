@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Annotated, TypeVar
 from urllib.parse import quote
 
@@ -12,9 +11,11 @@ from sqlalchemy import Connection
 
 from aqdaq.config.hub import Hub
 from aqdaq.hub import monthly_table, station_status
+from aqdaq.processing.request_policy import request_policy
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.hub.database import HubDatabase
 from aqdaq.store.hub.stations import registered_stations, station_named
+from aqdaq.store.request_policy import RequestPolicy
 from aqdaq.timebase import Month
 from aqdaq.web.common.station_data import StationData
 from aqdaq.web.common.worker_pool import WorkerPool
@@ -44,6 +45,15 @@ class HubContext:
         """Run `work` as `read` does, but within the worker pool's limit on concurrent queries."""
         return await self.workers.query(lambda: self.read(work))
 
+    async def write(self, work: Callable[[Connection], Result]) -> Result:
+        """Run `work` in a write transaction in a thread, within the worker pool's limit on concurrent queries."""
+
+        def run() -> Result:
+            with self.database.writing() as connection:
+                return work(connection)
+
+        return await self.workers.query(lambda: asyncio.to_thread(run))
+
     async def station_data(self, request: Request) -> StationData:
         """Return the stored data of the station that the request's path names.
 
@@ -55,9 +65,14 @@ class HubContext:
         async def read_station(work: Callable[[StationReader], Result]) -> Result:
             return await self.read(lambda connection: work(StationReader(connection, name)))
 
-        await self.query(partial(station_named, name=name))
+        def read_policy(connection: Connection) -> RequestPolicy:
+            return request_policy(StationReader(connection, station_named(connection, name).name))
+
+        policy = await self.query(read_policy)
         base = f"/stations/{quote(name, safe='')}"
-        return StationData(name, self.database.location, read_station, self.workers, self.now, base, f"/api/v1{base}")
+        return StationData(
+            name, self.database.location, read_station, self.workers, self.now, base, f"/api/v1{base}", policy=policy
+        )
 
     def station_summaries(self, connection: Connection) -> list[station_status.StationSummary]:
         """Return the summary of every registered station."""

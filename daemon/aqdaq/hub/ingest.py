@@ -1,4 +1,4 @@
-"""The route that receives the stations' batches."""
+"""The routes that the stations call: one receives their batches, and one hands them their requests."""
 
 import asyncio
 import json
@@ -10,15 +10,18 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 from fastapi import Request, Response
+from pydantic import BaseModel
 from sqlalchemy import Connection
 from starlette.requests import ClientDisconnect
 
 from aqdaq.auth.hashing import digest
 from aqdaq.hub import tokens
+from aqdaq.hub.requests.queue import StationQueue
 from aqdaq.store.db.connection import DatabaseDamagedError, DatabaseUnavailableError
 from aqdaq.store.hub import duplicates
 from aqdaq.store.hub.database import HubDatabase
 from aqdaq.store.hub.incoming import Replica
+from aqdaq.store.hub.requests import has_open_requests
 from aqdaq.store.hub.stations import RegisteredStation, change_station, lock_station
 from aqdaq.store.replication.progress import Progress
 from aqdaq.uplink.protocol import (
@@ -30,7 +33,9 @@ from aqdaq.uplink.protocol import (
     UplinkBatch,
     UplinkStatus,
     unpack,
+    unpack_as,
 )
+from aqdaq.uplink.requests.messages import Poll, PollReply
 from aqdaq.web.common.errors import HttpError
 
 log = logging.getLogger(__name__)
@@ -73,10 +78,7 @@ def store_batch(database: HubDatabase, station_key: int, token: str, packed: byt
     token_hash = digest(token)
     with database.writing() as connection:
         station, stored_progress = lock_station(connection, station_key)
-        if not station.holds(token_hash):
-            raise _unknown_token_error()
-        if batch.station != station.name:
-            raise HttpError(403, f"this token is that of {station.name}. Check station.id and uplink.token.")
+        _require_own_token(station, token_hash, batch.station)
 
         progress = Progress.model_validate_json(stored_progress)
         follows_cursor = batch.follows == progress.cursor
@@ -89,13 +91,30 @@ def store_batch(database: HubDatabase, station_key: int, token: str, packed: byt
             if follows_cursor and batch.changes:
                 Replica(connection, station_key, station.utc_offset, progress, now).take(batch.changes)
             _note_upload(connection, station, token_hash, batch, progress, now)
+        has_requests = has_open_requests(connection, station_key)
 
     if is_refused:
         raise HttpError(409, duplicates.duplicate_text(station.name))
     if follows_cursor:
-        return HubReply(cursor=progress.cursor)
+        return HubReply(cursor=progress.cursor, has_requests=has_requests)
     checkpoints = [(revision, checkpoint_id) for _, checkpoint_id, revision, _ in progress.trail]
-    return HubReply(cursor=progress.cursor, marks=checkpoints)
+    return HubReply(cursor=progress.cursor, marks=checkpoints, has_requests=has_requests)
+
+
+def answer_poll(database: HubDatabase, station_key: int, token: str, packed: bytes, now: int) -> PollReply:
+    """Take a station's answer to a request, and give it the next one. The arguments are those of `store_batch`."""
+    poll = unpack_as(Poll, packed)
+    with database.writing() as connection:
+        station, _ = lock_station(connection, station_key)
+        _require_own_token(station, digest(token), poll.station)
+        return StationQueue(connection, station.name, now).exchange(poll)
+
+
+def _require_own_token(station: RegisteredStation, token_hash: str, claimed_name: str) -> None:
+    if not station.holds(token_hash):
+        raise _unknown_token_error()
+    if claimed_name != station.name:
+        raise HttpError(403, f"this token is that of {station.name}. Check station.id and uplink.token.")
 
 
 def _note_upload(
@@ -136,7 +155,7 @@ def _status_json(status: UplinkStatus, progress: Progress) -> str:
 
 
 class BatchReceiver:
-    """The upload route. It reads nothing of a body until the token and the size have been accepted."""
+    """The stations' routes. It reads nothing of a body until the token and the size have been accepted."""
 
     def __init__(self, database: HubDatabase, now: Callable[[], int], batches_at_once: int) -> None:
         self._database = database
@@ -157,6 +176,15 @@ class BatchReceiver:
 
     async def receive(self, request: Request) -> Response:
         """Store the batch in a request, and answer with the `HubReply`."""
+        return await self._handle(request, store_batch)
+
+    async def poll(self, request: Request) -> Response:
+        """Take the `Poll` in a request, and answer with the `PollReply`."""
+        return await self._handle(request, answer_poll)
+
+    async def _handle(
+        self, request: Request, work: Callable[[HubDatabase, int, str, bytes, int], BaseModel]
+    ) -> Response:
         version = request.path_params["version"]
         if version != str(VERSION):
             raise HttpError(400, f"this hub speaks version {VERSION} of the uplink, not {version[:9]}. Upgrade it.")
@@ -167,7 +195,7 @@ class BatchReceiver:
             with self._reserve(station_key, _content_length(request)):
                 packed = await _read_body(request)
                 reply = await asyncio.get_running_loop().run_in_executor(
-                    self._store_threads, store_batch, self._database, station_key, token, packed, self._now()
+                    self._store_threads, work, self._database, station_key, token, packed, self._now()
                 )
         except TooLargeError as error:
             raise HttpError(413, str(error)) from None

@@ -13,6 +13,7 @@ from aqdaq.hub import api, metrics, pages
 from aqdaq.hub.context import HubContext
 from aqdaq.hub.ingest import BatchReceiver
 from aqdaq.hub.jobs import JobRunner
+from aqdaq.hub.requests.routes import add_request_routes
 from aqdaq.scheduler import Scheduler
 from aqdaq.store.db.accounts import Accounts, Change, change_accounts, read_accounts
 from aqdaq.store.hub.database import HubDatabase
@@ -23,7 +24,7 @@ from aqdaq.web.common.worker_pool import WorkerPool
 from aqdaq.web.pages import data as data_pages
 from aqdaq.web.server import listening_on
 
-MENU = [("Stations", "/"), ("Months", "/network")]
+MENU = [("Stations", "/"), ("Months", "/network"), ("Requests", "/requests")]
 
 
 def hub_app(hub: Hub, database: HubDatabase, receiver: BatchReceiver, now: Callable[[], int]) -> FastAPI:
@@ -45,12 +46,14 @@ def hub_app(hub: Hub, database: HubDatabase, receiver: BatchReceiver, now: Calla
     app.state.hub_context = context
     app.state.source = context.station_data
     app.add_route("/uplink/v{version}/batches", receiver.receive, ["POST"], include_in_schema=False)
+    app.add_route("/uplink/v{version}/requests", receiver.poll, ["POST"], include_in_schema=False)
     app.include_router(metrics.router)
     app.include_router(api.router)
     app.include_router(pages.router)
     station_parameter = [Depends(_declare_station)]
     app.include_router(data_pages.router, prefix="/stations/{station}", dependencies=station_parameter)
     app.include_router(data_api.router, prefix="/api/v1/stations/{station}", dependencies=station_parameter)
+    add_request_routes(app)
     return app
 
 

@@ -8,6 +8,7 @@ from aqdaq.config.channels import ChannelSettings
 from aqdaq.config.station import Station
 from aqdaq.processing.linked_channels import dependents, group_members
 from aqdaq.processing.rebuild import rebuild_hours, rebuild_minutes_and_hours_by_window
+from aqdaq.processing.request_policy import store_request_policy
 from aqdaq.processing.site import store_site_description
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
@@ -108,6 +109,7 @@ def apply_station_file(tx: Transaction, station: Station) -> None:
     if station.utc_offset != tx.utc_offset:
         tx.set_utc_offset(station.utc_offset)
     store_site_description(tx, station)
+    store_request_policy(tx, station)
     in_file = station.settings | station.diagnostics
     added = {name for name in in_file if name not in tx.series}
     for position, (name, settings) in enumerate(in_file.items()):

@@ -10,6 +10,7 @@ from aqdaq.acquisition.status import check_job
 from aqdaq.config.backup import Backup
 from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError
+from aqdaq.processing.edits.base import Edit, Outcome
 from aqdaq.reports.publish import draft_month, set_aside_early_reports, store_draft
 from aqdaq.scheduler import Job, Schedule
 from aqdaq.service.alarm_monitor import AlarmMonitor
@@ -62,6 +63,15 @@ def plan_jobs(services: Services, monitor: AlarmMonitor, status: Callable[[], di
     ]
     delete_other_schedules(services.state_file, {job.name for job in jobs})
     services.jobs.plan(jobs)
+
+
+async def save_edit(services: Services, edit: Edit, who: str) -> Outcome:
+    """Apply an edit in the name of `who`, and have the equipment, the reports and the alarms brought up to date."""
+    outcome = await services.writer.apply(edit, who)
+    await services.read_equipment()
+    services.jobs.run_now(REPORTS)
+    services.jobs.run_now(REVIEW)
+    return outcome
 
 
 def _data_jobs(services: Services) -> Iterator[Job]:
@@ -129,9 +139,20 @@ def _outgoing_jobs(services: Services, status: Callable[[], dict[str, Any]]) -> 
         )
     if file.uplink:
         # Imported late, so that only a station with a hub loads an HTTP client.
+        from aqdaq.uplink.requests.runner import RequestRunner, RunningStation
         from aqdaq.uplink.sender import Sender
 
-        sender = Sender(services.station, services.writer, services.logbook, services.clock.now, status)
+        now = services.clock.now
+        parts = RunningStation(
+            writer=services.writer,
+            apply=partial(save_edit, services),
+            sequencer=services.live.sequencer,
+            alarms=services.alarms,
+            state_file=services.state_file,
+            logbook=services.logbook,
+            now=now,
+        )
+        sender = Sender(services.station, services.writer, services.logbook, now, status, requests=RequestRunner(parts))
         timeout_s = 2 * _HOUR_S + file.uplink.every / SECOND
         yield Job(UPLINK, _every(services, file.uplink.every), sender.run, timeout_s)
     if file.exports.scheduled:

@@ -13,15 +13,17 @@ from concurrent.futures import Future
 from contextlib import suppress
 from http import HTTPStatus
 from pathlib import Path
+from typing import TypeVar
 from urllib.parse import urlsplit
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from aqdaq import __version__
 from aqdaq.config.uplink import Uplink
 from aqdaq.errors import AqdaqError, InputError
 from aqdaq.sanitize import one_line
 from aqdaq.uplink.protocol import PATH, HubReply
+from aqdaq.uplink.requests.messages import REQUESTS_PATH, PollReply
 
 #: How long the connection may carry no data.
 SOCKET_TIMEOUT_S = 90
@@ -32,6 +34,8 @@ MAX_RETRY_AFTER_S = 3600
 
 _BUSY_STATUSES = (HTTPStatus.TOO_MANY_REQUESTS, HTTPStatus.SERVICE_UNAVAILABLE)
 _SEND_LESS_STATUSES = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.REQUEST_ENTITY_TOO_LARGE, HTTPStatus.GATEWAY_TIMEOUT)
+
+_Reply = TypeVar("_Reply", bound=BaseModel)
 
 
 class HubBusyError(AqdaqError):
@@ -65,12 +69,19 @@ class HubClient:
             SendLessError: The connection broke or timed out, or the batch was too large.
             AqdaqError: The hub cannot be reached, or refused the batch.
         """
-        future: Future[HubReply] = Future()
+        return await self._exchange(PATH, packed, HubReply)
+
+    async def poll(self, packed: bytes) -> PollReply:
+        """Send a packed `Poll`, and return the hub's reply. It raises as `post` does."""
+        return await self._exchange(REQUESTS_PATH, packed, PollReply)
+
+    async def _exchange(self, path: str, packed: bytes, reply_type: type[_Reply]) -> _Reply:
+        future: Future[_Reply] = Future()
 
         def run() -> None:
             if future.set_running_or_notify_cancel():
                 try:
-                    future.set_result(self._post(packed))
+                    future.set_result(self._parse_reply(self._post(path, packed), reply_type))
                 except Exception as error:
                     future.set_exception(error)
 
@@ -98,7 +109,7 @@ class HubClient:
                 socket.socket.shutdown(open_socket, socket.SHUT_RDWR)
         connection.close()
 
-    def _post(self, packed: bytes) -> HubReply:
+    def _post(self, path: str, packed: bytes) -> bytes:
         token = self._uplink.secret(self._folder)
         headers = {
             "Authorization": f"Bearer {token}",
@@ -111,7 +122,7 @@ class HubClient:
         try:
             # The hub may send an error and close the connection before it has read the batch.
             with suppress(BrokenPipeError, ConnectionResetError, ssl.SSLEOFError):
-                connection.request("POST", self._url.path + PATH, packed, headers)
+                connection.request("POST", self._url.path + path, packed, headers)
             with connection.getresponse() as response:
                 body = response.read(MAX_REPLY_BYTES)
         except (OSError, http.client.HTTPException) as error:
@@ -119,11 +130,11 @@ class HubClient:
             if is_reused and self._connection is connection:
                 # The hub closes idle connections, so try once more on a new one.
                 self._connection = None
-                return self._post(packed)
+                return self._post(path, packed)
             raise SendLessError(f"the connection to {self._uplink.url} broke: {_redacted(error, token)}.") from None
         if response.status != HTTPStatus.OK:
             raise self._error_for(response, body, token)
-        return self._parse_reply(body)
+        return body
 
     def _connect(self) -> http.client.HTTPConnection:
         host = self._url.hostname or ""
@@ -158,9 +169,9 @@ class HubClient:
                 raise InputError(f"uplink.ca_file: {path}: {error.strerror}. Name a PEM file.") from None
         return self._cached_tls_context
 
-    def _parse_reply(self, body: bytes) -> HubReply:
+    def _parse_reply(self, body: bytes, reply_type: type[_Reply]) -> _Reply:
         try:
-            return HubReply.model_validate_json(body)
+            return reply_type.model_validate_json(body)
         except ValidationError:
             raise AqdaqError(
                 f"the server at {self._uplink.url} is not an aqdaq hub. Check uplink.url, and the SIM card's credit."

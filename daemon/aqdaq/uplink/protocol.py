@@ -3,7 +3,7 @@
 import gzip
 import zlib
 from collections.abc import Mapping
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
 from pydantic import BaseModel, Field, ValidationError
 from pydantic_core import to_json
@@ -36,6 +36,8 @@ MAX_ALARM_LENGTH = 200
 
 #: Makes zlib expect a gzip header and checksum.
 _GZIP_WBITS = 16 + zlib.MAX_WBITS
+
+_Message = TypeVar("_Message", bound=Message)
 
 
 class TooLargeError(InputError):
@@ -91,6 +93,8 @@ class HubReply(BaseModel, strict=True, defer_build=True):
     cursor: Cursor | None
     #: The checkpoints of completed sync runs, oldest first. Sent only if the batch did not follow the cursor.
     marks: list[tuple[RevisionNumber, CheckpointId]] | None = None
+    #: Whether requests wait for the station. A hub of release 0.1.0 leaves this out, and so is never asked for any.
+    has_requests: bool = False
 
 
 def pack(batch: Mapping[str, object]) -> bytes:
@@ -99,18 +103,23 @@ def pack(batch: Mapping[str, object]) -> bytes:
 
 
 def unpack(packed: bytes) -> UplinkBatch:
-    """Decode and validate a batch.
+    """Decode and validate a batch. It raises as `unpack_as` does."""
+    return unpack_as(UplinkBatch, packed)
+
+
+def unpack_as(message_type: type[_Message], packed: bytes) -> _Message:
+    """Decode and validate what a station has sent.
 
     Raises:
         TooLargeError: It exceeds `MAX_UNPACKED_BYTES` or `MAX_VALUES`.
-        InputError: It is damaged, or is not a valid batch.
+        InputError: It is damaged, or is not a valid message of this type.
     """
     text = _decompress(packed)
     value_count = text.count(b",") + text.count(b"[") + text.count(b"{")
     if value_count > MAX_VALUES:
         raise TooLargeError(f"the batch has more than {MAX_VALUES} values. Send less at once.")
     try:
-        return UplinkBatch.model_validate_json(text)
+        return message_type.model_validate_json(text)
     except ValidationError as error:
         first = error.errors(include_input=False, include_url=False)[0]
         place = ".".join(map(str, first["loc"]))[:200] or "the batch"

@@ -1,7 +1,8 @@
 """The station's upload job. Every few minutes it sends the status, and then all the data that the hub lacks.
 
 A *sync run* sends what was written between two revisions, in as many batches as it takes. The hub stores its cursor
-in the same transaction as the rows, so nothing here needs to outlive the process.
+in the same transaction as the rows, so nothing here needs to outlive the process. Once the hub is up to
+date, the job fetches the requests that wait there.
 """
 
 import asyncio
@@ -29,6 +30,7 @@ from aqdaq.store.spool.logbook import Logbook
 from aqdaq.timebase import HOUR, SECOND
 from aqdaq.uplink.http_client import HubBusyError, HubClient, SendLessError
 from aqdaq.uplink.protocol import HubReply, pack
+from aqdaq.uplink.requests.runner import RequestRunner
 from aqdaq.uplink.status import running_status, stored_status
 
 #: The bytes of JSON in a batch. The budget grows while batches take under `QUICK_BATCH_S`, and shrinks when one fails.
@@ -64,6 +66,7 @@ class Sender:
         now: Callable[[], int],
         status: Callable[[], Mapping[str, Any]],
         client: HubClient | None = None,
+        requests: RequestRunner | None = None,
     ) -> None:
         """Prepare the uploads. Nothing is sent until `run` or `send`.
 
@@ -74,6 +77,7 @@ class Sender:
             now: Returns the present time, in milliseconds since 1970 UTC.
             status: Returns the daemon's status, of which the `alarms` are sent.
             client: Replaces the HTTP connection, for tests.
+            requests: Answers the hub's requests. Without it, none is fetched.
         """
         if station.file.uplink is None:
             raise ValueError("the station has no uplink")
@@ -84,6 +88,7 @@ class Sender:
         self._now = now
         self._daemon_status = status
         self._client = client or HubClient(station.file.uplink, station.folder)
+        self._requests = requests
         self._byte_budget = FIRST_BATCH_BYTES
         #: None while the hub's cursor is unknown.
         self._last_reply: HubReply | None = None
@@ -111,13 +116,15 @@ class Sender:
             await self.send()
 
     async def send(self) -> None:
-        """Send batches until the hub is up to date, or for `MAX_UPLOAD_S`.
+        """Send batches until the hub is up to date, and answer its requests. Stop after `MAX_UPLOAD_S`.
 
         Raises:
             AqdaqError: The database or the hub is unavailable, or the hub refused a batch.
         """
         try:
-            await self._send_batches()
+            deadline_s = asyncio.get_running_loop().time() + MAX_UPLOAD_S
+            if await self._send_batches(deadline_s):
+                await self._answer_requests(deadline_s)
         except AqdaqError as error:
             # The next upload begins with the status alone, which may get through where this batch does not.
             self._last_reply = None
@@ -135,20 +142,40 @@ class Sender:
         window_s = min(self._period_ms, HOUR) / SECOND
         return window_s * (0.05 + 0.85 * fraction)
 
-    async def _send_batches(self) -> None:
+    async def _answer_requests(self, deadline_s: float) -> None:
+        if self._requests is None or self._last_reply is None:
+            return
+        if not self._last_reply.has_requests:
+            self._requests.note_empty_queue()
+            return
+        answer = None
+        while self._last_reply:
+            poll = {"station": self._station.id, "follows": self._last_reply.cursor, "answer": answer}
+            reply = await self._client.poll(pack(poll))
+            if reply.request is None:
+                return
+            if answer and answer.uid == reply.request.uid:
+                raise AqdaqError("the hub did not take the answer to a request. Check that it runs this release.")
+            answer = await self._requests.answer(reply.request)
+            # The effect goes first, so that the hub's pages show it as soon as they say that the request is done.
+            if not await self._send_batches(deadline_s):
+                return
+
+    async def _send_batches(self, deadline_s: float) -> bool:
+        """Return whether the hub was up to date before `deadline_s`, which is on the event loop's clock."""
         loop = asyncio.get_running_loop()
-        deadline_s = loop.time() + MAX_UPLOAD_S
         resyncs = 0
         while loop.time() < deadline_s:
             outcome = await self._step()
             if outcome is _StepOutcome.UP_TO_DATE:
-                return
+                return True
             if outcome is _StepOutcome.RESYNC:
                 resyncs += 1
             if resyncs > _MAX_RESYNCS:
                 raise AqdaqError(
                     "the hub is receiving other data under this station's token. Check that no second station uses it."
                 )
+        return False
 
     async def _step(self) -> _StepOutcome:
         """Send at most one batch."""

@@ -107,6 +107,11 @@ def change_station(connection: Connection, key: int, **values: Any) -> None:
     connection.execute(_CHANGE, {"key": key, **values})
 
 
+def set_revision(connection: Connection, name: str, revision: int) -> None:
+    """Set the counter from which a transaction on a station's copy takes its revision number."""
+    connection.execute(update(schema.station).filter_by(name=name).values(revision=revision))
+
+
 def put_offline_alarms(connection: Connection, alarms: Iterable[tuple[int, Alarm]]) -> None:
     """Store `station-silent` alarms, raised or cleared. Each is given with the key of its station."""
     for key, alarm in alarms:

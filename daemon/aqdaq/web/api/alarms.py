@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field
 
 from aqdaq.alarms.manager import send_test
 from aqdaq.processing.edits.base import MAX_REASON, Outcome, Reason
+from aqdaq.web.api.controls import ControlsDep
 from aqdaq.web.common.daemon_protocol import BackendDep, Who
 
 router = APIRouter(prefix="/api/v1", tags=["alarms"])
@@ -33,10 +34,9 @@ async def active_alarms(backend: BackendDep) -> list[dict[str, Any]]:
 
 
 @router.post("/alarms/acknowledge")
-async def acknowledge_alarm(request: Acknowledgement, backend: BackendDep, who: Who) -> dict[str, Any]:
+async def acknowledge_alarm(request: Acknowledgement, controls: ControlsDep) -> dict[str, Any]:
     """Acknowledge an alarm. It stays active until its cause has gone. Doing it again only adds the comment."""
-    alarm = await backend.alarms.acknowledge(request.kind, request.subject, who, request.comment.strip())
-    return backend.alarms.describe(backend.station, [alarm])[0]
+    return await controls.acknowledge(request.kind, request.subject, request.comment.strip())
 
 
 @router.post("/alarms/test")

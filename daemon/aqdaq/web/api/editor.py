@@ -1,14 +1,15 @@
 """How a route applies an edit: in the name of its user, or as a dry run, and with the same answer for every edit."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Protocol, Self
 
 from fastapi import Depends, Request
 
 from aqdaq.config.station import Station
-from aqdaq.processing.edits.base import Edit, MeanChange
+from aqdaq.processing.edits.base import Edit, MeanChange, Outcome
+from aqdaq.store.db.accounts import Role
 from aqdaq.web.common.authenticator import User
-from aqdaq.web.common.daemon_protocol import Backend, BackendDep, Who
+from aqdaq.web.common.daemon_protocol import Backend, Who
 from aqdaq.web.common.errors import HttpError
 from aqdaq.web.views.months import MonthMean
 
@@ -45,10 +46,28 @@ class Effect:
     months: list[MonthChange] | None
 
 
-@dataclass(frozen=True)
-class Editor:
-    """Applies the edit of one request. A route that takes an `EditorDep` has the query parameter `dry_run`."""
+def effect_of(outcome: Outcome, *, dry_run: bool) -> Effect:
+    """Convert an edit's outcome to the route's answer."""
+    revision = None if dry_run else outcome.revision
+    return Effect(revision, outcome.hours, outcome.notes, [MonthChange.of(month) for month in outcome.months])
 
+
+class Editor(Protocol):
+    """Applies the edit of one request. A route that takes an `EditorDep` has the query parameter `dry_run`.
+
+    A hub serves such a route for each of its stations, with an editor of its own that asks the station.
+    """
+
+    @property
+    def station(self) -> Station:
+        """The station file, for the UTC offset and the names of channels and instruments."""
+
+    async def apply(self, edit: Edit) -> Effect:
+        """Apply an edit, or only try it if the request is a dry run, and return the route's answer."""
+
+
+@dataclass(frozen=True)
+class _StationEditor:
     backend: Backend
     who: str
     dry_run: bool
@@ -57,21 +76,17 @@ class Editor:
 
     @property
     def station(self) -> Station:
-        """The station file, for the UTC offset and the names of channels and instruments."""
         return self.backend.station
 
     async def apply(self, edit: Edit) -> Effect:
-        """Apply an edit, or only try it if the request is a dry run, and return the route's answer."""
         if self.user:
-            require_role(self.user, edit)
+            require_role(self.user, edit.required_role)
         outcome = await self.backend.apply(edit, self.who, keep=not self.dry_run)
-        revision = None if self.dry_run else outcome.revision
-        return Effect(revision, outcome.hours, outcome.notes, [MonthChange.of(month) for month in outcome.months])
+        return effect_of(outcome, dry_run=self.dry_run)
 
 
-def require_role(user: User, edit: Edit) -> None:
-    """Raise a 403 error unless the user's role may make this edit."""
-    needed = edit.required_role
+def require_role(user: User, needed: Role) -> None:
+    """Raise a 403 error unless the user has this role, or one above it."""
     if not user.may(needed):
         raise HttpError(
             403,
@@ -80,8 +95,12 @@ def require_role(user: User, edit: Edit) -> None:
         )
 
 
-async def _editor(request: Request, backend: BackendDep, who: Who, dry_run: bool = False) -> Editor:
-    return Editor(backend, who, dry_run, getattr(request.state, "user", None))
+async def editor_for(request: Request, who: Who, dry_run: bool = False) -> Editor:
+    """Return the editor of a request: that of the running station, unless the application is a hub's."""
+    if hub_editor := getattr(request.app.state, "hub_editor", None):
+        editor: Editor = await hub_editor(request, dry_run=dry_run)
+        return editor
+    return _StationEditor(request.app.state.backend, who, dry_run, getattr(request.state, "user", None))
 
 
-EditorDep = Annotated[Editor, Depends(_editor)]
+EditorDep = Annotated[Editor, Depends(editor_for)]

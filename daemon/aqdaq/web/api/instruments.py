@@ -11,7 +11,7 @@ from aqdaq.acquisition.status import describe_run
 from aqdaq.errors import AqdaqError
 from aqdaq.metrology.verdict import CheckRole
 from aqdaq.processing.edits.base import MAX_REASON
-from aqdaq.processing.edits.note import note_subject
+from aqdaq.web.api.controls import ControlsDep
 from aqdaq.web.common.daemon_protocol import Backend, BackendDep, Who
 from aqdaq.web.common.worker_pool import run_in_thread
 from aqdaq.web.views.series import Trace, thinned_trace
@@ -53,12 +53,10 @@ async def status(backend: BackendDep) -> dict[str, Any]:
 
 
 @router.post("/instruments/{name}/checks", status_code=202)
-async def start_check(name: str, backend: BackendDep, who: Who, request: CheckRequest | None = None) -> dict[str, Any]:
+async def start_check(name: str, controls: ControlsDep, request: CheckRequest | None = None) -> dict[str, Any]:
     """Start a check, and answer at once. Follow it at `checks/current` until its `phase` is `done`."""
     request = request or CheckRequest()
-    sequencer = backend.live.sequencer
-    run = sequencer.launch(sequencer.plan(name, who, request.kind, request.role, request.cylinder))
-    return describe_run(run, backend.station)
+    return await controls.start_check(name, request.kind, request.role, request.cylinder)
 
 
 @router.get("/instruments/{name}/checks/current")
@@ -107,9 +105,9 @@ async def set_maintenance(name: str, request: Maintenance, backend: BackendDep, 
 
 
 @router.post("/logbook", status_code=204)
-async def write_in_logbook(note: Note, backend: BackendDep, who: Who) -> None:
+async def write_in_logbook(note: Note, controls: ControlsDep) -> None:
     """Add a note to the logbook. This works while the database is unavailable."""
-    backend.live.context.logbook.write("note", note_subject(backend.station, note.instrument), note.text, who)
+    await controls.write_note(note.text, note.instrument)
 
 
 def _current_run(backend: Backend, name: str) -> CheckRun:

@@ -9,6 +9,7 @@ from fastapi import Depends, Request
 from aqdaq.config.station import Station
 from aqdaq.store.db.connection import Location
 from aqdaq.store.db.reader import StationReader
+from aqdaq.store.request_policy import RequestPolicy
 from aqdaq.web.common.child_tasks import with_reader
 from aqdaq.web.common.worker_pool import WorkerPool
 
@@ -36,6 +37,20 @@ class StationData:
     live: Station | None = None
     #: Brings the readings that wait in the spool into the database.
     commit_spool: Callable[[], Awaitable[None]] = _do_nothing
+    #: What the station accepts from this process, if that is its hub.
+    policy: RequestPolicy | None = None
+
+    @property
+    def takes_edits(self) -> bool:
+        """Whether the data can be edited from here: on the station itself, or by a request that it accepts."""
+        return self.policy is None or "edits" in self.policy.accept
+
+    @property
+    def instrument_names(self) -> list[str]:
+        """The instruments of the station file. A hub knows them only of a station that accepts requests."""
+        if self.live:
+            return list(self.live.instruments)
+        return list(self.policy.instruments) if self.policy else []
 
     async def query(self, function: Callable[[StationReader], Result], *, commit_first: bool = True) -> Result:
         """Call `function` with a reader in a thread, and return its result.

@@ -1,0 +1,147 @@
+"""The hub's `Editor` and `Controls`: where a station would act, they queue a request for it."""
+
+from dataclasses import asdict, dataclass
+from typing import NoReturn
+
+from fastapi import Request, Response
+from fastapi.responses import JSONResponse
+from sqlalchemy import Connection
+
+from aqdaq.acquisition.checks.run import CheckKind
+from aqdaq.config.station import Station
+from aqdaq.errors import InputError, UnknownNameError
+from aqdaq.hub.context import HubContext
+from aqdaq.hub.requests.listing import describe_request
+from aqdaq.hub.requests.preview import try_edit
+from aqdaq.hub.requests.queue import StationQueue, find_request, require_accepted
+from aqdaq.hub.requests.stand_in import stand_in_station
+from aqdaq.metrology.verdict import CheckRole
+from aqdaq.processing.edits import AddNote
+from aqdaq.processing.edits.base import Edit
+from aqdaq.processing.request_policy import request_policy
+from aqdaq.store.db.reader import StationReader
+from aqdaq.store.hub.duplicates import DUPLICATED
+from aqdaq.store.hub.incoming import SILENT
+from aqdaq.store.hub.stations import station_named
+from aqdaq.store.records import Alarm
+from aqdaq.store.replication.progress import Progress
+from aqdaq.uplink.requests.actions import AcknowledgeAlarm, Action, StartCheck, UndoChange
+from aqdaq.uplink.requests.messages import Basis
+from aqdaq.web.api.editor import effect_of
+from aqdaq.web.common.authenticator import User
+
+
+class HubResponse(Exception):
+    """Ends a station's route with the hub's own response, which has another status or more fields than the route's."""
+
+    def __init__(self, response: Response) -> None:
+        super().__init__()
+        self.response = response
+
+
+@dataclass(frozen=True)
+class HubEditor:
+    """Previews or queues what one HTTP request asks of a station. Each method ends by raising `HubResponse`."""
+
+    context: HubContext
+    #: The stand-in for the station file.
+    station: Station
+    user: User
+    dry_run: bool
+    #: That of the preview which the user saw, if the client has sent it.
+    basis: Basis | None
+
+    async def apply(self, edit: Edit) -> NoReturn:
+        """Try an edit on the hub's copy, which refuses what the station would. Queue it, unless this is a dry run."""
+
+        def work(connection: Connection) -> Response:
+            queue = self._queue(connection)
+            action = queue.allowed_action(edit, self.user)
+            present_basis = queue.present_basis()
+            # An undo is tried by the hub's own revision number, and any other edit as the station will get it.
+            tried = action if isinstance(action, Edit) and not isinstance(action, UndoChange) else edit
+            revision = _last_revision(queue.progress) + queue.revision_shift
+            trial = try_edit(connection, self.station, tried, revision, queue.station_time(), self.user.who)
+            if not self.dry_run:
+                return self._add(connection, action)
+            effect = asdict(effect_of(trial.outcome, dry_run=True))
+            return JSONResponse(effect | {"basis": str(present_basis), "estimate": trial.is_estimate})
+
+        raise HubResponse(await self.context.write(work))
+
+    async def write_note(self, text: str, instrument: str | None) -> NoReturn:
+        """Queue a note for the logbook."""
+        await self.apply(AddNote(text=text, instrument=instrument))
+
+    async def start_check(
+        self, instrument: str, kind: CheckKind, role: CheckRole | None, cylinder: str | None
+    ) -> NoReturn:
+        """Queue a check that needs nobody on site."""
+
+        def work(connection: Connection) -> Response:
+            reader = StationReader(connection, self.station.id)
+            require_accepted(reader, "checks")
+            kinds_by_instrument = request_policy(reader).instruments
+            if instrument not in kinds_by_instrument:
+                raise UnknownNameError("instrument", instrument, kinds_by_instrument)
+            if cylinder is not None:
+                raise InputError("cylinder: a portable cylinder needs a person to connect it. Run that check on site.")
+            if kind not in kinds_by_instrument[instrument]:
+                raise InputError(
+                    f"{instrument} cannot run a {kind} check with nobody on site. See its `checks` in the station file."
+                )
+            return self._add(connection, StartCheck(instrument=instrument, kind=kind, role=role))
+
+        raise HubResponse(await self.context.write(work))
+
+    async def acknowledge(self, kind: str, subject: str, comment: str) -> NoReturn:
+        """Queue the acknowledgement of an alarm that is active in the hub's copy."""
+
+        def work(connection: Connection) -> Response:
+            reader = StationReader(connection, self.station.id)
+            require_accepted(reader, "edits")
+            active = {(alarm.kind, alarm.subject): alarm for alarm in active_station_alarms(reader)}
+            if (kind, subject) not in active:
+                raise UnknownNameError("active alarm", f"{kind} {subject}", map(" ".join, active))
+            since = active[kind, subject].since
+            return self._add(connection, AcknowledgeAlarm(kind=kind, subject=subject, since=since, comment=comment))
+
+        raise HubResponse(await self.context.write(work))
+
+    def _queue(self, connection: Connection) -> StationQueue:
+        return StationQueue(connection, self.station.id, self.context.now())
+
+    def _add(self, connection: Connection, action: Action) -> Response:
+        queue = self._queue(connection)
+        number = queue.add(action, self.user, self.basis)
+        entry = describe_request(find_request(connection, queue.station, number, self.context.now()))
+        return JSONResponse(asdict(entry), 202, {"Location": entry.url})
+
+
+async def hub_editor(request: Request, *, dry_run: bool) -> HubEditor:
+    """Make the editor for the station that a request's path names.
+
+    Raises:
+        UnknownNameError: The hub has no such station.
+        HttpError: 403, if the station accepts nothing.
+    """
+    context: HubContext = request.app.state.hub_context
+
+    def read(connection: Connection) -> Station:
+        reader = StationReader(connection, station_named(connection, request.path_params["station"]).name)
+        if not request_policy(reader).accept:
+            require_accepted(reader, "checks" if request.url.path.endswith("/checks") else "edits")
+        return stand_in_station(reader)
+
+    station = await context.query(read)
+    basis = Basis.parse(request.query_params["basis"]) if "basis" in request.query_params else None
+    return HubEditor(context, station, request.state.user, dry_run, basis)
+
+
+def active_station_alarms(reader: StationReader) -> list[Alarm]:
+    """Return the alarms that are active in a station's copy, other than those that the hub raised itself."""
+    return [alarm for alarm in reader.alarms() if alarm.cleared is None and alarm.kind not in (SILENT, DUPLICATED)]
+
+
+def _last_revision(progress: Progress) -> int:
+    return progress.cursor.revision if progress.cursor else 0

@@ -1,0 +1,43 @@
+"""Storing and looking up what a station accepts from its hub."""
+
+from aqdaq.config.base import SettingError
+from aqdaq.config.cross_checks import require_checkable
+from aqdaq.config.instruments import MANUAL
+from aqdaq.config.station import Station
+from aqdaq.store.db.reader import StationReader
+from aqdaq.store.db.transaction import Transaction
+from aqdaq.store.request_policy import RequestPolicy
+
+
+def request_policy(reader: StationReader) -> RequestPolicy:
+    """Return the present policy. A station that has stored none, such as one of release 0.1.0, accepts nothing."""
+    records = reader.records(RequestPolicy)
+    return records[-1].body if records else RequestPolicy()
+
+
+def store_request_policy(tx: Transaction, station: Station) -> None:
+    """Store the station file's policy if it has changed."""
+    uplink = station.file.uplink
+    policy = RequestPolicy()
+    if uplink and uplink.accept:
+        instruments = {name: _unattended_checks(station, name) for name in station.instruments}
+        policy = RequestPolicy(accept=sorted(set(uplink.accept)), instruments=instruments)
+    if policy != request_policy(tx):
+        tx.add_record(policy, subject=station.id, time=tx.now, reason="the station file changed")
+
+
+def _unattended_checks(station: Station, instrument: str) -> list[str]:
+    try:
+        require_checkable(instrument, station.instruments, station.channels)
+    except SettingError:
+        return []
+    checks = station.instruments[instrument].checks
+    kinds = []
+    if checks.source_for(checks.role) != MANUAL:
+        kinds += ["zero-span", "zero-only"]
+    if checks.source_for("calibration") != MANUAL:
+        if checks.multipoint:
+            kinds.append("multipoint")
+        if checks.titration:
+            kinds.append("titration")
+    return kinds
