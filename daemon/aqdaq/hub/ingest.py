@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 from fastapi import Request, Response
-from pydantic import BaseModel
 from sqlalchemy import Connection
 from starlette.requests import ClientDisconnect
 
@@ -183,7 +182,7 @@ class BatchReceiver:
         return await self._handle(request, answer_poll)
 
     async def _handle(
-        self, request: Request, work: Callable[[HubDatabase, int, str, bytes, int], BaseModel]
+        self, request: Request, work: Callable[[HubDatabase, int, str, bytes, int], HubReply | PollReply]
     ) -> Response:
         version = request.path_params["version"]
         if version != str(VERSION):
@@ -206,7 +205,7 @@ class BatchReceiver:
             raise _retry_later_error("the hub's database is unavailable.") from None
         self._has_logged_outage = False
         self._key_by_token_hash[digest(token)] = station_key
-        return Response(reply.model_dump_json(), media_type="application/json")
+        return Response(reply.to_json(), media_type="application/json")
 
     async def _station_key(self, token: str) -> int:
         cached_key = self._key_by_token_hash.get(digest(token))

@@ -27,7 +27,7 @@ from aqdaq.processing.equipment.current import CurrentEquipment, read_current_eq
 from aqdaq.processing.writing.writer import Writer
 from aqdaq.scheduler import Scheduler
 from aqdaq.service.alarm_monitor import AlarmMonitor
-from aqdaq.service.jobs import ALARMS, REPORTS, REVIEW, plan_jobs
+from aqdaq.service.jobs import ALARMS, REPORTS, plan_jobs, save_edit
 from aqdaq.service.services import Services
 from aqdaq.store.db.connection import DatabaseUnavailableError
 from aqdaq.store.locks import FileLock, claim_state_dir, prepare_state_dir
@@ -142,12 +142,9 @@ class Daemon:
         Returns:
             What the edit changed, or would change.
         """
-        outcome = await self.writer.apply(edit, who, keep=keep)
         if keep:
-            await self.services.read_equipment()
-            self.jobs.run_now(REPORTS)
-            self.jobs.run_now(REVIEW)
-        return outcome
+            return await save_edit(self.services, edit, who)
+        return await self.writer.apply(edit, who, keep=False)
 
     async def accept_clock(self, reason: str, who: str, *, dry_run: bool = False) -> Outcome:
         """Take a person's word that the clock is right now, also while the database is unavailable.

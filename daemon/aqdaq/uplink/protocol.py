@@ -93,8 +93,12 @@ class HubReply(BaseModel, strict=True, defer_build=True):
     cursor: Cursor | None
     #: The checkpoints of completed sync runs, oldest first. Sent only if the batch did not follow the cursor.
     marks: list[tuple[RevisionNumber, CheckpointId]] | None = None
-    #: Whether requests wait for the station. A hub of release 0.1.0 leaves this out, and so is never asked for any.
+    #: Whether requests wait for the station. It is sent only if true, and so never by a hub of release 0.1.0.
     has_requests: bool = False
+
+    def to_json(self) -> str:
+        """Encode the reply for the wire."""
+        return self.model_dump_json(exclude=None if self.has_requests else {"has_requests"})
 
 
 def pack(batch: Mapping[str, object]) -> bytes:

@@ -142,3 +142,7 @@ class PollReply(BaseModel, strict=True, defer_build=True):
     """The oldest request that the station has not answered, if there is one."""
 
     request: Delivery | None
+
+    def to_json(self) -> str:
+        """Encode the reply for the wire."""
+        return self.model_dump_json()
