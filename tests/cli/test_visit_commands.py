@@ -61,7 +61,7 @@ def test_a_swap_records_the_serial_number_from_the_start_of_the_work_and_can_be_
     assert "New hours are uncorrected until a check passes. The analyzer is now SN 77." in stopped.out
     visit = console.call("GET", "instruments/ozone/visits/current")
     (unit,) = typing("", "analyzer", "list", "--json").json()
-    assert (unit["serial"], unit["start"]) == ("SN 77", visit["adjusted"])
+    assert (unit["serial"], unit["installed"]) == ("SN 77", visit["adjusted"])
     wait_for(lambda: console.instrument("ozone")["mode"] == "sample")
 
 
