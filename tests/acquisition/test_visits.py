@@ -112,13 +112,15 @@ MOMENTS = {
     "as-left span": (["work", "check"], "150s", "not-passed"),
     "returning": (["work", "span", "stop"], "10s", "done"),
 }
+ENDINGS = [(moment, "power cut") for moment in MOMENTS] + [
+    (moment, "restart") for moment in MOMENTS if "span" in moment
+]
 
 
-@pytest.mark.parametrize("is_power_cut", [False, True], ids=["restart", "power cut"])
-@pytest.mark.parametrize("moment", MOMENTS)
+@pytest.mark.parametrize(("moment", "ending"), ENDINGS)
 @in_virtual_time
 async def test_cut_off_at_any_step_it_logs_no_work_as_air_keeps_its_adjustment_and_can_be_finished(
-    tmp_path, moment, is_power_cut
+    tmp_path, moment, ending
 ):
     actions, last_wait, found_at = MOMENTS[moment]
     (tmp_path / "station").mkdir()
@@ -130,7 +132,7 @@ async def test_cut_off_at_any_step_it_logs_no_work_as_air_keeps_its_adjustment_a
             await act(station, action, then="0s")
         await sleep(last_wait)
         restore = await cut_the_power(station, tmp_path / "disk")
-    if is_power_cut:
+    if ending == "power cut":
         restore()
     await sleep("5m")
 

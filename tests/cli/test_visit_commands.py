@@ -48,7 +48,8 @@ def test_a_recalibration_is_left_by_a_dropped_connection_and_by_ctrl_c_and_taken
     finished = typing("spam\nspan\n\n", "recalibrate", "ozone")
     assert finished.status == 0, finished.err
     assert "Press Enter, or type one of: zero, span, stop." in finished.err
-    assert "The recalibration is finished. Channel o3 as found: zero 0.0 ppb; span 400.0 ppb" in finished.out
+    assert finished.out.endswith("The recalibration is finished.\n")
+    assert "O3 as left: zero 0.0 ppb; span 400.0 ppb, expected 400." in typing("", "logbook", "--kind", "visit").out
     assert (console.instrument("ozone")["mode"], console.instrument("ozone")["visit"]) == ("sample", None)
     assert typing("", "recalibrate", "ozone", "--stop").status == 1
 

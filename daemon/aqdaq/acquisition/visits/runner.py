@@ -89,6 +89,8 @@ class Visits:
                 impossible.update(GAS_ACTIONS)
             if run is None or not run.is_measuring:
                 impossible.add("sample")
+            else:
+                impossible.update(gas for gas in GAS_ACTIONS if gas == run.gas)
         return [action for action in ACTIONS[visit.step] if action not in impossible]
 
     async def start(
@@ -339,7 +341,7 @@ class Visits:
     def _end(self, visit: Visit) -> None:
         is_in_maintenance = bool(self._context.mode_log.current.get(visit.instrument, 0) & Flag.MAINTENANCE)
         visit.outcome = wording.outcome(visit, is_in_maintenance)
-        self._log(visit, f"{wording.NOUNS[visit.kind]} {visit.outcome}", visit.who)
+        self._log(visit, wording.closing_entry(visit, self._sequencer.station), visit.who)
         self._enter(visit, "done")
 
     # Their steps

@@ -58,7 +58,7 @@ def label(visit: Visit, action: Action) -> str:
 
 
 def outcome(visit: Visit, still_in_maintenance: bool) -> str:
-    """Say how a routine has ended. The words follow its noun, as in "recalibration is finished. As found: ..."."""
+    """Say how a routine has ended. The words follow its noun, as in "recalibration is finished."."""
     if visit.adjusted is None:
         sentences = ["ended with nothing changed."]
     elif visit.has_passed:
@@ -69,12 +69,19 @@ def outcome(visit: Visit, still_in_maintenance: bool) -> str:
         sentences.append(f"The analyzer is now {visit.serial}.")
     elif visit.kind == "swap" and visit.adjusted is not None:
         sentences.append("No new serial number was recorded.")
-    for title, checks in (("as found", visit.as_found), ("as left", visit.as_left)):
-        for check in checks:
-            if check.verdict != "aborted" and check.zero is not None:
-                sentences.append(f"Channel {check.channel} {title}: {describe_responses(check)}.")
     if still_in_maintenance:
         sentences.append("Maintenance was switched on separately, and is still on.")
+    return " ".join(sentences)
+
+
+def closing_entry(visit: Visit, station: Station) -> str:
+    """Word the end of a routine for the logbook, with each channel's responses before and after."""
+    sentences = [f"{NOUNS[visit.kind]} {visit.outcome}"]
+    for check in sorted([*visit.as_found, *visit.as_left], key=lambda check: (check.channel, check.time)):
+        channel = station.channels.get(check.channel)
+        if channel and check.verdict != "aborted" and check.zero is not None:
+            occasion = "as left" if check in visit.as_left else "as found"
+            sentences.append(f"{channel.gas or check.channel} {occasion}: {describe_responses(check)}.")
     return " ".join(sentences)
 
 

@@ -40,6 +40,7 @@ def make_environment(extra_templates: Path | None = None) -> Environment:
         "unit": formatting.unit_sign,
         "when": when,
         "dated": dated,
+        "alarm_text": alarm_text,
         "month_name": formatting.month_name,
         "sentence": sentence,
         "segment": segment,
@@ -106,6 +107,13 @@ def dated(text: str, time: str) -> str:
             return match[0]
 
     return re.sub(pattern, rewrite, text)
+
+
+def alarm_text(text: str, since: str) -> str:
+    """Word an alarm that was raised at `since` for the console, where buttons take the place of its commands."""
+    without_commands = re.sub(r" If [\w ]+: [\w ]*`[^`]*`\.", "", text)
+    with_dates = re.sub(r"\b(\d{4}-\d\d-\d\dT\d\d:\d\d)(?![:\d])", rf"\1:00{since[-6:]}", without_commands)
+    return dated(with_dates, since)
 
 
 def sentence(text: str) -> str:
