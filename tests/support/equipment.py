@@ -3,7 +3,7 @@
 import pytest
 
 from aqdaq.errors import InputError
-from aqdaq.processing.edits.equipment_alignment import align_with_equipment
+from aqdaq.processing.edits import UndoRevision
 from aqdaq.timebase import DAY, HOUR
 from tests.support.stations import NOX, OZONE
 
@@ -47,12 +47,8 @@ def snapshot(bench):
         return {name: (reader.checks(name), reader.hours(name).tobytes()) for name in reader.names()}
 
 
-def take_back(bench, number, converter_since=None):
-    """Does for the equipment what an undo does."""
-    with bench.store.transaction(bench.now, "undone", "ada") as tx:
-        (revision,) = tx.revisions(number - 1, number)
-        tx.add_undo(revision, "a mistake")
-        align_with_equipment(tx, converter_since)
+def take_back(bench, revision):
+    return bench.edit(UndoRevision(revision=revision, reason="a mistake"))
 
 
 def assert_refused(bench, edit, message):

@@ -6,6 +6,8 @@ from aqdaq.config.base import error_at_key
 from aqdaq.config.changes import channel_changes
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.config.station import Station
+from aqdaq.processing.equipment.converters import converter_at
+from aqdaq.processing.equipment.cylinders import read_cylinders
 from aqdaq.processing.linked_channels import dependents, group_members
 from aqdaq.processing.rebuild import rebuild_hours, rebuild_minutes_and_hours_by_window
 from aqdaq.processing.request_policy import store_request_policy
@@ -131,6 +133,7 @@ def apply_station_file(tx: Transaction, station: Station) -> None:
     for name in changed:
         if name not in added:
             tx.log("settings", name, f"settings changed: {channel_changes(tx.settings(name), in_file[name])}")
+            _log_overridden_changes(tx, name, in_file[name])
         _store_settings(tx, name, in_file[name], since)
     for name in removed:
         tx.put_series(replace(tx.series[name], position=None))
@@ -144,6 +147,21 @@ def apply_station_file(tx: Transaction, station: Station) -> None:
         rebuild_hours(tx, name, since, LATEST)
     if stale:
         tx.touch_months_from(since)
+
+
+def _log_overridden_changes(tx: Transaction, channel: str, new: ChannelSettings) -> None:
+    """Say so if the file has a new span gas or converter efficiency, and a record goes before it."""
+    old = tx.settings(channel)
+    if new.span and new.span != old.span:
+        gas = read_cylinders(tx).gas_in_use(channel, new, "calibration", LATEST)
+        if gas and (gas.id, gas.value) != (new.span.id, new.span.value):
+            text = f"the new `span` is not used: {gas.id} is on record with {gas.value:g} {new.unit}."
+            tx.log("settings", channel, f"{text} Use `aqdaq cylinder connect` or `aqdaq cylinder amend`.")
+    if old.derive and new.derive and new.derive.converter_efficiency != old.derive.converter_efficiency:
+        efficiency = converter_at(tx, channel)
+        if efficiency and efficiency.since is not None:
+            text = f"the new `converter_efficiency` is not used: {efficiency.describe()} is on record."
+            tx.log("settings", channel, f"{text} Use `aqdaq converter`.")
 
 
 def new_series(reader: StationReader, name: str, kind: SeriesKind, unit: str) -> StoredSeries:

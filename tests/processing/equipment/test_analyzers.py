@@ -94,7 +94,7 @@ def test_a_dated_efficiency_holds_through_a_recompute_and_a_reload_until_it_is_t
     assert station.hours("no2")["value"] == pytest.approx([20] * 240)
     assert station.hours("nox")["value"] == pytest.approx([50] * 240)
 
-    take_back(station, outcome.revision, day(station, 6))
+    take_back(station, outcome.revision)
     assert snapshot(station) == original
 
 

@@ -16,6 +16,7 @@ from aqdaq.processing.edits import (
     ConnectCylinder,
     ImportChecks,
     Recompute,
+    SetConverter,
 )
 from aqdaq.processing.edits.imports import ImportedCheck
 from aqdaq.store.spool.format import SpoolBatch
@@ -112,6 +113,17 @@ def test_amending_the_station_files_cylinder_holds_through_a_recompute_and_a_rel
     assert [check.span_gas for check in stored_checks(station)] == [
         Gas(388, pytest.approx(3.88), 10, "cylinder-7")
     ] * 12
+
+
+def test_the_logbook_says_when_a_record_goes_before_a_changed_station_file(station):
+    station.edit(change(station, 0))
+    station.edit(SetConverter(instrument="nox", efficiency=0.9))
+    station.configure(STATION.replace("value = 400", "value = 410").replace("efficiency = 1.0", "efficiency = 0.95"))
+    unused = [text.split(". ")[0] for text in logbook(station, "settings") if "is not used" in text]
+    assert sorted(unused) == [
+        "the new `converter_efficiency` is not used: 90 % (u 0.5 %) is on record",
+        *["the new `span` is not used: B is on record with 500 ppb"] * 2,
+    ]
 
 
 def test_an_amendment_changes_only_the_figures_that_it_gives(station):
