@@ -129,3 +129,9 @@ def test_24_numbered_columns_beside_a_time_of_day_are_no_hours(tmp_path):
     sensors = ",".join(f"T{number}" for number in range(1, 25))
     text = f"time,NO2,{sensors}\n2024-01-15 00:00,7,{CELLS}\n2024-01-15 01:00,8,{CELLS}\n"
     assert read(tmp_path, text).values() == [7, 8]
+
+
+def test_a_header_that_lacks_an_hour_is_refused(tmp_path):
+    text = f"date,gas,{ONE_TO_24.replace('H07', 'H')}\n2024-01-15,NO2,{CELLS}\n"
+    with pytest.raises(InputError, match="line 1: it has 23 columns of hours, from 'H01' to 'H24'"):
+        read(tmp_path, text)

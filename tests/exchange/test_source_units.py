@@ -46,3 +46,9 @@ def test_a_mass_of_nitrogen_is_refused_for_a_gas_that_has_none(tmp_path):
 def test_aqs_unit_codes_for_pphm_and_ppt(tmp_path, code, ppb):
     line = f"RD|I|06|059|0007|42602|1|1|{code}|074|20150515|05:00|2.5{'|' * 15}\n"
     assert parse(save(tmp_path, line)).values() == pytest.approx([ppb])
+
+
+@pytest.mark.parametrize(("name", "ppb"), [("NO2ppm", 2000), ("ROOFugm3", 2 / 1.9125), ("Appt", 2)])
+def test_a_unit_may_be_joined_to_a_name_in_capitals(tmp_path, name, ppb):
+    path = save(tmp_path, f"time,{name}\n2024-01-15 00:00,2\n2024-01-15 01:00,2\n")
+    assert parse(path, map={name: "no2"}, accept=("mean",)).values() == pytest.approx([ppb] * 2, rel=1e-4)

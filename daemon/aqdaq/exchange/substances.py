@@ -56,7 +56,7 @@ _SUBSTANCES = (
     Substance("H2S", "42402", None, "hydrogen sulphide|hydrogen sulfide"),
     Substance("NH3", "42604", 35, "ammonia"),
     Substance("N2O", None, None, "nitrous oxide"),
-    Substance("C6H6", "45201", 20, "benzene"),
+    Substance("C6H6", "45201", 20, "benzene|benzol|benceno|benzène"),
     Substance("PM10", "81102", 5, "PM10 particulate matter|PM<sub>10</sub> particulate matter|pm10_mass"),
     Substance(
         "PM2.5",

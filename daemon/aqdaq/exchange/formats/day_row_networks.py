@@ -22,7 +22,9 @@ class Network:
 
     def completed(self, roles: ColumnRoles) -> ColumnRoles:
         """Add the network's substances, units and sites to the roles of a long table."""
-        roles = replace(roles, format=f"{roles.format} ({self.name})", substance_name=self._substance)
+        roles = replace(
+            roles, format=f"{roles.format} ({self.name})", substance_name=self._substance, already_corrected=True
+        )
         if roles.values[0].unit_column is None and not roles.values[0].unit:
             roles = replace(roles, values=[replace(roles.values[0], unit_column=roles.substance)], read_unit=self._unit)
         site = [column for name in self.site_names for column in roles.table.find(name)[:1]]

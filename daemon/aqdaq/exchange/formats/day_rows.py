@@ -36,23 +36,33 @@ _CALENDAR_NAMES = (
     ("month", "mon", "mes", "mese", "mois", "monat", "maand", "месяц", "月"),
     ("day", "dia", "giorno", "jour", "tag", "dag", "день", "日"),
 )
+#: So many numbered columns are hours, of which some may have been lost.
+_FEWEST_HOURS = 20
 _CALENDAR_RANGES = (range(1900, 2200), range(1, 13), range(1, 32))
 
 
 @dataclass(frozen=True)
 class _HourColumns:
-    """24 columns whose names differ only in the hour, in order of time."""
+    """Columns whose names differ only in the hour, in order of time."""
 
     columns: list[int]
-    #: 0, or 1 where the hours are numbered by their end.
-    first_hour: int
+    numbers: list[int]
     label: str
+
+    @property
+    def first_hour(self) -> int:
+        """Return 0, or 1 where the hours are numbered by their end."""
+        return self.numbers[0]
+
+    @property
+    def is_whole_day(self) -> bool:
+        return self.numbers in (list(range(24)), list(range(1, 25)))
 
 
 def recognise(grid: Grid, options: ImportOptions) -> ColumnRoles | None:
     """Return the column roles if the grid has a row for each day."""
     for index, (_, cells) in enumerate(grid.head):
-        if len(cells) > 24 and not any(map(is_time, cells)) and (series := _hour_columns(cells)):
+        if len(cells) > _FEWEST_HOURS and not any(map(is_time, cells)) and (series := _hour_columns(cells)):
             days = InputTable.under(grid, index)
             break
     else:
@@ -65,17 +75,27 @@ def recognise(grid: Grid, options: ImportOptions) -> ColumnRoles | None:
     date = _date_columns(days, others, options)
     if not date:
         return None
-    if len(series) > 2:
-        names = quoted_list(days.names[found.columns[0]] for found in series)
-        raise InputError(
-            f"{grid.path} has several sets of 24 hours in each row, starting at {names}. "
-            "Keep one set of values, with its validity if it has any."
-        )
+    _require_whole_days(days, series)
     return _roles(_LongForm(days, others, date, hours, validity, LayoutAccount(rows_per_file_row=24)), options)
 
 
+def _require_whole_days(days: InputTable, series: list[_HourColumns]) -> None:
+    """Refuse hours that are lacking or repeated, and more sets of them than one of values and one of validity."""
+    for found in series:
+        if not found.is_whole_day:
+            first, *_, last = (quoted(days.names[column]) for column in found.columns)
+            cause = f"it has {len(found.columns)} columns of hours, from {first} to {last}."
+            raise days.grid.error(days.header_line, f"{cause} Give each hour one, numbered 0 to 23 or 1 to 24.")
+    if len(series) > 2:
+        names = quoted_list(days.names[found.columns[0]] for found in series)
+        raise InputError(
+            f"{days.grid.path} has several sets of 24 hours in each row, starting at {names}. "
+            "Keep one set of values, with its validity if it has any."
+        )
+
+
 def _hour_columns(names: Sequence[str]) -> list[_HourColumns]:
-    """Find each set of columns that are numbered 0 to 23 or 1 to 24."""
+    """Find each set of columns that are numbered about as the hours of a day are."""
     numbered = defaultdict(list)
     for column, name in enumerate(names):
         # Canada names each column twice, in English and French: H01//H01.
@@ -86,8 +106,9 @@ def _hour_columns(names: Sequence[str]) -> list[_HourColumns]:
         if [hour for hour, _ in pairs] == [*range(1, 24), 0]:
             pairs[-1] = (24, pairs[-1][1])
         pairs.sort()
-        if [hour for hour, _ in pairs] in (list(range(24)), list(range(1, 25))):
-            found.append(_HourColumns([column for _, column in pairs], pairs[0][0], label))
+        numbers = [hour for hour, _ in pairs]
+        if len(set(numbers)) >= _FEWEST_HOURS and numbers[-1] <= 25:
+            found.append(_HourColumns([column for _, column in pairs], numbers, label))
     return found
 
 

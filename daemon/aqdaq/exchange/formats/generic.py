@@ -1,6 +1,7 @@
 """Any ordinary table: wide, with a column for each substance, or long, with a row for each value."""
 
 import re
+import shlex
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import pairwise
@@ -11,7 +12,7 @@ from aqdaq.exchange.formats.generic_times import is_time_key, time_roles
 from aqdaq.exchange.import_options import ImportOptions
 from aqdaq.exchange.status_columns import is_subject_of, subject_of_status
 from aqdaq.exchange.substances import substance_named
-from aqdaq.exchange.tables.grids.grid import Grid, HeaderScore
+from aqdaq.exchange.tables.grids.grid import Grid, HeaderScore, quoted
 from aqdaq.exchange.tables.headers import (
     keys,
     name_key,
@@ -32,7 +33,7 @@ def _words(text: str) -> tuple[str, ...]:
 
 _SUBSTANCE = _words("""
     channel parameter parametername pollutant substance species component gas variable parametercode compound
-    komponente polluant schadstoff вещество name
+    komponente polluant schadstoff parametro contaminante вещество name
 """)
 _VALUE = _words("""
     value concentration samplemeasurement measurement reading result conc
@@ -98,10 +99,29 @@ def recognise(table: InputTable, options: ImportOptions) -> ColumnRoles:
         taken.add(table.named("--site-column", options.site_column))
     if substance is not None and value is None and any(map(_is_substance, table.sample(substance))):
         value = _only_numbers(table, taken)
+    if substance is not None and value is None:
+        _require_columns_of_substances(table, substance, options)
     if substance is None or value is None:
         return replace(roles, values=_wide(table, taken))
     values = ValueColumn(value, "", _unit(table, value), _column(table, _UNIT, _is_unit))
     return replace(roles, format="long table", substance=substance, values=[values])
+
+
+def _require_columns_of_substances(table: InputTable, substance: int, options: ImportOptions) -> None:
+    """Refuse to match columns by name in a table of one substance at many sites, one of which may be called `SO2`."""
+    name = table.names[substance]
+    cells = set(table.sample(substance))
+    is_ignored = any(substance in table.all_named("--ignore-column", ignored) for ignored in options.ignore_columns)
+    if options.map or is_ignored or name_key(name) not in _SUBSTANCE or len(cells) != 1:
+        return
+    stated = cells.pop()
+    named = {substance_named(split_unit(header)[0]) for header in table.names} - {None}
+    if _is_substance(stated) and named - {substance_named(split_unit(stated)[0])}:
+        raise InputError(
+            f"{table.grid.path}: the column {quoted(name)} says that the values are of {quoted(stated)}, but other "
+            "columns are named like other substances. If those are sites, choose one with --map COLUMN=CHANNEL. "
+            f"If they are substances, add --ignore-column {shlex.quote(table.option_name(substance))}."
+        )
 
 
 def site_columns(table: InputTable) -> list[int]:

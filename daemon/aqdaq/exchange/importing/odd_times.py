@@ -31,8 +31,8 @@ class OddTimes:
     """Follows a file's times in the order of its rows.
 
     A year seems mistyped where the times jump by whole years from one row to the next, into a period that is far from
-    all others and has under half the rows of the one that they left. A file of several campaigns has no such jump, and
-    a file of several years in any order has no such period.
+    all others, is shorter than a year, and has under half the rows of the one that they left. A file of several
+    campaigns has no such jump, and a file of several years in any order has no such period.
     """
 
     def __init__(self, now: int | None) -> None:
@@ -84,7 +84,8 @@ class OddTimes:
         strays = set()
         for jump in self._jumps:
             smaller, larger = sorted((period_by_day[day] for day in jump), key=lambda period: period.rows)
-            if 2 * smaller.rows <= larger.rows:
+            is_whole_year = smaller.last_day - smaller.first_day >= 364
+            if 2 * smaller.rows <= larger.rows and not is_whole_year:
                 strays.add(smaller)
         return sorted(strays)
 

@@ -98,6 +98,8 @@ class ReadingsFile:
                 f"{self.path} has times of 24:00, which most often mark the end of an interval. "
                 "Say what its times mark: --stamp end or --stamp start."
             )
+        if scan.ends_at_midnight:
+            return "start", "by default; but the times run from after midnight to midnight, which suggests --stamp end"
         return "start", "by default"
 
     def _describe(self, roles: ColumnRoles, scan: FileScan, stamp: str, zone: str) -> None:

@@ -23,7 +23,7 @@ from aqdaq.exchange.tables.other_rows import OtherRows
 from aqdaq.exchange.tables.time_columns import TimeColumns
 from aqdaq.exchange.tables.times import Booleans, Integers, ParsedTimes
 from aqdaq.exchange.tables.zone_choice import ZoneChoice
-from aqdaq.timebase import HOUR, MINUTE, SECOND
+from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND
 
 _MAX_NAMES = 1000
 
@@ -54,6 +54,8 @@ class FileScan:
         self._channel_by_name: dict[str, str | None] = {}
         self.saw_local = False
         self.saw_zoned = False
+        #: The earliest and the latest time of each block, as the file writes them.
+        self._extremes: list[int] = []
         account_for_header(roles, summary, self._options.skip_bad_rows)
         self._wide_columns = {}
         if roles.substance is None:
@@ -75,11 +77,18 @@ class FileScan:
         """Tell whether the times are local ones that still need the zone's daylight-saving rules."""
         return self.saw_local and not isinstance(self._zone, timezone)
 
+    @property
+    def ends_at_midnight(self) -> bool:
+        """Tell whether the times run from just after one midnight to another, as the ends of whole days do."""
+        return not self.saw_zoned and 0 < min(self._extremes) % DAY <= HOUR and max(self._extremes) % DAY == 0
+
     def __iter__(self) -> Iterator[ParsedRows]:
         for whole_block in self._table.blocks():
             block, stamps = self._timed(whole_block)
             self._count_cells_beyond(whole_block, block)
             self._summary.rows += len(block)
+            if len(block):
+                self._extremes += [int(stamps.times.min()), int(stamps.times.max())]
             intervals_ms = self._stated_intervals_ms(block, stamps)
             wanted = self.sites.wanted(block, self._summary.left_out)
             wanted &= self._has_usable_interval(block, intervals_ms, wanted)

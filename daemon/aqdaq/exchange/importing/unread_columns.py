@@ -52,6 +52,7 @@ class UnreadColumns:
         self._first_statuses: dict[int, str | None] = {}
         if not any(value.flags for value in roles.values):
             self._first_statuses = {column: None for column in unread if self._may_be_status(column)}
+            self._first_statuses |= {column: None for column in unread if self._is_companion(column, read)}
         self._unnamed = {column for column in unread if not table.names[column]}
         self._ignores_cells_beyond = len(table.names) in roles.ignored
         #: The columns with no name that hold anything.
@@ -70,6 +71,13 @@ class UnreadColumns:
         if subject is None or _OTHER_SUBJECT.fullmatch(subject) or substance_named(subject):
             return False
         return all(subject not in keys(name) for name in self._table.names if name)
+
+    def _is_companion(self, column: int, read: Collection[int]) -> bool:
+        """Tell whether a column of letters follows values that are read, and has their name and a letter: `CE b`."""
+        if column - 1 not in read:
+            return False
+        has_their_name = re.fullmatch(rf"{re.escape(self._table.names[column - 1])}[ _.]\w", self._table.names[column])
+        return bool(has_their_name) and not any(map(is_number, self._table.sample(column)))
 
     def _is_zoned_clock(self, column: int) -> bool:
         cells = self._table.sample(column)

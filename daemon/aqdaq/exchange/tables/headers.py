@@ -17,7 +17,8 @@ STAMP_NAMES |= {"datumuhrzeit", "датаивремя", "датавремя"}
 _AT_TEMPERATURE = r"[\s,(]*(?:at|bei|при|@)? ?(\d\d?) ?°? ?[cс]\b\)?"
 # Whatever looks like a unit of concentration, also one that does not convert.
 _UNIT = re.compile(
-    r"(?<![^\W_])(?:pp[bmt]v?|pphm|ppbc|[pnuμm]mol/mol|[uμ]g ?[ns]/m3"
+    r"(?:(?<![^\W_])|(?-i:(?<=[A-Z][A-Z\d])(?=[a-zμ])))"  # it starts a word, or is joined to a formula: NO2ppb
+    r"(?:pp[bmt]v?|pphm|ppbc|[pnuμm]mol/mol|[uμ]g ?[ns]/m3"
     r"|(?:[nuμm?\ufffd]|micro|mc)g[ /._·*-]?n?m\^?[-−]?3|мк?г/м3)"
     rf"(?:{_AT_TEMPERATURE})?(?![^\W_])",
     re.IGNORECASE,

@@ -23,7 +23,7 @@ _DENIES_SUMMER_TIME = re.compile(r"\b(no|not|without|keine|ohne)\b")
 _ABBREVIATION = re.compile(r"[A-Z]{1,4}T(/[A-Z]{1,4}T)?")
 _NO_ZONE = frozenset({"LT", "LST", "DT", "START", "TEXT", "INT", "FLOAT"})
 _STATION_TIME = re.compile(r"\W*(local|station|standard|lst|lt|none|unknown|na|n/a|ortszeit)?( ?(standard|time))*\W*")
-_ZONE_LABEL = re.compile(r"\W*(?:time ?zone|zeitzone)\s*[:=]\W*(.+)", re.IGNORECASE)
+_ZONE_LABEL = re.compile(r"\W*(?:time ?zone|zeitzone|timeshift.from.utc|utc.offset)\s*[:=][^-+\w]*(.+)", re.IGNORECASE)
 # Not after a time of day, which has a zone of its own: `Exported at 09:00 UTC`.
 _CAPITALS = re.compile(r"(?<![\w/])(?<!\d )(?<![AP]M )[A-Z]{3,4}(?:/[A-Z]{3,4}|[-+]\d\d?(?::?\d\d)?)?(?![\w/])")
 _ZONE_OF_TIMES = re.compile(r"\b(times?|zeit(en|angaben?)?)\b")
@@ -72,7 +72,8 @@ class ZoneChoice:
             if label := _ZONE_LABEL.match(text):
                 self.require_same(label[1], line)
                 continue
-            for word in _CAPITALS.findall(text):
+            # `CET or CEST` is one zone with its summer time.
+            for word in _CAPITALS.findall(re.sub(r"(?<=[A-Z]{2}[TZ]) (or|oder|bzw\.) (?=[A-Z]{3})", "/", text)):
                 if word not in ("WEST", "WET") and (zone_in(word) or _names_zone(word)):
                     self.require_same(word, line)
             if _ZONE_OF_TIMES.search(text.lower()) and _names_zone(text):
