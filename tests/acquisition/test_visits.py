@@ -184,6 +184,8 @@ async def test_an_analyzer_that_does_not_answer_stays_in_maintenance_and_a_poor_
         visit = await start(station, as_found=False)
         station["nox"].faults.silent = True
         await sleep("1m")
+        await act(station, "zero")
+        assert visit.problem.startswith("The zero gas could not be let in: nox does not answer")
         await act(station, "check")
         assert (visit.step, mode(station)) == ("adjust", "maintenance")
         assert "nox does not answer" in visit.problem
@@ -227,6 +229,18 @@ async def test_analyzers_on_the_same_gas_line_are_in_maintenance_too_and_one_tha
         await act(station, "check", then=A_CHECK)
         assert (mode(station), mode(station, "ozone")) == ("maintenance", "sample")
         assert visit.outcome.endswith("Maintenance was switched on separately, and is still on.")
+
+
+@in_virtual_time
+async def test_a_scheduled_check_waits_for_the_technician_but_not_for_ever(tmp_path):
+    body = SELDOM + bare(NOX) + checks("nox", every="1h", **TIMES)
+    station = VirtualStation(tmp_path, body, behaviour=DRIFTED, wake="10m")
+    async with station.running():
+        await start(station)
+        await sleep("4h")
+        assert [check.who for check in await station.checks("no")] == ["ada"]
+        await sleep("30m")
+        assert [check.who for check in await station.checks("no")] == ["ada", "schedule"]
 
 
 @in_virtual_time

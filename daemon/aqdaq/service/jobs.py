@@ -285,7 +285,7 @@ def _can_start_check(services: Services, name: str) -> bool:
     gas_source = instruments.get(analyzer.config.checks.source or name)
     if gas_source is None or not gas_source.is_answering:
         return False
-    return services.live.sequencer.conflicting_run(name) is None
+    return services.live.sequencer.conflicting_run(name) is None and not services.live.visits.holds_gas_line(name)
 
 
 async def _start_check(services: Services, name: str) -> None:

@@ -89,7 +89,9 @@ def test_each_run_of_a_doubtful_clock_is_a_question_and_one_that_grows_opens_aga
     assert [(question.end - question.start) // HOUR for question in questions(ozone)] == [3, 2]
     with pytest.raises(InputError, match=r"from 2025-03-05 02:00 and 2025-03-05 12:00\. Choose one with --from"):
         settle(ozone, "clock")
-    settle(ozone, "clock", "invalid", start=ozone.at("2025-03-05T02:00"))
+    settle(ozone, "clock", "invalid", start=ozone.at("2025-03-05T02:00"), code="bk")
+    with ozone.reader() as reader:
+        assert reader.annotations("o3")[-1].qualifier == "BK"
     settle(ozone, "clock")
     assert (asked(ozone), reports(ozone)["o3"]["n"]) == ([], 722)
     ozone.measure("o3", "2025-03-05T14:00", [40.0], HOUR, Flag.CLOCK)

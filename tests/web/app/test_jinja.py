@@ -24,5 +24,6 @@ def test_an_alarm_in_the_console_has_readable_times_and_no_shell_commands():
         " If they are bad: the same with `--as invalid`. Earlier ranges: 2."
     )
     assert alarm_text(text, "2025-03-15T12:00:00+01:00") == (
-        "The hours from 10\xa0Mar\xa02025, 12:00 to the next good check are invalid until you decide. Earlier ranges: 2."
+        "The hours from 10\xa0Mar\xa02025, 12:00 to the next good check are invalid until you decide."
+        " Earlier ranges: 2."
     )

@@ -93,6 +93,8 @@ class CheckRun:
     stuck: str | None = None
     #: Why it was cut short.
     interruption: str | None = None
+    #: Whether an error cut it short, and not a person or its time.
+    has_failed: bool = False
     #: Whether it ended before any gas was selected, and so did not select sample either.
     gave_no_gas: bool = False
     #: One for each channel. Until the last window has closed, these are what is stored should the daemon die.

@@ -134,6 +134,7 @@ class CheckStateMachine:
             if not isinstance(error, AqdaqError | DriverError | OSError):
                 log.error("the check of %s failed", self.run.instrument, exc_info=error)
             self.run.interruption = str(error) or type(error).__name__
+            self.run.has_failed = True
 
     async def _conclude(self, gas_was_selected: bool) -> None:
         """Judge each channel, and put the results in the logbook and the state file."""

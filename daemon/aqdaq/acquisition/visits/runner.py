@@ -75,6 +75,13 @@ class Visits:
         run = self._own_run(visit)
         return run if run and run.phase != "done" else None
 
+    def holds_gas_line(self, name: str) -> bool:
+        """Tell whether a technician is in a routine whose gas reaches this instrument. Scheduled checks then wait."""
+        now = self._context.clock.now()
+        return any(
+            name in self._reached_by(visit) and now - visit.since < ABANDONED_AFTER_MS for visit in self.unfinished
+        )
+
     def prompt(self, visit: Visit) -> str:
         """Say what is happening, and what the technician is to do."""
         return wording.prompt(visit, self.next_check(visit), self.run_of(visit), self._sequencer.station)
@@ -269,6 +276,7 @@ class Visits:
             await self._return_and_end(visit)
         await self._save()
         if visit.step in ("swap", "adjust"):
+            await self._note_if_gas_fails(visit)
             await self._select_sample_if_abandoned(visit)
 
     def _conclude_as_left(self, visit: Visit, run: CheckRun | None) -> None:
@@ -312,6 +320,15 @@ class Visits:
             return True
         return False
 
+    async def _note_if_gas_fails(self, visit: Visit) -> None:
+        run = self.run_of(visit)
+        if run is None or run.hold_ms is None:
+            return
+        await run.back_in_sample.wait()
+        if run.has_failed:
+            visit.problem = f"The {run.gases[0]} gas could not be let in: {run.interruption}."
+            self._log(visit, visit.problem, DAEMON, logging.WARNING)
+
     async def _select_sample_if_abandoned(self, visit: Visit) -> None:
         waited_ms = max(0, self._context.clock.now() - visit.since)
         await asyncio.sleep(max(0, ABANDONED_AFTER_MS - waited_ms) / SECOND)
@@ -353,10 +370,13 @@ class Visits:
         run = self._sequencer.runs.get(visit.instrument)
         return run if run and run.started == visit.run_started else None
 
+    def _reached_by(self, visit: Visit) -> list[str]:
+        plan = self.next_check(visit)
+        return plan.affected if plan else [visit.instrument]
+
     def _require_no_other_visit(self, plan: CheckRun) -> None:
         for other in self.unfinished:
-            other_plan = self.next_check(other)
-            if {other.instrument, *(other_plan.affected if other_plan else ())}.intersection(plan.affected):
+            if set(self._reached_by(other)).intersection(plan.affected):
                 started = minute_text(other.started, self._sequencer.station.utc_offset)
                 raise BusyError(
                     f"the {wording.NOUNS[other.kind]} of {other.instrument} that {other.who} started at {started} is"

@@ -85,6 +85,7 @@ def settle(
     at: Annotated[
         str | None, typer.Option("--at", metavar="TIME", help="With `--as adjusted`: when it was recalibrated.")
     ] = None,
+    code: Annotated[str | None, typer.Option(help="With `--as invalid`: the AQS null code, such as AN.")] = None,
     dry_run: DryRunOption = False,
     yes: YesOption = False,
     config: ConfigOption = None,
@@ -104,6 +105,7 @@ def settle(
         start=time_option("--from", start, station.utc_offset),
         action=action,
         at=time_option("--at", at, station.utc_offset),
+        code=code,
         reason=reason,
     )
     make_change(station, edit, dry_run=dry_run, yes=yes)

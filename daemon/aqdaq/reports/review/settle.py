@@ -14,6 +14,7 @@ from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, outcome
 from aqdaq.processing.failed_check_rule import DoubtfulRange
 from aqdaq.processing.failed_checks import doubtful_ranges
 from aqdaq.processing.linked_channels import group_members
+from aqdaq.processing.null_codes import NullCode
 from aqdaq.processing.signed_months import months_with_locked_minutes, require_open
 from aqdaq.report_types import QuestionKind
 from aqdaq.reports.review.questions import ACTIONS, Settlement, SharedQuestion, shared_questions
@@ -32,6 +33,7 @@ class Settle(Edit):
     """Takes `action` on a channel's open question of some `kind`, and so on the same question of its NO, NOx and NO2.
 
     `start` picks one of several, and need only be right to the minute. `at` is the time of an adjustment.
+    `code` is the AQS null code of hours that are marked invalid.
     """
 
     edit: Literal["settle"] = "settle"
@@ -41,6 +43,7 @@ class Settle(Edit):
     start: Time | None = None
     action: Settlement = "stand"
     at: Time | None = None
+    code: NullCode | None = None
     reason: Reason
 
     @property
@@ -53,6 +56,8 @@ class Settle(Edit):
             raise InputError(f"a {self.kind} question cannot be settled as {self.action}. Choose from: {possible}.")
         if (self.at is not None) != (self.action == "adjusted"):
             raise InputError("--at gives the time of a recalibration. Give it with `--as adjusted`, and only then.")
+        if self.code and self.action != "invalid":
+            raise InputError(f"the null code {self.code} says why data are invalid. Give it only with `--as invalid`.")
         month = Month.parse(self.month)
         shared = self._find(tx, month)
         if self.at is not None:
@@ -104,13 +109,13 @@ class Settle(Edit):
     def _mark_invalid(self, tx: Transaction, shared: SharedQuestion, month: Month) -> Outcome:
         start = shared.first.start
         end = shared.end
-        code = None
+        code = self.code
         if self.kind == "failed-check":
             # The whole range, also beyond the month: a failed check that is marked invalid puts nothing in doubt.
             doubt = _doubtful_range(tx, shared)
             start = doubt.start
             end = min(doubt.end, ceil_to(tx.now, MINUTE))
-            code = _FAILED_QC_CODE
+            code = code or _FAILED_QC_CODE
         elif self.kind in ("jump", "outlier"):
             # The checks at both ends must stay in use, or the question would only move on to their neighbours.
             start = ceil_to(start + 1, MINUTE)

@@ -8,6 +8,7 @@ from fastapi.responses import JSONResponse
 from pydantic import BaseModel, BeforeValidator, Field
 
 from aqdaq.processing.edits.base import Reason
+from aqdaq.processing.null_codes import NullCode
 from aqdaq.report_types import QuestionKind, SignedLevel
 from aqdaq.reports.review.edits import Reopen, Settle, SignOff
 from aqdaq.reports.review.questions import Settlement
@@ -35,6 +36,8 @@ class SettlementRequest(BaseModel, extra="forbid"):
     start: Annotated[_Time | None, Field(alias="from")] = None
     action: Settlement = "stand"
     at: _Time | None = None
+    #: The AQS null code of hours that are marked invalid.
+    code: NullCode | None = None
     reason: Reason
 
 
