@@ -61,12 +61,37 @@ def test_each_of_several_statuses_can_make_a_value_invalid(tmp_path):
     assert words(parsed)[-1] == "suspect"
 
 
+@pytest.mark.parametrize(
+    ("names", "cells", "invalid"),
+    [
+        ("status,NO2,status,CO", "ok,5,bad,1", {"co"}),
+        ("NO2,CO,QC Code,Operator,QC Name", "5,1,0,Ann,Invalid", {"no2", "co"}),
+        ("NO2,CO,status,temperature,flag", "5,1,bad,20,ok", {"no2", "co"}),
+        ("NO2,NO2 flag,CO,status", "5,ok,1,bad", {"co"}),
+        ("NO2,NO2 flag,CO,Instrument status", "5,ok,1,bad", {"no2", "co"}),
+    ],
+)
+def test_a_status_applies_to_the_values_that_its_place_shows(tmp_path, names, cells, invalid):
+    parsed = parse(save(tmp_path, hourly(f"time,{names}", cells, cells)))
+    assert {channel for channel in parsed.readings if not parsed.values(channel)} == invalid
+
+
 def test_a_loggers_own_format_has_its_status_followed_too(tmp_path):
     head = '"TOA5","cabin"\n"TIMESTAMP","NO2_Avg","NO2_Status"\n"TS","ppb",""\n"","Avg","Smp"'
     assert parse(save(tmp_path, hourly(head, "5,OK", "400,Span"))).values() == [5]
 
 
-@pytest.mark.parametrize(("name", "cells"), [("Door status", "01"), ("Air quality", ("good", "bad")), ("QC Id", "77")])
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("Door status", "01"),
+        ("Air quality", ("good", "bad")),
+        ("QC Id", "77"),
+        ("valid_samples", "65"),
+        ("Trend", ("up", "down")),
+        ("Site NO", "12"),
+    ],
+)
 def test_a_column_that_singles_out_no_value_is_only_named(tmp_path, name, cells):
     parsed = parse(save(tmp_path, hourly(f"time,NO2,{name}", f"5,{cells[0]}", f"6,{cells[1]}")))
     assert parsed.values() == [5, 6]
@@ -111,6 +136,13 @@ FIRST = hourly("time,NO2", 5, 6)
 def test_joined_files_that_differ_are_refused_where_the_second_starts(tmp_path, first, second_header, cells, line):
     with pytest.raises(InputError, match=f"line {line}: a second header starts here"):
         parse(save(tmp_path, first + hourly(second_header, cells, cells, first_hour=12)))
+
+
+def test_a_header_with_only_totals_below_it_starts_no_second_file(tmp_path):
+    content = (
+        "Generated (UTC): 2024-02-01 09:00\n" + hourly("time,NO2 (ppb),CO", "5,1", "6,1") + ",NO2,CO\nMean,5.5,1\n"
+    )
+    assert parse(save(tmp_path, content)).values() == [5, 6]
 
 
 def test_a_table_of_facts_about_the_site_is_a_title(tmp_path):
@@ -198,6 +230,10 @@ def with_third_row(day):
         (hourly("time,NO2,Remarks", "5,", "6,calibration"), "--ignore-column Remarks", [5, 6]),
         (hourly("time,NO2,Pump status", "5,ok", "6,fault"), "--status-column 'Pump status'", [5]),
         (hourly("time,NO2,Pump status", "5,0", "6,8"), "--ignore-column 'Pump status'", [5, 6]),
+        (hourly("time,NO2,Note", "5,", "6,invalid: leak"), "--ignore-column Note", [5, 6]),
+        (hourly("time,NO2,cal_mode", "5,0", "6,1"), "--ignore-column cal_mode", [5, 6]),
+        (hourly("time,NO2,statistic", "5,max", "6,max"), "--ignore-column statistic", [5, 6]),
+        (hourly("Time ICT,NO2", 5, 6), "--timezone +01:00", [5, 6]),
         (hourly("time,NO2", 5, "6,invalid"), "--ignore-column 3", [5, 6]),
         (hourly("time,NO2,multiplier", "5,1", "6,10"), "--ignore-column multiplier", [5, 6]),
         (hourly("time,NO2,Duration", "5,8-HR RUN AVG", "6,8-HR RUN AVG"), "--ignore-column Duration", [5, 6]),

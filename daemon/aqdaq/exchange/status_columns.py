@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 from aqdaq.errors import InputError
 from aqdaq.exchange.column_roles import NO_READING, CodeColumns, ColumnRoles, ValueColumn
@@ -11,6 +11,7 @@ from aqdaq.exchange.import_options import ImportOptions
 from aqdaq.exchange.substances import substance_named
 from aqdaq.exchange.tables.grids.grid import quoted
 from aqdaq.exchange.tables.headers import keys, name_key, name_words, read_unit, split_unit
+from aqdaq.exchange.tables.numbers import is_missing, is_number
 from aqdaq.exchange.tables.status_words import (
     flags_of_word,
     is_bare_status_name,
@@ -125,7 +126,7 @@ def with_statuses(roles: ColumnRoles, options: ImportOptions, named: Collection[
     values = [value for value in roles.values if value.column not in {*subjects, *named}]
     owners = {column: _owners(table, subject, values) for column, subject in subjects.items() if subject}
     general = [column for column, subject in subjects.items() if not subject]
-    owners |= _owners_by_place(general, values, {owner for found in owners.values() for owner in found})
+    owners |= _owners_by_place(table, general, values, {owner for found in owners.values() for owner in found})
     for column in named:
         named_owners = _owners(table, status_subject(table.names[column]) or "", values)
         owners[column] = named_owners or [value.column for value in values]
@@ -185,24 +186,37 @@ def _owners(table: InputTable, subject: str, values: list[ValueColumn]) -> list[
     return [value.column for value in values if is_subject_of(subject, table.names[value.column])]
 
 
-def _owners_by_place(statuses: list[int], values: list[ValueColumn], provided: set[int]) -> dict[int, list[int]]:
-    """Return the value columns of the statuses that name none.
+def _owners_by_place(
+    table: InputTable, statuses: list[int], values: list[ValueColumn], provided: set[int]
+) -> dict[int, list[int]]:
+    """Return the value columns of the statuses that name none. Those in `provided` have a status that names them.
 
-    Statuses that stand together apply to all values, and scattered ones each to the value before it. The values in
-    `provided` have a status of their own, so one that follows another value is not theirs.
+    Statuses that stand together apply to all values. Scattered ones of one name each apply to the value beside them,
+    and those of different names to all values since the status before.
     """
-    columns = [value.column for value in values]
-    before = {status: max((column for column in columns if column < status), default=None) for status in statuses}
-    are_together = len(set(before.values())) == 1
+    everything = [value.column for value in values]
+    columns = [column for column in everything if not _holds_words(table, column)]
+    runs: dict[int, list[int]] = {}
+    for previous, status in pairwise([-1, *statuses]):
+        runs[status] = [column for column in columns if previous < column < status] or runs.get(previous, [])
+    if len(set(map(tuple, runs.values()))) <= 1:
+        owners = dict.fromkeys(statuses, everything)
+        for status, run in runs.items():
+            if run and run[-1] not in provided and is_bare_status_name(table.names[status]):
+                owners[status] = [column for column in everything if column not in provided]
+        return owners
+    if not runs[statuses[0]] and all(status + 1 in columns for status in statuses):
+        return {status: [status + 1] for status in statuses}
+    names = [unnumbered_key(table.names[status]) for status in statuses]
     owners = {}
-    for status, previous in before.items():
-        if previous is None or (are_together and previous in provided):
-            owners[status] = columns
-        elif are_together:
-            owners[status] = [column for column in columns if column not in provided]
-        else:
-            owners[status] = [previous]
+    for name, (status, run) in zip(names, runs.items(), strict=True):
+        owners[status] = (run[-1:] if names.count(name) > 1 else run) or everything
     return owners
+
+
+def _holds_words(table: InputTable, column: int) -> bool:
+    cells = [cell for cell in table.sample(column) if not is_missing(cell)]
+    return bool(cells) and not any(map(is_number, cells))
 
 
 @dataclass(frozen=True)

@@ -131,7 +131,8 @@ def site_columns(table: InputTable) -> list[int]:
         return sites
     for column, name in enumerate(table.names):
         words = [word for word in name_words(name) if word not in _BESIDE_SITE]
-        if len(words) == 1 and words[0] in _SITE:
+        is_nitric_oxide = "NO" in name and not name.isupper()
+        if len(words) == 1 and words[0] in _SITE and not is_nitric_oxide:
             sites.append(column)
     return sites
 

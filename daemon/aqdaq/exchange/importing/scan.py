@@ -85,6 +85,8 @@ class FileScan:
     def __iter__(self) -> Iterator[ParsedRows]:
         for whole_block in self._table.blocks():
             block, stamps = self._timed(whole_block)
+            if len(block):
+                self._other_rows.require_first_table(block.lines[-1])
             self._count_cells_beyond(whole_block, block)
             self._summary.rows += len(block)
             if len(block):

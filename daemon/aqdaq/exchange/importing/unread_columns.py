@@ -4,6 +4,7 @@ import re
 import shlex
 from collections.abc import Collection, Iterator, Sequence
 from datetime import timedelta
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,21 +13,51 @@ from aqdaq.exchange.column_roles import ColumnRoles
 from aqdaq.exchange.status_columns import subject_of_status
 from aqdaq.exchange.substances import substance_named
 from aqdaq.exchange.tables.grids.grid import Block, Row, quoted, trim
-from aqdaq.exchange.tables.headers import CLOCK_NAMES, keys, name_key, name_words
-from aqdaq.exchange.tables.numbers import is_missing, is_number
-from aqdaq.exchange.tables.status_words import VOIDING_WORDS, flags_of_word, status_code
+from aqdaq.exchange.tables.headers import CLOCK_NAMES, keys, name_words, read_unit
+from aqdaq.exchange.tables.numbers import is_number
+from aqdaq.exchange.tables.status_words import flags_of_word, is_voiding, status_code
 from aqdaq.exchange.tables.times import Integers, TimeReader, is_clock
 from aqdaq.exchange.tables.zone_choice import ZoneChoice, zone_columns
 from aqdaq.timebase import DAY, HOUR, MINUTE
 
 # The status of one of these says nothing of a gas. Nor is a count of valid readings, or a quality index, a status.
 _OTHER_SUBJECT = re.compile(
-    r"air|.*(door|gps|batt|wind|weather|rain|temp|modem|wifi|site|station|index|level|count|hours|minutes|percent).*|n"
+    r"air|.*(door|gps|batt|wind|weather|rain|temp|modem|wifi|site|station|index|level|count|hours|minutes|percent).*|[ns]"
 )
-_AVERAGING_TIME = re.compile(r"(sample)?duration|(averaging|avg|aggregation)(time|period|interval|type)?|aggtype")
-_OVER_AN_HOUR = re.compile(r"(?<![\d.])([2-9]|[1-9]\d) ?-?(h|hrs?|hours?)\b|\b(day|daily|week|month|year|annual)")
-_MULTIPLIER = ("multiplier", "scalefactor", "scalingfactor")
+# Names that often, but not always, are those of a status.
+_HINTS_AT_STATUS = re.compile(
+    r"(is|in)?(excluded?|cal|calib|calibration|maintenance|error|fault|null|estado|stato|etat|mode)(code|mode|active)?"
+)
 _QUARTER_HOUR = 15 * MINUTE
+
+
+class _Remark(NamedTuple):
+    """A column that says what kind of number a value is. `doubtful` matches the cells that aqdaq cannot follow."""
+
+    names: str
+    doubtful: str
+    cause_and_fix: str
+    harmless_if: str
+
+
+_MULTIPLIER = _Remark(
+    "multiplier|scalefactor|scalingfactor",
+    r"^(?!1$)[-+]?[\d.,]*\d",
+    "aqdaq does not multiply values by {}. Multiply them in the file",
+    "they need no multiplier",
+)
+_STATISTIC = _Remark(
+    "statistics?|stat|aggregation",
+    r"^(max|min|maximum|minimum|std|stddev|sd|percentile|count)\b",
+    "{} is not a mean. Remove such rows",
+    "their values are means",
+)
+_AVERAGING_TIME = _Remark(
+    "(sample)?duration|(averaging|avg|aggregation)(time|period|interval|type)?|aggtype",
+    r"(?<![\d.])([2-9]|[1-9]\d) ?-?(h|hrs?|hours?)\b|\b(day|daily|week|month|year|annual)",
+    "{} seems to be longer than an hour, the most that can be imported. Remove such rows",
+    "their values are of an hour or less",
+)
 
 
 class UnreadColumns:
@@ -45,10 +76,10 @@ class UnreadColumns:
         # A column of offsets beside times that name their zone is about the site, and not about the times.
         self._zones = [] if table.own_zone(roles.time) else [n for n in zone_columns(table) if n in unread]
         self._clocks = [column for column in unread if self._is_zoned_clock(column)]
-        self._multipliers = [column for column in unread if names[column] in _MULTIPLIER]
-        self._durations = []
+        kinds = [_MULTIPLIER, _STATISTIC]
         if not (roles.end or roles.duration):
-            self._durations = [column for column in unread if _AVERAGING_TIME.fullmatch(names[column])]
+            kinds.append(_AVERAGING_TIME)
+        self._remarks = [(n, kind) for n in unread for kind in kinds if re.fullmatch(kind.names, names[n])]
         self._first_statuses: dict[int, str | None] = {}
         if not any(value.flags for value in roles.values):
             self._first_statuses = {column: None for column in unread if self._may_be_status(column)}
@@ -61,12 +92,15 @@ class UnreadColumns:
     def _holds_text(self, column: int) -> bool:
         """Tell a column of remarks from one of another substance's values, which may have words such as `Calib`."""
         name = self._table.names[column]
-        if any(map(substance_named, (keys(name).without_unit, *name_words(name)))):
+        names_substance = any(map(substance_named, (keys(name).without_unit, *name_words(name))))
+        if names_substance or read_unit(self._table.unit(column)):
             return False
         subject = subject_of_status(self._table, column)
         return not _OTHER_SUBJECT.fullmatch(subject or "") and not any(map(is_number, self._table.sample(column)))
 
     def _may_be_status(self, column: int) -> bool:
+        if _HINTS_AT_STATUS.fullmatch(keys(self._table.names[column]).whole):
+            return not any("." in cell.removesuffix(".0") for cell in self._table.sample(column))
         subject = subject_of_status(self._table, column)
         if subject is None or _OTHER_SUBJECT.fullmatch(subject) or substance_named(subject):
             return False
@@ -91,16 +125,10 @@ class UnreadColumns:
             self._check_words(block, column)
         for column in self._first_statuses:
             self._check_status(block, column)
-        for column in self._multipliers:
+        for column, kind in self._remarks:
             for line, cell in _distinct(block, column):
-                if not is_missing(cell) and status_code(cell) != "1":
-                    cause = f"aqdaq does not multiply values by {quoted(cell)}. Multiply them in the file"
-                    raise self._error(line, column, cause, "they need no multiplier")
-        for column in self._durations:
-            for line, cell in _distinct(block, column):
-                if _OVER_AN_HOUR.search(cell.lower()):
-                    cause = f"{quoted(cell)} seems to be longer than an hour, the most that can be imported"
-                    raise self._error(line, column, f"{cause}. Remove such rows", "their values are of an hour or less")
+                if re.search(kind.doubtful, status_code(cell[:100])):
+                    raise self._error(line, column, kind.cause_and_fix.format(quoted(cell)), kind.harmless_if)
         for column in self._unnamed - self.filled_unnamed:
             if any(trim(cell).strip(",;") for cell in set(block.columns[column])):
                 self.filled_unnamed.add(column)
@@ -109,7 +137,7 @@ class UnreadColumns:
         """Raise `InputError` if a cell to the right of the header's last column says that its row is not valid."""
         for line, cells in beyond:
             for cell in cells:
-                if name_key(cell) in VOIDING_WORDS and not self._ignores_cells_beyond:
+                if is_voiding(cell) and not self._ignores_cells_beyond:
                     raise self._table.grid.error(
                         line,
                         f"{quoted(cell)} stands in a column that the header does not name. Name that column `status`, "
@@ -142,7 +170,7 @@ class UnreadColumns:
             raise self._zone.contradiction(block.lines[row], self._table.names[column], int(offsets_ms[row]))
 
     def _check_words(self, block: Block, column: int) -> None:
-        voiding = [cell for cell in set(block.columns[column]) if len(cell) < 30 and name_key(cell) in VOIDING_WORDS]
+        voiding = [cell for cell in set(block.columns[column]) if is_voiding(cell)]
         if voiding:
             row = min(map(block.columns[column].index, voiding))
             cause = f"{quoted(trim(block.columns[column][row]))} may mean that the row's values are not valid"

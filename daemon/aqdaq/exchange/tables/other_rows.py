@@ -22,6 +22,8 @@ class OtherRows:
         self._table = table
         self._left_out = left_out
         self._last_header_line = -1
+        #: The line of the first row that starts another table, and how that differs.
+        self._second_header: tuple[int, str] | None = None
         self._line_by_note: dict[str, int] = {}
 
     @property
@@ -33,38 +35,44 @@ class OtherRows:
         """Count a row as left out, if it is no data. Return whether it was.
 
         Raises:
-            InputError: The row starts another file, with other columns or units, or of another site.
+            InputError: The row is data of another table, as `require_first_table` says.
         """
         cells = [trim(cell) for cell in row]
         reason = self._table.why_not_data(cells)
         if reason == REPEATED_HEADER:
             self._last_header_line = line
         elif reason != EMPTY_ROW and not is_data(cells):
-            self._require_same_header(line, cells)
-            self._require_same_site(line, cells)
+            self._second_header = self._second_header or self._start_of_other_table(line, cells)
             if len(self._line_by_note) < _MAX_NOTES:
                 self._line_by_note.setdefault(": ".join(filter(None, cells))[:300], line)
+        elif reason is None:
+            self.require_first_table(line)
         if reason:
             self._left_out.add(reason, line)
         return reason is not None
 
-    def _require_same_header(self, line: int, cells: list[str]) -> None:
-        if _resembles_header(cells, self._table.names):
-            raise _second_header_error(self._table, line, "other columns or units")
+    def require_first_table(self, line: int) -> None:
+        """Raise `InputError` if the data on `line` follow a header with other columns or units, or of another site."""
+        if self._second_header and line > self._second_header[0]:
+            raise _second_header_error(self._table, *self._second_header)
+
+    def _start_of_other_table(self, line: int, cells: list[str]) -> tuple[int, str] | None:
+        """Return the line on which another table starts and how it differs, if this row of words shows one."""
+        table = self._table
+        if _resembles_header(cells, table.names):
+            return line, "other columns or units"
         follows_header = line == self._last_header_line + 1
-        if follows_header and any(_filled(cells) == _filled(row) for row in self._table.subheaders):
-            raise _second_header_error(self._table, line - 1, "another row of units")
+        if follows_header and any(_filled(cells) == _filled(row) for row in table.subheaders):
+            return line - 1, "another row of units"
         for column, cell in enumerate(cells):
             unit = read_unit(cell)
-            if unit and unit != read_unit(self._table.unit(column)) and any(map(is_number, self._table.sample(column))):
-                start = line - 1 if follows_header else line
-                raise _second_header_error(self._table, start, f"{quoted(self._table.label(column))} in {unit}")
-
-    def _require_same_site(self, line: int, cells: list[str]) -> None:
+            if unit and unit != read_unit(table.unit(column)) and any(map(is_number, table.sample(column))):
+                return line - 1 if follows_header else line, f"{quoted(table.label(column))} in {unit}"
         if site := _site_in(cells):
-            titled = [_site_in(title) for _, title in self._table.titles]
+            titled = [_site_in(title) for _, title in table.titles]
             if any(titled) and site not in titled:
-                raise _second_header_error(self._table, line, "another site")
+                return line, "another site"
+        return None
 
 
 def _second_header_error(table: InputTable, line: int, difference: str) -> InputError:

@@ -23,7 +23,9 @@ CAUSE_BY_WORD = {
     **_meaning("invalid invld", _INVALID),
 }
 #: The words that leave no doubt that a value is not valid, in a column of any name.
-VOIDING_WORDS = frozenset({*CAUSE_BY_WORD, "notvalid", "void", "voided", "rejected", "invalidated", "ungultig"})
+VOIDING_WORDS = {*CAUSE_BY_WORD, "notvalid", "void", "voided", "rejected", "invalidated", "ungultig"}
+VOIDING_WORDS -= {"down", "service"}
+_VOIDING_REMARK = re.compile(r"\b(invalid(ated)?|not valid|voided|ungültig)\b")
 _FLAGS_BY_WORD = {
     **_meaning("valid validated ok good verified ratified provisional preliminary v na nan gultig", 0),
     **_meaning("sample sampling ambient measure normal", 0),
@@ -53,6 +55,11 @@ def flags_of_word(cell: str) -> int | None:
     if not cell.strip("-–— "):
         return 0
     return _FLAGS_BY_WORD.get(name_key(cell))
+
+
+def is_voiding(cell: str) -> bool:
+    """Tell whether a cell is one of `VOIDING_WORDS`, or a remark that says `invalid` or the like."""
+    return name_key(cell[:30]) in VOIDING_WORDS or bool(_VOIDING_REMARK.search(cell[:300].lower()))
 
 
 def unnumbered_key(name: str) -> str:

@@ -26,6 +26,7 @@ _STATION_TIME = re.compile(r"\W*(local|station|standard|lst|lt|none|unknown|na|n
 _ZONE_LABEL = re.compile(r"\W*(?:time ?zone|zeitzone|timeshift.from.utc|utc.offset)\s*[:=][^-+\w]*(.+)", re.IGNORECASE)
 # Not after a time of day, which has a zone of its own: `Exported at 09:00 UTC`.
 _CAPITALS = re.compile(r"(?<![\w/])(?<!\d )(?<![AP]M )[A-Z]{3,4}(?:/[A-Z]{3,4}|[-+]\d\d?(?::?\d\d)?)?(?![\w/])")
+_ABOUT_THE_FILE = re.compile(r"(generated|exported|created|downloaded|printed|retrieved|updated)\b.*\d:\d\d")
 _ZONE_OF_TIMES = re.compile(r"\b(times?|zeit(en|angaben?)?)\b")
 _SAY_WHICH = "Say which zone the times are in, such as --timezone"
 
@@ -60,7 +61,8 @@ class ZoneChoice:
             name = self.table.names[column]
             for text in (name, *(row[column] for row in self.table.subheaders)):
                 remarks = re.findall(r"[(\[]\s*([^()\[\]]+?)\s*[)\]]", text)
-                words = remarks if text == name else [*remarks, text]
+                last_word = re.findall(r"(?<=[a-z][ _])[A-Z]+$", text)
+                words = [*remarks, *last_word] if text == name else [*remarks, text]
                 is_zone = any(_ABBREVIATION.fullmatch(word) and word not in _NO_ZONE for word in words)
                 if is_zone or _names_zone(text):
                     self.require_same(text, self.table.header_line, name)
@@ -71,6 +73,8 @@ class ZoneChoice:
         for line, text in notes:
             if label := _ZONE_LABEL.match(text):
                 self.require_same(label[1], line)
+                continue
+            if _ABOUT_THE_FILE.search(text.lower()):
                 continue
             # `CET or CEST` is one zone with its summer time.
             for word in _CAPITALS.findall(re.sub(r"(?<=[A-Z]{2}[TZ]) (or|oder|bzw\.) (?=[A-Z]{3})", "/", text)):
