@@ -52,7 +52,13 @@ def test_the_demo_prints_last_month_runs_a_check_stops_on_ctrl_c_and_can_be_run_
         True,
     ]
     latest = {report["channel"]: report for report in reports}
-    assert all(report["budget_missing"] == [] and report["findings"] == [] for report in reports)
+    assert all(report["budget_missing"] == [] for report in reports)
+    found = [(report["month"], report["channel"], each["kind"]) for report in reports for each in report["findings"]]
+    assert found == [(str(last_month), "co", "failed-check")]
+    assert [question["kind"] for question in latest["co"]["review"]["questions"]] == ["failed-check"]
+    ozone = [report for report in reports if report["channel"] == "o3"]
+    assert [report["review"]["level"] for report in ozone] == ["ratified", "verified", "unreviewed"]
+    assert [analyzer["serial"] for analyzer in ozone[1]["analyzers"]] == ["SIM-2377", "SIM-2410"]
     assert "does not conform" not in shown.replace("-", " ")
     assert (latest["no2"]["conformity"]["period"], latest["no2"]["conformity"]["decision"]) == ("year", "undecided")
     assert [period["span_gas"]["id"] for period in latest["no"]["sub_periods"]] == ["NO-3982", "NO-4417"]

@@ -8,12 +8,14 @@ from pathlib import Path
 from string import Template
 
 from aqdaq.atomic_files import whole_file
-from aqdaq.cli.demo.history import Outage, Story, fill_past, past_range
+from aqdaq.cli.demo.history import Outage, Story, StuckValve, fill_past, past_range
+from aqdaq.cli.demo.records import enter_equipment, sign_off_first_months
 from aqdaq.cli.demo.visits import OldCylinder, Routine
 from aqdaq.config import load_station
 from aqdaq.config.paths import StateDir, read_text, read_toml
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
+from aqdaq.processing.equipment.analyzers import installations
 from aqdaq.processing.settings_history import open_store
 from aqdaq.processing.writing.ingest import ingest_files
 from aqdaq.store.locks import FileLock
@@ -108,14 +110,21 @@ def _catch_up(station: Station, now: int) -> int:
         ingest_files(store, spool_files(station.state.spool), now)
         with store.reader() as reader:
             epoch, start = past_range(reader, now)
+            is_new = start == epoch and not installations(reader)
         analyzers = station_analyzers(read_toml(station.path), seed=SEED, epoch=epoch, behaviour=BEHAVIOUR)
-        fill_past(store, station, analyzers, _story(epoch, now, station.utc_offset), start, now)
+        story = _story(epoch, now, station.utc_offset)
+        if is_new:
+            enter_equipment(store, station, story, epoch, now)
+        fill_past(store, station, analyzers, story, start, now)
+        if start == epoch:
+            sign_off_first_months(store, station, epoch, now)
     return epoch
 
 
 def _story(epoch: int, now: int, offset: int) -> Story:
-    """Last month has an outage. The NO cylinder is changed at the third visit, which at first lies in that month."""
+    """Last month has an outage. The third month, which at first is that one, has a new cylinder and a failed check."""
     outage_start = Month.of(now, offset).plus(-1).start(offset) + 11 * DAY + 14 * HOUR
     outage = Outage("nox", outage_start, outage_start + 68 * HOUR)
     third_visit = ROUTINES["nox"].adjustments(epoch, epoch + 100 * DAY, offset)[2]
-    return Story(ROUTINES, outage, OldCylinder("nox", "NO-3982", 412.0, until=third_visit))
+    old_cylinder = OldCylinder("nox", "NO-3982", 412.0, until=third_visit)
+    return Story(ROUTINES, outage, old_cylinder, StuckValve("carbon", third_visit + 6 * DAY))

@@ -31,7 +31,7 @@ _NO_CHECK = CHECK_EVERY_MS // MINUTE
 _READINGS_A_MINUTE = 6
 _READINGS_A_WINDOW = 30
 _OLD_SPAN = "old span"
-_TECHNICIAN = "technician"
+TECHNICIAN = "technician"
 _VISIT = "zero and span set at a routine visit"
 
 
@@ -45,12 +45,21 @@ class Outage:
 
 
 @dataclass(frozen=True)
+class StuckValve:
+    """The span valve of `instrument` stays shut during its one scheduled check in the 25 hours from `start`."""
+
+    instrument: str
+    start: int
+
+
+@dataclass(frozen=True)
 class Story:
     """What happened at a station. `routines` has an entry for each instrument."""
 
     routines: Mapping[str, Routine]
     outage: Outage | None = None
     old_cylinder: OldCylinder | None = None
+    stuck_valve: StuckValve | None = None
 
 
 def past_range(reader: StationReader, now: int, months: int = 3) -> tuple[int, int]:
@@ -92,7 +101,7 @@ def fill_past(
             readings |= past.simulate(start, end, adjustments)
             batch.checks += past.checks
             for time in adjustments:
-                batch.events.append(Event(time, "annotation", name, f"adjusted: {_VISIT}", _TECHNICIAN))
+                batch.events.append(Event(time, "annotation", name, f"adjusted: {_VISIT}", TECHNICIAN))
                 for channel in station.channels_of(name):
                     tx.add_annotation(channel, time, time, "adjusted", _VISIT)
         ingest_batch(tx, batch)
@@ -113,9 +122,6 @@ def _events(story: Story, start: int, now: int) -> Iterator[Event]:
     if outage and start <= outage.start and outage.end <= now:
         yield Event(outage.start, "instrument", outage.instrument, "offline: no answer")
         yield Event(outage.end, "instrument", outage.instrument, "online")
-    cylinder = story.old_cylinder
-    if cylinder and start <= cylinder.until < now:
-        yield Event(cylinder.until, "instrument", cylinder.instrument, f"cylinder {cylinder.id} replaced", _TECHNICIAN)
 
 
 class _InstrumentPast:
@@ -128,6 +134,7 @@ class _InstrumentPast:
         self._analyzer = analyzer
         self._routine = story.routines[name]
         self._outage = story.outage if story.outage and story.outage.instrument == name else None
+        self._stuck_valve = story.stuck_valve if story.stuck_valve and story.stuck_valve.instrument == name else None
         self._old_cylinder = None
         if story.old_cylinder and story.old_cylinder.instrument == name:
             self._old_cylinder = story.old_cylinder
@@ -153,7 +160,7 @@ class _InstrumentPast:
         is_due = into_check == _SPAN_ENDS_AT_MINUTE
         scheduled_role = self._station.instruments[self._name].checks.role
         self._record_checks(times[is_due & ~is_visit], scheduled_role, DAEMON, old_cylinder)
-        self._record_checks(times[is_due & is_visit], "calibration", _TECHNICIAN, old_cylinder)
+        self._record_checks(times[is_due & is_visit], "calibration", TECHNICIAN, old_cylinder)
 
         middles = times + MINUTE // 2
         values = self._analyzer.history(middles, mean_of=_READINGS_A_MINUTE)
@@ -164,6 +171,10 @@ class _InstrumentPast:
             supply = _OLD_SPAN if level == "span" and old_cylinder else level
             for gas, responses in self._analyzer.history(middles[during], supply, _READINGS_A_MINUTE).items():
                 values[gas][during] = responses
+        check_ends = times + (_SPAN_ENDS_AT_MINUTE - into_check) * MINUTE
+        lacks_span_gas = (flags == Flag.SPAN) & self._is_valve_stuck(check_ends)
+        for gas, responses in self._analyzer.history(middles[lacks_span_gas], "zero", _READINGS_A_MINUTE).items():
+            values[gas][lacks_span_gas] = responses
         found = {}
         for channel, gas in self._station.channels_of(self._name).items():
             readings = np.empty(len(times), READING)
@@ -173,6 +184,11 @@ class _InstrumentPast:
             readings["value"] = np.round(values[gas], 4)
             found[channel] = readings
         return found
+
+    def _is_valve_stuck(self, check_times: NDArray[np.int64]) -> NDArray[np.bool_]:
+        if self._stuck_valve is None:
+            return np.zeros(len(check_times), bool)
+        return (check_times >= self._stuck_valve.start) & (check_times < self._stuck_valve.start + CHECK_EVERY_MS)
 
     def _check_timetable(
         self, times: NDArray[np.int64], start: int, end: int
@@ -206,7 +222,8 @@ class _InstrumentPast:
             zero_gas = settings.zero.gas()
             span_gas = reference.gas()
             tolerance = settings.tolerance_at(reference.value)
-            for time, zero, span in zip(times.tolist(), zeros[gas].tolist(), spans[gas].tolist(), strict=True):
+            span_responses = np.where(self._is_valve_stuck(times), zeros[gas], spans[gas])
+            for time, zero, span in zip(times.tolist(), zeros[gas].tolist(), span_responses.tolist(), strict=True):
                 started = time - _SPAN_ENDS_AT_MINUTE * MINUTE
                 check = with_verdict(CheckResult(time, channel, zero, span, zero_gas, span_gas, tolerance, role=role))
                 self.checks.append(replace(check, who=who, instrument=self._name, started=started))

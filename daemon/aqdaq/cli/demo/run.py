@@ -19,11 +19,15 @@ from aqdaq.clock import Clock
 from aqdaq.config.paths import read_toml
 from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError, BusyError
+from aqdaq.formatting import joined, month_name
+from aqdaq.processing.signed_months import review_level
+from aqdaq.report_types import REVIEW_LEVELS
 from aqdaq.reports.calculation.monthly import monthly_reports
 from aqdaq.reports.text.monthly import summary_text
 from aqdaq.service import systemd
 from aqdaq.service.daemon import Daemon
 from aqdaq.service.station_process import serving
+from aqdaq.store.db.reader import StationReader
 from aqdaq.store.open import read_station_data
 from aqdaq.timebase import Month
 from aqdaq_simulators import SimulatorError, serve_station
@@ -38,7 +42,17 @@ def prepare_demo(folder: Path, port: int | None) -> DemoStation:
     last_month = Month.of(now, demo.station.utc_offset).plus(-1)
     with read_station_data(demo.station) as reader:
         _say(f"\n{summary_text(monthly_reports(reader, last_month, now)).rstrip()}\n")
+        _say(f"{_review_levels(reader, last_month)}\n")
     return demo
+
+
+def _review_levels(reader: StationReader, last_month: Month) -> str:
+    """Say how far each of the last three months has been reviewed, by its least reviewed channel."""
+    levels = []
+    for month in last_month.plus(-2).through(last_month):
+        level = min((review_level(reader, name, month) for name in reader.names()), key=REVIEW_LEVELS.index)
+        levels.append(f"{month_name(month)} is {level}")
+    return f"{joined(levels)}."
 
 
 def run_demo(demo: DemoStation, duration_s: float | None) -> None:
@@ -106,11 +120,15 @@ def _row(time_of_day: str, cells: list[str]) -> str:
 
 def _next_steps(station: Station) -> str:
     program = Path(sys.executable).with_name("aqdaq")
+    last_month = Month.of(Clock().now(), station.utc_offset).plus(-1)
     steps = {
         "status": "is all well?",
         "check ozone": "run a check yourself",
         "report": "last month in full",
         "report --format pdf -o report.pdf": "the same, to sign",
+        f"review --month {last_month}": "what is left to decide before sign-off",
+        f"explain no2 --time {last_month}-20T08:00": "from one hour back to its cylinder",
+        "analyzer list": "which unit was in place when",
         "export hour --channel no2 -o no2.csv": "corrected hours",
     }
     lines = [f"\nNext, open {_address(station)} or try these in another terminal. Ctrl-C stops the demo.\n"]

@@ -69,7 +69,7 @@ class HourlyUncertainty:
             if self.data.flags[index] & flag:
                 return Unknown(reason)
         among_valid = np.count_nonzero(series.valid[:index])
-        return [Term(term.name, float(term.u[among_valid])) for term in self.terms]
+        return [Term(term.name, float(term.u[among_valid])) for term in self.terms if term.u[among_valid]]
 
 
 def hourly_uncertainty(reader: StationReader, channel: str, month: Month, now: int) -> HourlyUncertainty:

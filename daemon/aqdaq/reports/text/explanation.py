@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from aqdaq.formatting import capture_text, counted, joined, number, to_minute, unit_sign
+from aqdaq.formatting import MASS_UNITS, capture_text, counted, joined, number, to_minute, unit_sign
 from aqdaq.metrology.budget_kinds import KIND_NAMES
 from aqdaq.metrology.correction import Policy
+from aqdaq.metrology.rounding import with_uncertainty
 from aqdaq.reports.explanation.fields import CheckEntry, CylinderEntry, EditEntry, Explanation, LeftOut, SourceEntry
 from aqdaq.sanitize import one_line
 from aqdaq.text_layout import paragraph
@@ -43,10 +44,8 @@ def headline(hour: Explanation) -> str:
     """Return the hour's value with its expanded uncertainty, or say that it has none."""
     if hour.value is None:
         return "not valid" if hour.minutes else "no data"
-    value = number(hour.value, 4)
-    if hour.u is not None:
-        value += f" ± {number(2 * hour.u, 2)}"
-    return f"{value} {unit_sign(hour.unit)}".strip()
+    expanded = 2 * hour.u if hour.u else None
+    return f"{with_uncertainty(hour.value, expanded)} {unit_sign(hour.unit)}".strip()
 
 
 def parts(hour: Explanation) -> list[Part]:
@@ -143,8 +142,9 @@ def _correction(hour: Explanation) -> Iterator[str]:
         no2 = f"({nox.channel} − {no.channel}) / {number(hour.converter.efficiency, 4)}"
         formula = f"{no.channel} + {no2}" if nox.channel == hour.channel else no2
         origin = f"recorded from {to_minute(hour.converter.since)}" if hour.converter.since else "in the station file"
-        units = " The gases are compared by mole." if {no.unit, nox.unit} != {hour.unit} or "/" in hour.unit else ""
-        yield f"Reported {hour.channel} = {formula}. The divisor is the converter efficiency, as {origin}.{units}"
+        if {no.unit, nox.unit} != {hour.unit} or hour.unit in MASS_UNITS:
+            formula += f", with each first converted to {unit_sign(hour.unit)} of {hour.channel}"
+        yield f"Reported {hour.channel} = {formula}. The divisor is the converter efficiency, as {origin}."
 
 
 def _line(source: SourceEntry) -> str:

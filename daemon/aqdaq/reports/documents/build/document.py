@@ -69,12 +69,12 @@ def _summary(reports: Sequence[StampedReport], overview: Iterator[Block], utc_of
     if caveats := title_block.caveats(reports):
         yield NoticeBlock(caveats)
     yield from overview
-    yield from analyzer_table(reports)
-    yield from cylinder_table(reports)
     if sentences := list(review_sentences(reports)):
         yield Heading("Review")
         yield from map(Text, sentences)
     yield Signatures(roles=("Prepared by", "Approved by"), fields=("Name", "Date", "Signature"))
+    yield from analyzer_table(reports)
+    yield from cylinder_table(reports)
 
 
 def _in_plain_words(reports: Sequence[StampedReport]) -> Iterator[Block]:
