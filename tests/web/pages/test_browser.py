@@ -50,6 +50,7 @@ PAGES = [
     "/",
     "/channels",
     f"/channels/o3?{JANUARY}",
+    "/channels/o3/hour?time=2025-01-10T06:00",
     "/channels/dust",
     "/checks",
     "/review",
@@ -100,6 +101,17 @@ def test_an_operator_logs_in_runs_a_check_to_its_verdict_and_voids_it(visit, con
         page.get_by_role("button", name="See what changes").click()
         page.get_by_role("button", name="Save the change").click()
         expect(newest).to_contain_text("Voided")
+
+
+def test_one_tap_on_a_point_explains_its_hour(visit):
+    with visit("/channels/o3?from=2025-01-10T00:00&to=2025-01-11T00:00", **PHONE) as page:
+        page.touchscreen.tap(**plot_point(page, "#chart", 6.5 / 24))
+        hour = page.locator("#explanation")
+        expect(hour).to_contain_text(re.compile(r"10\sJan\s2025, 06:00 to 07:00"))
+        expect(hour).to_contain_text("o3: 82.0 ±")
+        expect(hour).to_contain_text("ozone (teledyne-t400)")
+        hour.get_by_role("link", name="Later").click()
+        expect(page.locator("#hour")).to_contain_text("07:00 to 08:00")
 
 
 def test_an_operator_invalidates_a_range_sees_the_mean_change_and_downloads_the_report(visit, console):
