@@ -20,15 +20,13 @@ from aqdaq.processing.edits import AddNote
 from aqdaq.processing.edits.base import Edit
 from aqdaq.processing.request_policy import request_policy
 from aqdaq.store.db.reader import StationReader
-from aqdaq.store.hub.duplicates import DUPLICATED
-from aqdaq.store.hub.incoming import SILENT
 from aqdaq.store.hub.stations import station_named
-from aqdaq.store.records import Alarm
 from aqdaq.store.replication.progress import Progress
 from aqdaq.uplink.requests.actions import AcknowledgeAlarm, Action, StartCheck, UndoChange
 from aqdaq.uplink.requests.messages import Basis
 from aqdaq.web.api.editor import effect_of
 from aqdaq.web.common.authenticator import User
+from aqdaq.web.views.active_alarms import active_station_alarms
 
 
 class HubResponse(Exception):
@@ -136,11 +134,6 @@ async def hub_editor(request: Request, *, dry_run: bool) -> HubEditor:
     station = await context.query(read)
     basis = Basis.parse(request.query_params["basis"]) if "basis" in request.query_params else None
     return HubEditor(context, station, request.state.user, dry_run, basis)
-
-
-def active_station_alarms(reader: StationReader) -> list[Alarm]:
-    """Return the alarms that are active in a station's copy, other than those that the hub raised itself."""
-    return [alarm for alarm in reader.alarms() if alarm.cleared is None and alarm.kind not in (SILENT, DUPLICATED)]
 
 
 def _last_revision(progress: Progress) -> int:

@@ -8,22 +8,27 @@ from urllib.parse import urlencode
 from fastapi import APIRouter, Query, Request, Response
 
 from aqdaq.errors import AqdaqError, InputError
+from aqdaq.processing.failed_checks import doubtful_ranges
 from aqdaq.report_types import StampedReport
 from aqdaq.store.db.reader import StationReader
-from aqdaq.timebase import LATEST, Month, format_offset
+from aqdaq.timebase import EARLIEST, LATEST, Month, format_offset
 from aqdaq.web.common import child_tasks
-from aqdaq.web.common.pagination import PagingDep
+from aqdaq.web.common.pagination import Paging, PagingDep
 from aqdaq.web.common.station_data import StationData, StationDataDep
 from aqdaq.web.common.templating import page
 from aqdaq.web.common.time_range import RangeDep
 from aqdaq.web.pages import changes, equipment, hours, month_review
 from aqdaq.web.views import records
+from aqdaq.web.views.changes import changes as list_changes
 from aqdaq.web.views.instruments import instrument_of
 from aqdaq.web.views.logbook import SearchDep, log_entries
 from aqdaq.web.views.months import month_mean, months_to_choose, up_to_date_reports
+from aqdaq.web.views.undecided import undecided_cards
 
 CHECKS_PER_PAGE = 10
 ENTRIES_PER_PAGE = 50
+EDITS_PER_PAGE = 10
+MONTHS_IN_REVIEW = 3
 
 router = APIRouter(include_in_schema=False)
 router.include_router(changes.router)
@@ -38,6 +43,13 @@ Choice = Annotated[str | None, Query(max_length=200)]
 def chart_context(reader: StationReader, source: StationData) -> dict[str, Any]:
     """Return the template variables that let a chart show station time, whatever the browser's clock and zone."""
     return {"offset": reader.utc_offset, "zone": f"UTC{format_offset(reader.utc_offset)}", "now": source.now()}
+
+
+def _instrument_of(source: StationData, reader: StationReader, name: str) -> str | None:
+    """Return a channel's instrument by the station file or, on a hub, by the stored settings."""
+    if source.live:
+        return instrument_of(source.live.channels, name)
+    return instrument_of({channel: reader.settings(channel) for channel in reader.names()}, name)
 
 
 @router.get("/channels")
@@ -105,6 +117,36 @@ async def checks_page(
     return await page(request, "checks.html", source=source, paged=paging.time is not None, **context)
 
 
+@router.get("/review")
+async def review_page(
+    request: Request, source: StationDataDep, requested: RangeDep, paging: PagingDep, channel: Choice = None
+) -> Response:
+    """Show a channel's chart, annotations and undecided failed checks, with the forms that edit them."""
+
+    def read_context(reader: StationReader) -> dict[str, Any]:
+        names = reader.names()
+        if not channel and not names:
+            return {"series": None}
+        name = channel or names[0]
+        now = source.now()
+        _, end = requested.parse(reader.utc_offset)
+        last_month = Month.of(min(now, end - 1), reader.utc_offset)
+        months = [month for month in reader.months() if month <= last_month][-MONTHS_IN_REVIEW:]
+        return chart_context(reader, source) | {
+            "series": reader.find(name),
+            "names": names,
+            "means": [month_mean(reader, name, month, now) for month in reversed(months)],
+            "instrument": _instrument_of(source, reader, name),
+            "undecided": undecided_cards(reader, name, now),
+            "others_undecided": [other for other in names if other != name and doubtful_ranges(reader, other)],
+            "annotations": records.annotations(reader, name, (EARLIEST, LATEST), Paging(EDITS_PER_PAGE)),
+            "revisions": list_changes(reader, replace(paging, limit=EDITS_PER_PAGE), with_routine=False),
+        }
+
+    context = await source.query(read_context)
+    return await page(request, "review.html", source=source, paged=paging.time is not None, **context)
+
+
 @router.get("/reports")
 async def reports_page(request: Request, source: StationDataDep, month: Choice = None) -> Response:
     """Show a month's results and downloads. The default is the latest month that has ended."""
@@ -165,7 +207,7 @@ async def logbook_page(
 
 @router.get("/alarms")
 async def alarms_page(request: Request, source: StationDataDep, requested: RangeDep, paging: PagingDep) -> Response:
-    """Show the alarm history and, on a station, the active alarms."""
+    """Show the alarm history and the active alarms."""
     paging = replace(paging, limit=ENTRIES_PER_PAGE)
     past = None
     problem = None
@@ -176,4 +218,13 @@ async def alarms_page(request: Request, source: StationDataDep, requested: Range
     except AqdaqError as error:
         # The active alarms need no database.
         problem = str(error)
-    return await page(request, "alarms.html", source=source, past=past, problem=problem, paged=paging.time is not None)
+    # A station's own page fetches them from the daemon.
+    active = []
+    if not source.live:
+        # Imported late, so that a station never loads the hub's storage.
+        from aqdaq.web.views.active_alarms import describe_active_alarms
+
+        active = await source.query(describe_active_alarms)
+    return await page(
+        request, "alarms.html", source=source, alarms=active, past=past, problem=problem, paged=paging.time is not None
+    )

@@ -3,6 +3,7 @@
 import { call, toast, whileBusy } from "./api.js";
 import { setUpForm } from "./forms.js";
 import { refreshAll } from "./live.js";
+import { follow, isRequest } from "./requests.js";
 
 document.getElementById("theme").addEventListener("click", () => {
   const root = document.documentElement;
@@ -28,7 +29,8 @@ document.addEventListener("click", ({ target, timeStamp }) => {
   const card = button.closest("article");
   whileBusy(button, async () => {
     const [method, url] = send.split(" ");
-    await call(method, url, Object.keys(body).length ? body : undefined);
+    const answer = await call(method, url, Object.keys(body).length ? body : undefined);
+    if (isRequest(answer)) follow(answer);
     await refreshAll();
     if (!button.isConnected) card?.querySelector("button")?.focus({ preventScroll: true });
   });

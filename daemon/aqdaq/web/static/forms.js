@@ -1,6 +1,7 @@
 // Forms that call the API: <form data-send="POST /url" data-done="The message once it is saved.">.
 
 import { call, formatNumber, make, whileBusy } from "./api.js";
+import { followAfterReload, isRequest } from "./requests.js";
 
 /** Sends the form's fields as JSON. With a `data-save` button, the first press shows a dry run and the second saves. */
 export function setUpForm(form) {
@@ -10,9 +11,12 @@ export function setUpForm(form) {
   const label = button.textContent;
   // Only a body that the user has seen the dry run of is saved.
   let previewedBody = null;
+  // A hub's dry run says which state of the data it saw. The station refuses the edit if they have changed since.
+  let basis = null;
 
   function startOver() {
     previewedBody = null;
+    basis = null;
     button.textContent = label;
     problem.textContent = "";
     effect?.replaceChildren();
@@ -26,13 +30,15 @@ export function setUpForm(form) {
       const dryRun = await call(method, `${url}?dry_run=true`, body);
       effect.replaceChildren(...describeDryRun(dryRun));
       previewedBody = JSON.stringify(body);
+      basis = dryRun.basis;
       button.textContent = button.dataset.save;
       button.scrollIntoView({ block: "nearest" });
       return;
     }
-    await call(method, url, body);
+    const answer = await call(method, basis ? `${url}?basis=${basis}` : url, body);
     form.reset();
-    sessionStorage.setItem("done", form.dataset.done);
+    if (isRequest(answer)) followAfterReload(answer, form.dataset.done);
+    else sessionStorage.setItem("done", form.dataset.done);
     location.reload();
   }
 

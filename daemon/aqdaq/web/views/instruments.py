@@ -7,7 +7,7 @@ from typing import Any
 from aqdaq.acquisition.checks.run import CheckRun
 from aqdaq.acquisition.status import describe_run
 from aqdaq.config.base import SettingError
-from aqdaq.config.channels import Channel
+from aqdaq.config.channels import Channel, ChannelSettings
 from aqdaq.config.cross_checks import require_checkable
 from aqdaq.config.station import Station
 from aqdaq.timebase import MINUTE, SECOND
@@ -16,7 +16,7 @@ from aqdaq.timebase import MINUTE, SECOND
 SHOW_VERDICT_MS = 60 * MINUTE
 
 
-def instrument_of(channels: Mapping[str, Channel], name: str) -> str | None:
+def instrument_of(channels: Mapping[str, Channel | ChannelSettings], name: str) -> str | None:
     """Return the instrument that measures a channel, or the sources of a derived one."""
     if name not in channels:
         return None
