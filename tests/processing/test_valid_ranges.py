@@ -64,7 +64,7 @@ def test_an_imported_reading_is_held_against_the_range(aqdaq, tmp_path):
     (tmp_path / "o3.csv").write_text("time,o3\n" + rows)
     done = aqdaq("import", "o3.csv")
     assert done.status == 0
-    (summary,) = [line.split() for line in done.out.splitlines() if line.startswith("o3 ")]
+    (summary,) = [line.split() for line in done.out.splitlines() if line.split()[:2] == ["o3", "o3"]]
     assert summary[3:7] == ["59", "1", "0", "5"], "valid, invalid, missing and the mean"
     assert ",700,ppb,invalid|imported|out-of-range" in aqdaq("export", "raw").out
     assert ",o3,5,ppb," in aqdaq("export", "hour").out

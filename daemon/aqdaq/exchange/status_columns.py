@@ -191,7 +191,7 @@ def _owners_by_place(
 ) -> dict[int, list[int]]:
     """Return the value columns of the statuses that name none. Those in `provided` have a status that names them.
 
-    Statuses that stand together apply to all values. Scattered ones of one name each apply to the value beside them,
+    Statuses that are side by side apply to all values. Scattered ones of one name each apply to the value beside them,
     and those of different names to all values since the status before.
     """
     everything = [value.column for value in values]

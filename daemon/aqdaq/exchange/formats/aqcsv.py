@@ -9,6 +9,7 @@ from aqdaq.exchange.exporting.cells import rounded, wall_times
 from aqdaq.exchange.exporting.review_levels import review_levels
 from aqdaq.exchange.exporting.selection import ExportSelection
 from aqdaq.exchange.formats import aqs_codes
+from aqdaq.exchange.status_columns import AIRNOW_QC
 from aqdaq.exchange.tables.grids.grid import Grid, quoted
 from aqdaq.exchange.tables.table import InputTable
 from aqdaq.exchange.tables.times import is_time
@@ -22,9 +23,6 @@ _HEADER = (
 _PRELIMINARY = 0
 _FINAL = 1
 _NEEDED = ("site", "action_code", "datetime", "parameter", "duration", "value", "unit", "qc", "poc")
-# Interpolated and estimated values (3 and 4) were not measured, and are excluded from averages.
-_QC = {"0": 0, "1": 0, "2": 0, "8": NO_READING} | dict.fromkeys("56", int(Flag.SUSPECT))
-_QC |= dict.fromkeys("3479", int(Flag.INVALID))
 
 
 def headless_table(grid: Grid) -> InputTable | None:
@@ -65,7 +63,7 @@ def _duration_ms(minutes: str) -> int:
 
 
 def _flags(qc: str, action: str, qualifiers: str = "") -> int:
-    flags = _QC.get(qc.removesuffix(".0"))
+    flags = AIRNOW_QC.get(qc.removesuffix(".0"))
     if flags is None:
         raise InputError(f"{quoted(qc)} is not a qc code of AQCSV. Give one from 0 to 9.")
     if action.removesuffix(".0") == "5":  # the row deletes an earlier one

@@ -41,6 +41,7 @@ def account_for_columns(
     sites = {value.column: value.site for value in roles.values if value.site}
     taken_sites = {site for column, site in sites.items() if column in read}
     values = {value.column: value.name for value in roles.values}
+    zones = zone_columns(table) if roles.zone and not table.own_zone(roles.time) else []
     used = []
     for column, name in enumerate(table.names):
         label = table.label(column)
@@ -50,7 +51,7 @@ def account_for_columns(
             summary.unused_columns[label] = "--ignore-column"
         elif column in sites and sites[column] not in taken_sites:
             summary.unused_columns[label] = "of another site"
-        elif roles.zone and column in zone_columns(table) and not table.own_zone(roles.time):
+        elif column in zones:
             used.append(label)
             summary.skipped.pop(name, None)
         elif values.get(column) in summary.skipped or name in account.left_out_columns:
