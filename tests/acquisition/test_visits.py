@@ -77,14 +77,23 @@ async def test_a_recalibration_puts_one_adjustment_between_its_checks_and_reads_
             assert as_found.time < adjusted < as_left.started
             assert (as_found.span, as_left.span) == pytest.approx((418, 400))
             assert (as_found.usable, as_left.usable) == (True, True)
-        logbook = [(event.text, event.who) for event in await station.events()]
-    for line in (
+        events = await station.events()
+    own_events = [event for event in events if event.who == "ada" and event.subject == "nox"]
+    assert [event.text for event in own_events if event.kind != "annotation"] == [
         "recalibration started: span drift",
+        "as-found check started",
         "as-found check passed. Zero 2.0 ppb; span 418.0 ppb, expected 400 (cylinder-7).",
         "maintenance on: recalibration of nox",
+        "zero gas (NO 0 ppb, NOx 0 ppb) let in",
+        "span gas (cylinder-7: NO 400 ppb, NOx 400 ppb) let in",
+        "as-left check started",
         "as-left check passed. Zero 0.0 ppb; span 400.0 ppb, expected 400 (cylinder-7).",
-    ):
-        assert (line, "ada") in logbook
+        "recalibration is finished."
+        " NO as found: zero 2.0 ppb; span 418.0 ppb, expected 400 (cylinder-7)."
+        " NO as left: zero 0.0 ppb; span 400.0 ppb, expected 400 (cylinder-7)."
+        " NOx as found: zero 2.0 ppb; span 418.0 ppb, expected 400 (cylinder-7)."
+        " NOx as left: zero 0.0 ppb; span 400.0 ppb, expected 400 (cylinder-7).",
+    ]
 
 
 async def cut_the_power(station, folder):

@@ -217,6 +217,7 @@ class CheckStateMachine:
         instrument.listener = add_frame
         for index, gas in enumerate(run.gases):
             run.gas = gas
+            run.enter_phase("settle")
             flags_before = self._context.mode_log.current.get(run.instrument, 0) & CHECK_FLAGS
             self._flag_readings(Flag.ZERO if gas == "zero" else Flag.SPAN, self._clock.now())
             if index == 0:

@@ -25,9 +25,12 @@ class PendingAdjustments:
         self._supervisor = supervisor
         self._is_storing = False
 
-    def add(self, channel: str, time: int, reason: str, who: str) -> None:
-        """Have an adjustment of the channel's whole analyzer stored in the name of `who`, and return at once."""
-        saved = {"channel": channel, "time": time, "reason": reason, "who": who}
+    def add(self, instrument: str, channel: str, time: int, reason: str, who: str) -> None:
+        """Have an adjustment stored in the name of `who`, and return at once.
+
+        `channel` is one of the instrument's, and stands for it if it is renamed meanwhile.
+        """
+        saved = {"instrument": instrument, "channel": channel, "time": time, "reason": reason, "who": who}
         self._context.state_file.put(_SECTION, f"{channel} {time}", saved)
         self.resume()
 
@@ -45,7 +48,8 @@ class PendingAdjustments:
         state_file = self._context.state_file
         while waiting := state_file.section(_SECTION):
             key, saved = next(iter(waiting.items()))
-            edit = Annotate(channel=saved["channel"], start=saved["time"], kind="adjusted", reason=saved["reason"])
+            field = "instrument" if saved["instrument"] in self._writer.station.instruments else "channel"
+            edit = Annotate(**{field: saved[field]}, start=saved["time"], kind="adjusted", reason=saved["reason"])
             try:
                 await self._writer.apply(edit, saved["who"])
             except AqdaqError as error:

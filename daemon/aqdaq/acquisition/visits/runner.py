@@ -129,16 +129,15 @@ class Visits:
             visit = Visit(name, kind, who, started=now, since=now, reason=reason, cylinder=cylinder)
             plan = self._plan(visit, who)
             self._require_no_other_visit(plan)
+            self._require_ready(plan)
+            text = f"{wording.NOUNS[kind]} started"
+            if not as_found:
+                text += ", with no as-found check"
+            self._log(visit, f"{text}: {reason}" if reason else text, who)
             if as_found:
                 await self._start_check(visit, who)
             else:
                 self._start_work(visit, who)
-            text = (
-                f"{wording.NOUNS[kind]} started"
-                if as_found
-                else f"{wording.NOUNS[kind]} started, with no as-found check"
-            )
-            self._log(visit, f"{text}: {reason}" if reason else text, who)
             self.by_instrument[name] = visit
             await self._restart_follower(visit)
             return visit
@@ -216,11 +215,7 @@ class Visits:
 
     def _start_work(self, visit: Visit, who: str) -> None:
         plan = self._plan(visit, who)
-        self._sequencer.require_free_gas_line(plan)
-        if self._context.clock.is_wrong:
-            raise BusyError(
-                "the clock is behind the last time seen, so the work would be misdated. Set the clock first."
-            )
+        self._require_ready(plan)
         for name in plan.affected:
             if self._set_maintenance(name, True, f"{wording.NOUNS[visit.kind]} of {visit.instrument}", who):
                 visit.in_maintenance.append(name)
@@ -374,6 +369,11 @@ class Visits:
         plan = self.next_check(visit)
         return plan.affected if plan else [visit.instrument]
 
+    def _require_ready(self, plan: CheckRun) -> None:
+        self._sequencer.require_free_gas_line(plan)
+        if self._context.clock.is_wrong:
+            raise BusyError("the clock is behind the last time seen, so the work would be misdated. Set it first.")
+
     def _require_no_other_visit(self, plan: CheckRun) -> None:
         for other in self.unfinished:
             if set(self._reached_by(other)).intersection(plan.affected):
@@ -386,7 +386,7 @@ class Visits:
     def _record_adjustment(self, visit: Visit, time: int, who: str) -> None:
         channel = next(iter(self._sequencer.station.channels_of(visit.instrument)))
         noun = wording.NOUNS[visit.kind]
-        self._adjustments.add(channel, time, f"{noun}: {visit.reason}" if visit.reason else noun, who)
+        self._adjustments.add(visit.instrument, channel, time, f"{noun}: {visit.reason}" if visit.reason else noun, who)
         visit.adjusted = time
 
     def _record_work_after_other_check(self, visit: Visit, who: str) -> None:

@@ -1,6 +1,7 @@
 """The daemon's way to say what happened: one line in its log, and one in the station's logbook."""
 
 import logging
+import secrets
 
 from aqdaq.clock import Clock
 from aqdaq.store.clock_ranges import ClockRange
@@ -21,6 +22,7 @@ class Logbook:
     def __init__(self, spool: Spool, clock: Clock) -> None:
         self._spool = spool
         self._clock = clock
+        self._count = 0
         self._hour = 0
         self._changes: dict[tuple[str, str], int] = {}
 
@@ -37,7 +39,10 @@ class Logbook:
         text = text[:MAX_TEXT_LENGTH]
         author = "" if who == DAEMON else f" ({who})"
         log.log(level, "%s: %s%s", subject, text, author)
-        self._spool.add(Event(self._clock.now(), kind, subject, text, who))
+        # Entries of one millisecond are listed by their ids, so each id starts with a count.
+        self._count += 1
+        event_id = f"{self._count % 16**6:06x}{secrets.token_hex(5)}"
+        self._spool.add(Event(self._clock.now(), kind, subject, text, who, event_id))
 
     def add_clock_range(self, clock_range: ClockRange) -> None:
         """Record what was found about the clock. It applies to all that has been spooled or stored so far."""
