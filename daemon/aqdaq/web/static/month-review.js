@@ -12,6 +12,7 @@ document.addEventListener("click", ({ target }) => {
   form.elements.reason.value = button.textContent;
   document.getElementById("settle-title").textContent = button.textContent;
   document.getElementById("settle-text").textContent = button.dataset.text;
+  document.getElementById("null-code").hidden = decision.action !== "invalid";
 
   // Only the person knows when the analyzer was recalibrated, so that dialog waits for the time.
   const needsTime = decision.action === "adjusted";
