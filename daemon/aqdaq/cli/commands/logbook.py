@@ -27,7 +27,7 @@ def note(
 ) -> None:
     """Write a note in the logbook.
 
-    It changes no data, and cannot be deleted: correct it with another note.
+    It changes no data. `aqdaq undo` marks it as undone, and nothing deletes it.
     """
     from aqdaq.processing.edits.note import AddNote, check_note
 

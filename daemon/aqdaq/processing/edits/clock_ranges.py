@@ -40,7 +40,6 @@ class AcceptClock(Edit):
         return f"the clock was accepted: {self.reason}"
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
-        tx.track_means()
         for clock_range in self.ranges:
             record_clock_range(tx, clock_range)
         return outcome(tx)

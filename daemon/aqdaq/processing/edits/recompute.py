@@ -42,7 +42,6 @@ class Recompute(Edit):
     def apply(self, tx: Transaction, station: Station) -> Outcome:
         if self.start >= self.end:
             raise backwards_range(self.start, self.end, tx.utc_offset)
-        tx.track_means()
         start = floor_to(self.start, HOUR, tx.utc_offset)
         end = ceil_to(self.end, HOUR, tx.utc_offset)
         in_station_file = [name for name, series in tx.series.items() if series.position is not None]

@@ -68,7 +68,8 @@ class UndoRevision(Edit):
         summary = f"The change of {minute_text(original.time, tx.utc_offset)} by {original.who} is {done}"
         text = f"{summary} ({original.why}). Reason: {self.reason}"
         tx.add_events([Event(tx.entered, "undo", tx.station, text, tx.who, undo_event_id(reversal.target))])
-        return outcome(tx, f"Revision {original.number} is {done}: {original.why}", *notes)
+        verb = "takes back" if reversal.takes_back else "brings back"
+        return outcome(tx, f"This {verb} revision {original.number}: {original.why}", *notes)
 
 
 def _reversal(reader: StationReader, revision: int) -> Reversal:
