@@ -3,19 +3,25 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 from sqlalchemy import Connection
 
 from aqdaq.config.station import Station
+from aqdaq.metrology.averaging import Averages
+from aqdaq.processing.annotations import invalidate_minutes, validity_annotations
 from aqdaq.processing.edits import Annotate
-from aqdaq.processing.edits.base import Edit, Outcome
+from aqdaq.processing.edits.base import Edit, Outcome, outcome
+from aqdaq.processing.edits.undo import UndoRevision
+from aqdaq.store.db.change_queries import hours_replaced_by
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.hub.stations import set_revision
 from aqdaq.timebase import HOUR
 
-ESTIMATE_NOTE = (
+_ESTIMATE_NOTE = (
     "This is an estimate: the hub has the minutes, but not the readings behind them. The station's answer will give"
     " the exact effect."
 )
+_VALID_NOTE = "The hub cannot foresee which excluded readings become valid, so more hours may change than are shown."
 
 
 @dataclass(frozen=True)
@@ -27,13 +33,18 @@ class Trial:
 
 
 class _CopyTransaction(Transaction):
-    """Notices when an edit would go back to raw readings, of which a hub has none."""
+    """Works from minutes where a station would go back to raw readings, and notices that it had to."""
 
     wanted_readings = False
 
     def reading_windows(self, channels: Sequence[str], start: int, end: int) -> Iterator[tuple[int, int]]:
         self.wanted_readings = True
         return iter(())
+
+    def minutes(self, channel: str, start: int, end: int) -> Averages:
+        minutes = super().minutes(channel, start, end)
+        invalidate_minutes(minutes, validity_annotations(self.annotations(channel), start, end), had_readings=True)
+        return minutes
 
 
 def try_edit(connection: Connection, station: Station, edit: Edit, revision: int, now: int, who: str) -> Trial:
@@ -56,12 +67,32 @@ def try_edit(connection: Connection, station: Station, edit: Edit, revision: int
         set_revision(connection, station.id, revision)
         tx = _CopyTransaction(connection, station.id, now, who, edit.why)
         tx.track_means()
-        outcome = edit.apply(tx, station)
+        result = edit.apply(tx, station)
+        if isinstance(edit, UndoRevision) and tx.wanted_readings:
+            _put_back_invalidated_hours(tx, edit.revision)
+            # The further notes are about hours that the readings would have brought back.
+            result = outcome(tx, *result.notes[:1])
     finally:
         savepoint.rollback()
     if not tx.wanted_readings or _invalidates_whole_hours(edit, station.utc_offset):
-        return Trial(outcome, is_estimate=False)
-    return Trial(replace(outcome, notes=[*outcome.notes, ESTIMATE_NOTE]), is_estimate=True)
+        return Trial(result, is_estimate=False)
+    notes = [*result.notes, _ESTIMATE_NOTE]
+    if isinstance(edit, Annotate) and edit.kind == "valid":
+        notes.append(_VALID_NOTE)
+    return Trial(replace(result, notes=notes), is_estimate=True)
+
+
+def _put_back_invalidated_hours(tx: Transaction, revision: int) -> None:
+    """Take the hours that a change had marked from their history, unless another annotation still marks them."""
+    target = next(change for change in tx.changes() if revision in change.revisions)
+    for channel in tx.names():
+        earlier = hours_replaced_by(tx, channel, target.revisions)
+        if not len(earlier):
+            continue
+        start = int(earlier["start"][0])
+        end = int(earlier["start"][-1]) + HOUR
+        invalidate_minutes(earlier, validity_annotations(tx.annotations(channel), start, end), had_readings=True)
+        tx.put_hours(channel, earlier, gone=np.empty(0, np.int64), replaced=np.empty(0, np.int64))
 
 
 def _invalidates_whole_hours(edit: Edit, utc_offset: int) -> bool:
