@@ -50,7 +50,9 @@ _FOR_CHECKS_TOO = {
     "ignore_columns": _option(
         list[str], "A column that changes no value, by name or number. May be repeated.", "COLUMN", "--ignore-column"
     ),
-    "accept": _option(list[_Doubt], "Take times or a mean that seem wrong, and are right. May be repeated."),
+    "accept": _option(
+        list[_Doubt], "Take times or a mean that seem wrong, and are right. May be repeated.", "times|mean"
+    ),
 }
 _FOR_READINGS = {
     "time": _option(list[str], "The time column. Give it twice for date and time.", "COLUMN"),

@@ -17,7 +17,7 @@ from aqdaq.exchange.importing.unread_columns import UnreadColumns
 from aqdaq.exchange.small_table import SmallTable
 from aqdaq.exchange.status_columns import StatusCodes, subject_of_status
 from aqdaq.exchange.tables.grids.grid import quoted, trim
-from aqdaq.exchange.tables.headers import name_key
+from aqdaq.exchange.tables.headers import name_key, read_unit
 from aqdaq.exchange.tables.numbers import is_number
 from aqdaq.exchange.tables.status_words import CAUSE_BY_WORD, VOIDING_WORDS, status_code
 from aqdaq.exchange.tables.table import LeftOut
@@ -31,10 +31,15 @@ _CODES |= dict.fromkeys(_ABANDONED, _INVALID)
 #: In a table of checks, words such as `zero` and `calibration` say what was done, and not that it is void.
 _VOIDING_WORDS = {*VOIDING_WORDS.difference(CAUSE_BY_WORD), "invalid", "invld", *_ABANDONED}
 _OUTCOME_NAMES = ("result", "outcome", "passfail")
+_USE_NAMES = ("use", "used", "accepted", "include", "included")
+_NAMES_A_RESPONSE = re.compile("response|measured|reading|indicated|observed")
 _NAMES_A_GAS = re.compile("expect|target|nominal|ref|cylinder|bottle|standard|known|true|input|setpoint|gas|conc|soll")
 _IS_DERIVED = re.compile("diff|drift|error|dev|percent|limit|toler|slope|gain|offset|press|flow|temp|serial|id$|no$")
 #: An unknown column whose numbers are within this share of the span responses may be the span gas.
 _NEAR_SPAN = 0.2
+#: Under a name that suggests a gas they may be off by this factor, and in another unit.
+_ROUGHLY_SPAN = 2.5
+_UNIT_STEPS = (1, 1000, 0.001)
 
 
 class CheckColumns:
@@ -69,6 +74,8 @@ class CheckColumns:
             return False
         if name_key(name) in _OUTCOME_NAMES:
             return is_words
+        if name_key(name) in _USE_NAMES:
+            return "verdict" not in self._checks  # in aqdaq's own export, `used` follows from the other columns
         subject = subject_of_status(self._table, column)
         if name_key(name).startswith(("qc", "qa")) and not is_words:
             return name_key(name) in ("qccode", "qcflag", "qcstatus")  # the others are a QC point's numbers
@@ -119,6 +126,7 @@ class CheckColumns:
         for column in self._unknown:
             cells = {row: trim(self._source.block.columns[column][row]) for row in rows}
             self._question_words(column, cells)
+            self._question_unit(column, cells)
             self._question_gas(column, cells)
         lines = {self._checks.lines[row] for row in rows}
         for line, cells_beyond in self._source.block.beyond:
@@ -143,27 +151,45 @@ class CheckColumns:
                 fix = f"Add --status-column {name} to follow it, or --ignore-column {name} if it changes nothing."
                 raise self._error(row, column, f"{cause} {fix}")
 
+    def _question_unit(self, column: int, cells: dict[int, str]) -> None:
+        for row, cell in cells.items():
+            if "unit" not in self._checks and read_unit(cell):
+                name = self._table.option_name(column)
+                fix = f"If it is that of the row, add --column {shlex.quote(f'unit={name}')}."
+                raise self._error(row, column, f"{quoted(cell)} is a unit. {fix} {_otherwise_ignore(name)}")
+
     def _question_gas(self, column: int, cells: dict[int, str]) -> None:
         """Refuse numbers that may be a gas, where the channel's own would be used for want of a known column."""
-        name = self._table.names[column]
-        key = name_key(name)
+        key = name_key(self._table.names[column])
+        gas = "zero" if "zero" in key else "span"
         numbers = {row: float(cell.replace(",", ".")) for row, cell in cells.items() if _is_plain_number(cell)}
-        if not numbers or "%" in name or (_IS_DERIVED.search(key) and not _NAMES_A_GAS.search(key)):
+        if f"{gas}_reference" in self._checks or not numbers or not self._may_be_gas(column, gas, numbers):
             return
-        if "zero" in key:
-            meant = "zero_reference"
-            is_likely = bool(_NAMES_A_GAS.search(key)) and any(numbers.values())
+        name = self._table.option_name(column)
+        if _NAMES_A_RESPONSE.search(key):
+            other = self._table.option_name(self._source.places[gas][0])
+            cause = f"this column may be the response, and {quoted(other)} the gas."
+            pairs = [f"{gas}={name}", f"{gas}_reference={other}"]
         else:
-            meant = "span_reference"
-            spans = self._checks.numbers("span")[list(numbers)]
-            is_near = np.abs(np.array(list(numbers.values())) - spans) <= _NEAR_SPAN * np.abs(spans)
-            is_likely = 2 * is_near.sum() > len(spans) or bool(_NAMES_A_GAS.search(key) and not _IS_DERIVED.search(key))
-        if is_likely and meant not in self._checks:
-            option_name = self._table.option_name(column)
-            cause = f"this column is not known, and may be the {meant.partition('_')[0]} gas."
-            fix = f"If it is, add --column {shlex.quote(f'{meant}={option_name}')}."
-            fix += f" To use the channel's own gas, add --ignore-column {shlex.quote(option_name)}."
-            raise self._error(next(iter(numbers)), column, f"{cause} {fix}")
+            cause = f"this column is not known, and may be the {gas} gas."
+            pairs = [f"{gas}_reference={name}"]
+        fix = " ".join(f"--column {shlex.quote(pair)}" for pair in pairs)
+        raise self._error(next(iter(numbers)), column, f"{cause} If so, add {fix}. {_otherwise_ignore(name)}")
+
+    def _may_be_gas(self, column: int, gas: str, numbers: dict[int, float]) -> bool:
+        name = self._table.names[column]
+        names_a_gas = bool(_NAMES_A_GAS.search(name_key(name)))
+        if "%" in name or (_IS_DERIVED.search(name_key(name)) and not names_a_gas):
+            return False
+        if gas == "zero":
+            return (names_a_gas or bool(_NAMES_A_RESPONSE.search(name_key(name)))) and any(numbers.values())
+        spans = self._checks.numbers("span")[list(numbers)]
+        values = np.array(list(numbers.values()))
+        is_near = np.abs(values - spans) <= _NEAR_SPAN * spans
+        if names_a_gas and not _IS_DERIVED.search(name_key(name)):
+            for step in _UNIT_STEPS:
+                is_near |= (values * step > spans / _ROUGHLY_SPAN) & (values * step < spans * _ROUGHLY_SPAN)
+        return bool(is_near.any() and 2 * is_near.sum() >= np.isfinite(spans).sum())
 
     def notes(self) -> list[str]:
         """Name the columns that were used, and those that were not."""
@@ -178,6 +204,10 @@ class CheckColumns:
 
     def _error(self, row: int, column: int, text: str) -> InputError:
         return self._table.grid.error(self._checks.lines[row], text, self._table.label(column))
+
+
+def _otherwise_ignore(name: str) -> str:
+    return f"Otherwise add --ignore-column {shlex.quote(name)}."
 
 
 def _is_plain_number(cell: str) -> bool:

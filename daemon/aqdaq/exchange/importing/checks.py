@@ -42,7 +42,8 @@ _COLUMNS = (
     ColumnSpec("reference_dof", required=False, refuses_missing_codes=False),
     ColumnSpec("qc", required=False),
     ColumnSpec("qc_reference", required=False, refuses_missing_codes=False),
-    *(ColumnSpec(name, "text", required=False) for name in ("reference_id", "unit", "role", *STATUS_COLUMNS)),
+    ColumnSpec("unit", "text", required=False, aliases=("units",)),
+    *(ColumnSpec(name, "text", required=False) for name in ("reference_id", "role", *STATUS_COLUMNS)),
 )
 _CONCENTRATIONS = ("zero", "span", "zero_reference", "span_reference", "reference_u", "qc", "qc_reference")
 _LIMITS = dict.fromkeys(_CONCENTRATIONS, (-1e12, 1e12)) | {"reference_u": (0, 1e12), "reference_dof": (1, 1e9)}
