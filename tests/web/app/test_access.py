@@ -63,13 +63,13 @@ def test_a_viewer_reads_every_route_and_changes_nothing(console, routes):
         assert len(refused) >= 9
         assert {(answer.status_code, "is a viewer" in answer.text) for answer in refused.values()} == {(403, True)}
     reads = {path: viewer.get(path).status_code for method, path in routes if method == "GET" and path != "/login"}
-    # No check has run, so there is none to show.
-    assert reads == {path: 409 if "checks/current" in path else 200 for path in reads}
+    # No check or routine has run, so there is none to show.
+    assert reads == {path: 409 if "/current" in path else 200 for path in reads}
     assert [line for line in console.logbook() if line[1] != "aqdaq"] == [line for line in before if line[1] != "aqdaq"]
 
 
 def test_a_viewer_is_shown_no_control_that_would_be_refused(console):
-    for path in ("/live/instruments", "/checks", "/review", "/logbook"):
+    for path in ("/live/instruments", "/visit", "/live/visit", "/checks", "/review", "/logbook"):
         assert "data-send" in console.client("ada").get(path).text
         assert "data-send" not in console.client("vic").get(path).text
 

@@ -176,7 +176,9 @@ def review_and_sign_off(phone):
     page.wait_for_url("**/channels/no?*")
     settle(page)
     page.get_by_label("cabin", exact=True).check()
-    expect(page.locator("#chart .legend button")).to_have_text([re.compile(f"^{name}") for name in ("no", "nox", "no2")])
+    # The hours in question are invalid, so only their raw means can be shown.
+    for label in ("no", "no raw", "nox", "nox raw", "no2"):
+        expect(page.locator("#chart .legend").get_by_role("button", name=label, exact=True)).to_be_visible()
     expect(page.locator("#alongside")).to_contain_text("cabin °C")
     phone.look("channels-together")
     page.go_back()

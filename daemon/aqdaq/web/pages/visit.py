@@ -22,9 +22,7 @@ async def visit_page(
 ) -> Response:
     """Show an analyzer's routines. The default is one whose routine is unfinished, or else the first."""
     live = backend.live
-    names = [name for name in live.instruments if live.station.channels_of(name)]
-    unfinished = [visit.instrument for visit in live.visits.unfinished]
-    name = live.find(instrument).name if instrument else next(iter(unfinished + names), None)
+    name = _chosen(live, instrument)
     place = None
     portable = []
     problem = f"{name} measures no channel."
@@ -41,8 +39,8 @@ async def visit_page(
         "visit.html",
         source=source,
         name=name,
-        names=names,
-        unfinished=unfinished,
+        names=_analyzers(live),
+        unfinished=[visit.instrument for visit in live.visits.unfinished],
         is_checkable=name is not None and is_checkable(live.station, name),
         place=place,
         portable=[cylinder for cylinder in reversed(portable) if cylinder.id not in in_use],
@@ -54,7 +52,9 @@ async def visit_page(
 async def visit_part(request: Request, backend: BackendDep, instrument: Choice = None) -> Response:
     """Show an analyzer's card, which the Visit page refreshes every second."""
     live = backend.live
-    name = live.find(instrument or "").name
+    name = _chosen(live, instrument)
+    if name is None:
+        return Response()
     status = backend.status()
     now = parse_time(status["time"])
     failed = [alarm["subject"] for alarm in status["alarms"] if alarm["kind"] == "check-failed"]
@@ -69,6 +69,17 @@ async def visit_part(request: Request, backend: BackendDep, instrument: Choice =
         is_checkable=is_checkable(live.station, name),
         has_failed_check=any(channel in failed for channel in live.station.channels_of(name)),
     )
+
+
+def _analyzers(live: LiveStation) -> list[str]:
+    return [name for name in live.instruments if live.station.channels_of(name)]
+
+
+def _chosen(live: LiveStation, instrument: str | None) -> str | None:
+    if instrument:
+        return live.find(instrument).name
+    unfinished = [visit.instrument for visit in live.visits.unfinished]
+    return next(iter(unfinished + _analyzers(live)), None)
 
 
 def _can_check_with(live: LiveStation, name: str, cylinder: str) -> bool:

@@ -43,13 +43,14 @@ export class SeriesView {
     return { from: toField(this.start, this.offset), to: toField(this.end, this.offset) };
   }
 
-  /** Shows the range in the page's address, or else the page's default range. */
+  /** Shows the range in the page's address, or else the page's default range. `around` asks for a margin. */
   showAddressed() {
     this.alongside.readAddress();
     const query = new URLSearchParams(location.search);
     const start = fromField(query.get("from"), this.offset);
     const end = fromField(query.get("to"), this.offset);
-    if (start < end) this.show(start, end, { addToHistory: false });
+    const marginMs = query.has("around") ? (end - start) / 4 : 0;
+    if (start < end) this.show(start - marginMs, end + marginMs, { addToHistory: false });
     else this.#showLast(this.box.dataset.days * DAY, { addToHistory: false });
   }
 
@@ -112,6 +113,7 @@ export class SeriesView {
 
   #withRange(address) {
     const url = new URL(address);
+    url.searchParams.delete("around");
     for (const [name, time] of Object.entries(this.query)) url.searchParams.set(name, time);
     return url;
   }
@@ -208,9 +210,17 @@ function linesOfOne(data) {
   return data.readings ? [readingsLine(data.readings), ...lines] : lines;
 }
 
-/** Makes one line of corrected means for each channel. */
+/** Makes a line of corrected means for each channel. Where it has none, a thin line shows any raw means. */
 function linesTogether(data, others) {
-  return [meansLine(data, "accent"), ...others.map((other, index) => meansLine(other, OTHER_TONES[index]))];
+  const tones = ["accent", ...OTHER_TONES];
+  return [data, ...others].flatMap((one, index) => {
+    const lines = [meansLine(one, tones[index])];
+    const leftOut = one.raw.map((raw, position) => (one.value[position] === null ? raw : null));
+    if (leftOut.some((raw) => raw !== null)) {
+      lines.push(line(`${one.channel} raw`, tones[index], one.time, leftOut, { intervalMs: one.step, thin: true }));
+    }
+    return lines;
+  });
 }
 
 /** Makes the line of single readings, with a gap wherever the analyzer gave none. */
