@@ -34,6 +34,15 @@ def test_the_commas_of_prose_do_not_decide_the_separator(tmp_path, separator):
     assert parse(save(tmp_path, PROSE + table)).valid() == HOURS
 
 
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [("YEAR MON DAY HR NO2", "6 cells where the header names 5"), ("STN YEAR MON DAY HR NO2 O3", "header names 7")],
+)
+def test_cells_that_may_have_slid_under_other_names_are_refused(tmp_path, header, message):
+    with pytest.raises(InputError, match=message):
+        parse(save(tmp_path, f"{header}\n{ROWS}"))
+
+
 @pytest.mark.parametrize("mark", ["#", "# ", "# data_fields: "])
 def test_a_header_may_be_the_last_of_the_comments(tmp_path, mark):
     path = save(tmp_path, f"# Surface data\n{mark}site year month day hour no2\n{ROWS}")

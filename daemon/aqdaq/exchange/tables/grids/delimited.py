@@ -48,6 +48,7 @@ _WORDS_BY_CODE_PAGE = {
 }
 _CONTROL_CHARACTER = re.compile("[\x01-\x08\x0e-\x19]")
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+')
+_STARTS_WITH_YEAR = re.compile(r"(19|20)\d\d($|[-/]\d\d?[-/])")
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
 
@@ -199,7 +200,8 @@ class TextGrid(Grid):
             if clock and len(cells) == width + 1:
                 # The space between a date and its time of day is no separator.
                 cells[clock - 1 : clock + 1] = [" ".join(cells[clock - 1 : clock + 1])]
-            slid = len(cells) != width and cells[0][0].isdigit()
+            starts_with_site = any(numbers[2:]) and _STARTS_WITH_YEAR.match(cells[1])
+            slid = len(cells) != width and bool(cells[0][0].isdigit() or starts_with_site)
         else:
             extra = any(trim(cell).strip(",;") for cell in cells[width:])
             split_number = extra and self.separator == "," and trim(cells[width - 1]) and not numbers[width - 1]
