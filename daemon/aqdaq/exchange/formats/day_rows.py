@@ -62,7 +62,8 @@ class _HourColumns:
 def recognise(grid: Grid, options: ImportOptions) -> ColumnRoles | None:
     """Return the column roles if the grid has a row for each day."""
     for index, (_, cells) in enumerate(grid.head):
-        if len(cells) > _FEWEST_HOURS and not any(map(is_time, cells)) and (series := _hour_columns(cells)):
+        series = _hour_columns(cells) if len(cells) > _FEWEST_HOURS else []
+        if series and not any(map(is_time, cells)):
             days = InputTable.under(grid, index)
             break
     else:
@@ -99,7 +100,7 @@ def _hour_columns(names: Sequence[str]) -> list[_HourColumns]:
     numbered = defaultdict(list)
     for column, name in enumerate(names):
         # Canada names each column twice, in English and French: H01//H01.
-        if len(name) < 60 and (match := _HOUR_NAME.fullmatch(name.partition("//")[0])):
+        if match := _HOUR_NAME.fullmatch(name[:60].partition("//")[0]):
             numbered[name_key(match[1] + match[4])].append((int(match[2]), column))
     found = []
     for label, pairs in numbered.items():

@@ -150,7 +150,10 @@ class TextGrid(Grid):
         for separator, rows in rows_by_separator.items():
             header = max(rows, key=score, default=[])
             if separator == " ":
-                ranks[" "] = (max(map(spaced_score(rows, score), rows), default=0), -1)
+                # With no header that fits, spaces win only if nothing else splits the data, and into many cells.
+                is_only_choice = 0 < data_counts[" "] == sum(data_counts.values()) and len(rows[-1]) > 3
+                agreed = data_counts[" "] if is_only_choice else -1
+                ranks[" "] = (max(map(spaced_score(rows, score), rows), default=0), agreed)
             elif separator == _ONE_COLUMN:
                 ranks[separator] = (score(header), 0)
             elif len(header) > 1 or not score(header):
