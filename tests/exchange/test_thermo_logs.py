@@ -49,6 +49,11 @@ def test_the_iseries_gives_its_year_after_the_month_and_the_day(tmp_path):
     assert next(iter(read(tmp_path, text).valid("no"))) == "2021-02-03T21:00"
 
 
+def test_an_ordinary_table_with_the_time_before_the_date_is_no_log(tmp_path):
+    text = "Exported Mon Jan 15 10:00:00 2024\ntime,date,no2\n10:00,15-01-24,3\n11:00,15-01-24,4\n"
+    assert read(tmp_path, text, date_order="dmy").valid() == {"2024-01-15T09:00": 3, "2024-01-15T10:00": 4}
+
+
 def test_labelled_records_give_their_unit_and_a_49s_flags_are_read_as_its_driver_reads_them(tmp_path):
     words = ("1c000000", "1c000500", "2c000000", "1c000040")
     records = [f"10:0{n} 08-26 o3 5281E-5 ppm flags {word} inta 98811*" for n, word in enumerate(words)]

@@ -77,9 +77,14 @@ def recognise(grid: Grid, options: ImportOptions) -> ColumnRoles | None:
     first = _Record.of(words)
     header = next((row for row in reversed(titles) if _is_header(row[1])), None)
     title_text = " ".join(word for _, words in titles for word in words)
-    is_from_thermo = bool(first.labels or _MODEL.search(title_text) or _DUMP_DATE.search(title_text))
-    # With a year, and no sign of its source, it is an ordinary table.
-    if not is_from_thermo and (match[2] or (titles and not header)):
+    has_iport_title = bool(_MODEL.search(title_text) or _DUMP_DATE.search(title_text))
+    if match[2]:
+        # With a year it may be an ordinary table, with the day first.
+        is_iport = has_iport_title and header is not None and "flags" in map(str.lower, header[1])
+        is_log = (is_iport or bool(first.labels)) and options.table.date_order in (None, "mdy")
+    else:
+        is_log = bool(first.labels or has_iport_title or header or not titles)
+    if not is_log:
         return None
 
     names = ["time + date", *_names(grid, line, first, header)]
