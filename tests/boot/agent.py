@@ -17,6 +17,8 @@ STATE = Path("/var/lib/aqdaq")
 #: A SQLite connection locks this byte of the `-shm` file for as long as it has a write transaction.
 WRITE_LOCK_BYTE = 120
 LONGEST_PAUSE_S = 0.05
+#: Each time that an activity is seen. With 1, every cut would fall at its very beginning.
+CHANCE_OF_CUT = 0.25
 
 
 def shell(script: str, stdin: str) -> dict[str, Any]:
@@ -68,7 +70,9 @@ def halt_during(activity: str | None, seed: int, port: int) -> NoReturn:
             activities.append("commit")
         if is_backing_up():
             activities.append("backup")
-        if activity is None or activity in activities:
+        if activity is None:
+            break
+        if activity in activities and chance.random() < CHANCE_OF_CUT:
             break
         time.sleep(chance.uniform(0, LONGEST_PAUSE_S))
     send(port, {"activities": activities})
