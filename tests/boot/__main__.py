@@ -13,7 +13,7 @@ from tests.boot.power_cuts import try_power_cuts
 from tests.boot.services import try_hub, try_operator, try_postgres, try_reload, try_upgrade, try_watchdog
 from tests.boot.station import Station, new_station, say
 
-TRIALS = ("operator", "hub", "watchdog", "reload", "cuts", "1970", "ahead", "postgres", "upgrade")
+TRIALS = ("operator", "postgres", "hub", "watchdog", "reload", "cuts", "1970", "ahead", "upgrade")
 
 
 def main() -> None:
@@ -31,13 +31,13 @@ def main() -> None:
     # These share one disk, so each also runs on what the others have left.
     on_new_install: dict[str, Callable[[Station], None]] = {
         "operator": try_operator,
+        "postgres": try_postgres,
         "hub": try_hub,
         "watchdog": try_watchdog,
         "reload": try_reload,
         "cuts": partial(try_power_cuts, count=options.cuts, seed=options.seed),
         "1970": try_clock_in_1970,
         "ahead": try_clock_ahead,
-        "postgres": try_postgres,
     }
     chosen = [trial for name, trial in on_new_install.items() if name in options.only]
     if chosen:

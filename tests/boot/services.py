@@ -9,7 +9,7 @@ from tests.boot.downloads import PROJECT
 from tests.boot.image import GUEST_SOURCE
 from tests.boot.machine import wait_for
 from tests.boot.manual import OPERATOR, hub_setup, postgres_setup, upgrade_commands
-from tests.boot.station import STATION_FILE, Station, say
+from tests.boot.station import SQLITE_URL, STATION_FILE, Station, say
 from tests.boot.witness import CHANNEL, INSTRUMENT
 
 _UPLINK = """
@@ -94,29 +94,25 @@ def try_hub(station: Station) -> None:
     _apply_station_file(station)
     machine.root("systemctl disable --now aqdaq-hub")
     assert machine.unit("aqdaq-hub", "Result") == "success"
-    machine.root("runuser -u postgres -- psql", stdin=f"DROP DATABASE aqdaq; DROP ROLE {OPERATOR}, aqdaq;")
-    machine.root("pg_ctlcluster 15 main stop; sync")
+    _empty_and_stop_postgres(station)
     say(f"Hub: it runs on Postgres, and received {minutes} minutes from a station that the operator added")
 
 
 def try_postgres(station: Station) -> None:
-    """With the daemon stopped, the operator moves the station to the Postgres of config/generic.toml, and edits it."""
+    """With the daemon stopped, the operator moves the station to the Postgres of config/generic.toml, and back."""
     machine = station.machine
     machine.root("pg_ctlcluster 15 main start")
     machine.root(postgres_setup(PROJECT))
     example = tomllib.loads((PROJECT / "config/generic.toml").read_text())
-    with station.orderly_restart():
-        machine.root("systemctl stop aqdaq")
-        machine.operator("aqdaq backup moving.db")
-        station.write_station_file(database_url=example["storage"]["url"])
-        machine.operator("aqdaq restore moving.db")
-        machine.operator(f"aqdaq annotate {CHANNEL} --as note --reason 'moved to Postgres'")
-        machine.root("systemctl start aqdaq")
+    _move_database(station, example["storage"]["url"])
+    machine.operator("rm --force /var/lib/aqdaq/station.db{,-wal,-shm}")
+    # This fails unless the daemon can write to the tables that the operator has created.
+    station.call("POST", "commit")
 
+    _move_database(station, SQLITE_URL)
+    _empty_and_stop_postgres(station)
     stored, _ = station.audit()
-    assert station.status()["database_error"] is None
-    assert any("moved to Postgres" in row["text"] for row in station.export("events"))
-    say(f"Postgres: the operator moved the station there, and the daemon logs on. It has {len(stored)} readings")
+    say(f"Postgres: the operator moved the station there and back. The daemon logged to it. {len(stored)} readings")
 
 
 def try_upgrade(station: Station) -> None:
@@ -150,3 +146,18 @@ def try_upgrade(station: Station) -> None:
 def _apply_station_file(station: Station, more_tables: str = "") -> None:
     station.write_station_file(more_tables)
     station.machine.root("systemctl reload aqdaq")
+
+
+def _move_database(station: Station, url: str) -> None:
+    machine = station.machine
+    with station.orderly_restart():
+        machine.root("systemctl stop aqdaq")
+        machine.operator("aqdaq backup --replace moving.db")
+        station.write_station_file(database_url=url)
+        machine.operator("aqdaq restore moving.db")
+        machine.root("systemctl start aqdaq")
+
+
+def _empty_and_stop_postgres(station: Station) -> None:
+    station.machine.root("runuser -u postgres -- psql", stdin=f"DROP DATABASE aqdaq; DROP ROLE {OPERATOR}, aqdaq;")
+    station.machine.root("pg_ctlcluster 15 main stop; sync")

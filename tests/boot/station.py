@@ -17,6 +17,7 @@ from tests.boot.manual import station_setup
 from tests.boot.witness import CHANNEL, INSTRUMENT, Reading, Witness, witness
 
 STATION_FILE = "/etc/aqdaq/station.toml"
+SQLITE_URL = "sqlite:///station.db"
 #: The promise is a second. The rest is for an emulated guest that has to share the host's processors.
 OLDEST_LOSS_MS = 1500
 
@@ -49,7 +50,7 @@ class Station:
         self.wait_until_logging()
         self.machine.root("sync")
 
-    def write_station_file(self, more_tables: str = "", database_url: str = "sqlite:///station.db") -> None:
+    def write_station_file(self, more_tables: str = "", database_url: str = SQLITE_URL) -> None:
         """Write the station file to the disk, and flush nothing else."""
         text = self.analyzer.station_file(database_url) + more_tables
         self.machine.root(f"dd of={STATION_FILE} conv=fsync", stdin=text)
