@@ -6,6 +6,7 @@ import json
 import os
 import secrets
 import shutil
+import subprocess
 import threading
 from contextlib import AsyncExitStack, contextmanager
 
@@ -13,6 +14,7 @@ import numpy as np
 import psycopg
 from sqlalchemy import make_url, select
 
+from aqdaq.cli.demo.folder import free_ports
 from aqdaq.config import load_station
 from aqdaq.config.hub import read_hub
 from aqdaq.hub import tokens
@@ -22,12 +24,13 @@ from aqdaq.processing.edits import Annotate
 from aqdaq.processing.settings_history import open_store
 from aqdaq.store.db import schema
 from aqdaq.store.db.reader import StationReader
-from aqdaq.store.hub.database import HubDatabase
+from aqdaq.store.hub.database import HubDatabase, read_hub_database
 from aqdaq.store.record_kinds import RECORD_KINDS
 from aqdaq.timebase import EARLIEST, HOUR, LATEST, parse_time
 from aqdaq.uplink.http_client import SendLessError
 from aqdaq.uplink.sender import Sender
 from tests.support.bench import Bench, write_station
+from tests.support.command import AQDAQ
 
 CITUS = os.environ.get("AQDAQ_TEST_CITUS_URL")
 UPLINK = '\n[uplink]\nurl = "http://127.0.0.1:1"\ntoken = "unused"\n'
@@ -76,6 +79,29 @@ class BenchHub:
 
     def close(self):
         self.network.close()
+
+
+class RunningHub:
+    def __init__(self, folder, url):
+        (self.port,) = free_ports(1)
+        self.path = write_hub(folder, url, listen=f"127.0.0.1:{self.port}")
+        self.process = None
+
+    def start(self):
+        with (self.path.parent / "hub.log").open("a") as log:
+            self.process = subprocess.Popen([AQDAQ, "hub", "run", "-c", self.path], stderr=log)
+
+    def close(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    def ask(self, station, question):
+        with read_hub_database(read_hub(self.path).database()) as connection:
+            return question(StationReader(connection, station))
+
+    def hours(self, station):
+        return self.ask(station, lambda reader: len(reader.hours("o3")) if reader.series else 0)
 
 
 class Line:

@@ -3,24 +3,18 @@
 import select
 import signal
 import socket
-import subprocess
 import threading
 from contextlib import ExitStack, closing, suppress
 
 import numpy as np
 
-from aqdaq.cli.demo.folder import free_ports
 from aqdaq.clock import Clock
 from aqdaq.config import load_station
-from aqdaq.config.hub import read_hub
 from aqdaq.processing.settings_history import open_store
-from aqdaq.store.db.reader import StationReader
-from aqdaq.store.hub.database import read_hub_database
 from aqdaq.store.open import read_station_data
 from aqdaq.timebase import DAY, HOUR, MINUTE, Month, format_time
 from tests.support.bench import Bench
-from tests.support.command import AQDAQ
-from tests.support.hub import contents, write_hub
+from tests.support.hub import RunningHub, contents
 from tests.support.running import RunningStation, wait_for
 
 STATION = """
@@ -82,29 +76,6 @@ class Link:
                 unanswered = unanswered + len(data) if source is station else 0
                 (hub if source is station else station).sendall(data)
             self.turned_away += 1
-
-
-class RunningHub:
-    def __init__(self, folder, url):
-        (self.port,) = free_ports(1)
-        self.path = write_hub(folder, url, listen=f"127.0.0.1:{self.port}")
-        self.process = None
-
-    def start(self):
-        with (self.path.parent / "hub.log").open("a") as log:
-            self.process = subprocess.Popen([AQDAQ, "hub", "run", "-c", self.path], stderr=log)
-
-    def close(self):
-        if self.process:
-            self.process.kill()
-            self.process.wait()
-
-    def ask(self, station, question):
-        with read_hub_database(read_hub(self.path).database()) as connection:
-            return question(StationReader(connection, station))
-
-    def hours(self, station):
-        return self.ask(station, lambda reader: len(reader.hours("o3")) if reader.series else 0)
 
 
 def give_a_past(station, start, seed):

@@ -41,11 +41,15 @@ class RequestPage:
 
 @dataclass(frozen=True)
 class _Choice:
-    state: RequestState | None = None
-    page: Annotated[int, Query(ge=1, le=100_000)] = 1
+    state: RequestState | None
+    page: int
 
 
-_ChoiceDep = Annotated[_Choice, Depends()]
+async def _choice(state: RequestState | None = None, page: Annotated[int, Query(ge=1, le=100_000)] = 1) -> _Choice:
+    return _Choice(state, page)
+
+
+_ChoiceDep = Annotated[_Choice, Depends(_choice)]
 
 
 def add_request_routes(app: FastAPI) -> None:
