@@ -18,7 +18,7 @@ from tests.support.endurance import SOAK
 from tests.support.hub import BenchHub, Uplinked, assert_same
 
 SEEDS = range(50 if SOAK else 1)
-STEPS = 60 if SOAK else 30
+STEPS = 60 if SOAK else 20
 EXPLAINED_SHARE = 1 if SOAK else 0.1
 
 #: What each of these does is the same whatever else was done before.
@@ -45,10 +45,18 @@ OTHER_EDITS = [
 ALL_BUT_SETTINGS = [
     *INDEPENDENT_EDITS,
     *OTHER_EDITS,
-    *["late_readings", "late_check", "reopen", "write_reports"],
+    *["late_readings", "late_check", "late_data_for_signed_month", "reopen", "write_reports"],
     *["sign_off", "undo_last", "undo_last", "undo_any"] * 2,
 ]
 ALL_STEPS = [*ALL_BUT_SETTINGS, "new_station_file", "recompute", "recompute"]
+
+
+def random_steps(random, names):
+    """Any steps, but so that every history has a sign-off with late data after it, and an undo."""
+    steps = random.choices(names, k=STEPS)
+    steps[2:4] = ["mark_invalid", "undo_last"]
+    steps[STEPS // 2 - 2 : STEPS // 2] = ["sign_off", "late_data_for_signed_month"]
+    return steps
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -57,9 +65,9 @@ def test_a_signed_month_never_changes_an_undo_is_exact_and_every_hour_is_explain
     history = History(sqlite_bench, random)
     with closing(BenchHub(tmp_path / "hub", "sqlite:///hub.db")) as hub:
         uplink = Uplinked(sqlite_bench, hub)
-        for number in range(1, STEPS + 1):
-            history.play(random.choice(ALL_STEPS))
-            if number % 15 == 0:
+        for number, name in enumerate(random_steps(random, ALL_STEPS), 1):
+            history.play(name)
+            if number % (STEPS // 2) == 0:
                 uplink.send()
                 assert_same(sqlite_bench.reader(), hub.reader())
                 history.hold_hours_are_explained(EXPLAINED_SHARE)
@@ -69,14 +77,15 @@ def test_a_signed_month_never_changes_an_undo_is_exact_and_every_hour_is_explain
 def test_an_undo_of_any_change_gives_the_hours_of_a_station_that_never_made_it(sqlite_bench, tmp_path, seed):
     history = History(sqlite_bench, Random(seed))
     edits = {}
-    for name in history.random.choices(INDEPENDENT_EDITS, k=10):
+    for name in history.random.sample(INDEPENDENT_EDITS * 2, k=10):
         history.steps.count += 1
         edit = getattr(history.steps, name)()
         edits[history.apply(edit, name)] = edit
     edits.pop(None, None)
-    for revision in history.random.sample(list(edits), k=4):
+    for revision in history.random.sample(list(edits), k=5):
         if history.apply(UndoRevision(revision=revision, reason="a slip"), "undo"):
             del edits[revision]
+        history.hold_hours_follow_from_their_inputs()
     assert "undo" in history.done
 
     (tmp_path / "twin").mkdir()
@@ -93,10 +102,11 @@ def test_a_restore_that_keeps_newer_data_changes_no_hour_and_no_signature(sqlite
     random = Random(seed)
     history = History(bench, random)
     backup = tmp_path / "saved.db"
-    for number in range(STEPS):
-        if number == STEPS // 3:
+    backup_step = random.randrange(STEPS * 2 // 3)
+    for number, name in enumerate(random_steps(random, ALL_BUT_SETTINGS)):
+        if number == backup_step:
             make_backup(bench.station.database(), bench.station.id, backup, history.steps.start)
-        history.play(random.choice(ALL_BUT_SETTINGS))
+        history.play(name)
     before = history.hours()
     bench.close()
 

@@ -46,7 +46,8 @@ def assert_same_hours(found, expected, what):
 
 def value_by_hand(explanation):
     """Work an hour's value out from the figures that `explain` prints, as an auditor would."""
-    corrected = {source.channel: (source.raw - source.b0) / source.b1 for source in explanation.sources}
+    sources = [source for source in explanation.sources if source.raw is not None]
+    corrected = {source.channel: (source.raw - source.b0) / source.b1 for source in sources}
     if explanation.converter is None:
         return corrected[explanation.channel]
     no2 = (corrected["nox"] - corrected["no"]) / explanation.converter.efficiency
@@ -150,6 +151,14 @@ class History:
             self.stack.clear()
             for name in channels or CHANNELS:
                 self.signed.pop((name, month), None)
+
+    def late_data_for_signed_month(self):
+        """A check and a reading that would change the hours of a signed channel."""
+        if self.signed:
+            name, month = self.random.choice(list(self.signed))
+            self.steps.late_data("nox" if name == "no2" else name, month)
+            print(f"late data for {month} of {name}")
+            self.stack.clear()
 
     def write_reports(self):
         publish(self.bench.store, self.bench.station, self.bench.now, first_time=True)

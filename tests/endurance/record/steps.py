@@ -76,6 +76,12 @@ class Steps:
     def late_check(self):
         self._check(self.random.choice(list(ANALYZERS)), self._time() + self.count, self._span())
 
+    def late_data(self, channel, month):
+        days = [self.start + day * DAY for day in range(DAYS)]
+        day = self.random.choice([day for day in days if Month.of(day, self.bench.station.utc_offset) == month])
+        self._check("ozone" if channel == "o3" else "nox", day + 9 * HOUR + self.count, self.random.uniform(385, 390))
+        self.bench.measure(channel, day + self.random.choice(GAP_HOURS) * HOUR, [LEVELS[channel]], HOUR)
+
     def new_station_file(self):
         self.bench.configure(self.random.choice(STATION_FILES))
 

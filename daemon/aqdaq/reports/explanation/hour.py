@@ -54,6 +54,8 @@ def explain_hour(reader: StationReader, channel: str, time: int, now: int) -> fi
     own = corrections.get(channel)
     checks = [_check(check, share, offset) for correction in corrections.values() for check, share in correction.checks]
     failed = {(check.time, check.channel): check for doubt in inputs.doubtful_ranges for check in doubt.checks}
+    # Where NO is invalid, NOx is given as measured.
+    is_through_converter = len(corrections) > 1 and all(source.raw is not None for source in corrections.values())
     terms, budget_missing = _uncertainty(past, channel, start, now)
 
     return fields.Explanation(
@@ -75,7 +77,7 @@ def explain_hour(reader: StationReader, channel: str, time: int, now: int) -> fi
         u_terms=[] if isinstance(terms, Unknown) else [fields.TermEntry(term.name, term.u) for term in terms],
         budget_missing=budget_missing,
         sources=[_source(past, name, start, correction) for name, correction in corrections.items()],
-        converter=_converter(past, channel, start) if len(corrections) > 1 else None,
+        converter=_converter(past, channel, start) if is_through_converter else None,
         checks=checks,
         failed_checks=[_check(check, 0.0, offset) for _, check in sorted(failed.items())],
         cylinders=_cylinders(past, checks),
