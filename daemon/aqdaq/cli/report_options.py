@@ -1,4 +1,4 @@
-"""What `report` and `hub report` share: their options, and where a report goes."""
+"""What a station's and a hub's `report` and `compliance` share: their options, and where a report goes."""
 
 import sys
 from pathlib import Path
@@ -23,6 +23,17 @@ ChannelsOption = Annotated[
 UnitOption = Annotated[str | None, typer.Option("--unit", metavar="UNIT", help="Convert to ppb, ppm, ug/m3 or mg/m3.")]
 OutputOption = Annotated[
     Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write to this file, not to the screen.")
+]
+LimitsOption = Annotated[
+    str,
+    typer.Option("--limits", metavar="SET", help="Limit values: eu-2008, eu-2030, us-naaqs, who-2021 or a TOML file."),
+]
+YearOption = Annotated[
+    int | None, typer.Option("--year", metavar="YEAR", min=1910, max=2198, help="Default: the last full year.")
+]
+OzoneSeasonOption = Annotated[
+    str | None,
+    typer.Option("--ozone-season", metavar="MONTHS", help="For us-naaqs: such as 3..10. Default: the whole year."),
 ]
 
 

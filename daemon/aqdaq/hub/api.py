@@ -8,10 +8,12 @@ from sqlalchemy import Connection
 
 from aqdaq.hub import monthly_table, station_status
 from aqdaq.hub.context import Search, TheHub
+from aqdaq.hub.network import api as network_api
 from aqdaq.timebase import Month
 from aqdaq.web.api.downloads import download_headers
 
 router = APIRouter(tags=["network"])
+router.include_router(network_api.router)
 
 
 @router.get("/api/v1/stations")

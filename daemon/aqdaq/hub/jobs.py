@@ -14,8 +14,7 @@ from aqdaq.child_process import SubprocessRunner, in_child
 from aqdaq.config.hub import Hub
 from aqdaq.errors import AqdaqError
 from aqdaq.hub.station_status import is_offline
-from aqdaq.report_types import MonthlyReport
-from aqdaq.reports.calculation.monthly import monthly_reports
+from aqdaq.reports.review.month import review_month
 from aqdaq.scheduler import Job, Schedule
 from aqdaq.store.db.connection import Location
 from aqdaq.store.db.reader import StationReader
@@ -32,7 +31,7 @@ log = logging.getLogger(__name__)
 #: What a job keeps in the database from one run to the next, as JSON.
 JobState = dict[str, Any]
 #: The reports of one month of one station, or why they could not be calculated.
-ReportsOrError = list[MonthlyReport] | str
+ReportsOrError = list[monthly_summaries.HubResult] | str
 Result = TypeVar("Result")
 
 #: A station has this long to send its own report, from the end of a month and from each change to it.
@@ -163,7 +162,7 @@ class JobRunner:
                     log.error("%s, %s: %s", due.station, due.month, result)
                     failed_at[_failure_key(due)] = now
                 else:
-                    await self._write(partial(monthly_summaries.store_hub_reports, due=due, reports=result, now=now))
+                    await self._write(partial(monthly_summaries.store_hub_reports, due=due, results=result, now=now))
 
     def _months_due(self, failed_at: dict[str, int]) -> list[monthly_summaries.DueMonth]:
         """Return the next months to report. One that failed is left for a day, and then removed from `failed_at`."""
@@ -179,7 +178,8 @@ class JobRunner:
         months = []
         for due in candidates:
             grace_ends = max(due.changed, due.month.end(due.utc_offset)) + REPORT_GRACE_MS
-            if grace_ends <= now and _failure_key(due) not in failed_at:
+            # A station sends no new report of a signed month, so there is nothing to wait for.
+            if (due.is_signed or grace_ends <= now) and _failure_key(due) not in failed_at:
                 months.append(due)
         return months[:MONTHS_AT_ONCE]
 
@@ -226,6 +226,23 @@ def _update_duplicate_alarms(active_since: dict[str, int], now: int, connection:
     return changed
 
 
+def _reviewed_reports(reader: StationReader, month: Month, now: int) -> list[monthly_summaries.HubResult]:
+    offset = reader.utc_offset
+    results = []
+    for review in review_month(reader, month, now):
+        questions: list[monthly_summaries.OpenQuestion] = [
+            {
+                "kind": question.kind,
+                "from": format_time(question.start, offset),
+                "to": format_time(question.end, offset),
+                "text": question.text,
+            }
+            for question in review.questions
+        ]
+        results.append(monthly_summaries.HubResult(review.report, questions))
+    return results
+
+
 def calculate_reports(
     location: Location, months: Sequence[monthly_summaries.DueMonth], now: int
 ) -> list[ReportsOrError]:
@@ -243,7 +260,7 @@ def calculate_reports(
     with read_hub_database(location) as connection:
         for due in months:
             try:
-                results.append(monthly_reports(StationReader(connection, due.station), due.month, now))
+                results.append(_reviewed_reports(StationReader(connection, due.station), due.month, now))
             except (ValueError, ArithmeticError, LookupError) as error:
                 results.append(str(error) or repr(error))
     return results

@@ -4,14 +4,13 @@ import io
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal, NamedTuple, TypedDict, cast, get_args
+from typing import Literal, NamedTuple, cast, get_args
 
 from sqlalchemy import Connection
 
 from aqdaq.errors import UnknownNameError
 from aqdaq.exchange.exporting.sheet import CellType, Sheet, csv_text, write_xlsx
 from aqdaq.formatting import capture_text, counted, unit_at
-from aqdaq.metrology.conformity import Decision
 from aqdaq.metrology.rounding import with_uncertainty
 from aqdaq.report_types import StampedReport
 from aqdaq.reports.calculation.monthly import monthly_reports, stamped
@@ -26,35 +25,14 @@ Concern = Literal["does not conform", "no report", "low capture", "undecided", "
 CONCERNS: tuple[Concern | None, ...] = (*get_args(Concern), None)
 
 
-class MonthlyRow(TypedDict):
-    """One channel's month. All after `unit` is None if there is no report. docs/hub.md explains the fields."""
+class MonthlyRow(monthly_summaries.SummaryLine):
+    """One channel's month."""
 
     station: str
     channel: str
     month: str
-    unit: str
-    mean: float | None
-    #: The correlated U.
-    expanded: float | None
-    iso11222_expanded: float | None
-    confidence: float | None
-    capture: float | None
-    zero_slope: float | None
-    span_slope: float | None
-    zero_significant: bool | None
-    span_significant: bool | None
-    decision: Decision | None
     #: Set by `worst_first`.
     concern: Concern | None
-    provisional: bool | None
-    revision: int | None
-    made_by: Literal["station", "hub"] | None
-    attention: str | None
-    reference_temperature: float | None
-    budget_missing: list[str] | None
-    limit_period: str | None
-    limit_comparison: str | None
-    drift_method: str | None
 
 
 class RowWords(NamedTuple):
@@ -98,6 +76,8 @@ COLUMNS: dict[str, CellType] = {
     "limit_period": "text",
     "limit_comparison": "text",
     "drift_method": "text",
+    "review_level": "text",
+    "open_questions": "number",
 }
 _EMPTY_ROW = dict.fromkeys(COLUMNS)
 
@@ -188,6 +168,17 @@ def in_words(row: MonthlyRow) -> RowWords:
     return RowWords(unit, decision, sections.kind_names(row["budget_missing"] or []))
 
 
+def review_text(row: MonthlyRow) -> str:
+    """Say how far a row's review has come: its level, or what is open."""
+    if row["made_by"] is None:
+        return "-"
+    level = row["review_level"] or "unreviewed"
+    if not row["open_questions"]:
+        return level
+    questions = counted(row["open_questions"], "question")
+    return questions if level == "unreviewed" else f"{level}, {questions}"
+
+
 def footnotes(rows: Iterable[MonthlyRow]) -> dict[str, int]:
     """Number each distinct list of missing kinds, so that a table of many stations spells it out only once."""
     lists = dict.fromkeys(sections.kind_names(row["budget_missing"]) for row in rows if row["budget_missing"])
@@ -211,9 +202,10 @@ def render_table(rows: Sequence[MonthlyRow], file_format: str) -> bytes:
 
 def _row(station: str, month: str, channel: str, unit: str, line: Mapping[str, object]) -> MonthlyRow:
     """A line that an older release stored lacks the later fields, which stay None."""
-    return cast(
-        MonthlyRow, {**_EMPTY_ROW, "station": station, "channel": channel, "month": month, "unit": unit, **line}
-    )
+    row = {**_EMPTY_ROW, "station": station, "channel": channel, "month": month, "unit": unit, **line}
+    row.pop("questions", None)
+    row.pop("forecast", None)
+    return cast(MonthlyRow, row)
 
 
 def _concern(row: MonthlyRow, min_capture: float) -> Concern | None:
@@ -266,7 +258,7 @@ def _text_table(rows: Sequence[MonthlyRow]) -> str:
     if len(months) > 1:
         period += f" to {months[-1]}"
         key_names.append("month")
-    header = [*key_names, "unit", "mean ± U", "capture", "zero/day", "span/day", "decision", "concern"]
+    header = [*key_names, "unit", "mean ± U", "capture", "zero/day", "span/day", "decision", "review", "concern"]
     notes = footnotes(rows)
     cells = [[row[name] for name in key_names] + _result_cells(row, notes) for row in rows]
     lines = [
@@ -300,5 +292,6 @@ def _result_cells(row: MonthlyRow, notes: dict[str, int]) -> list[str]:
         sections.slope_text(row["zero_slope"], row["zero_significant"], row["drift_method"]),
         sections.slope_text(row["span_slope"], row["span_significant"], row["drift_method"]),
         words.decision or "-",
+        review_text(row),
         row["concern"] or "",
     ]

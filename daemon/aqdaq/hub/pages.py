@@ -1,10 +1,10 @@
-"""The hub's pages for the whole network: the list of stations, and the monthly table."""
+"""The hub's pages for the whole network: its stations, monthly table, review list, compliance and planning."""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, get_args
 
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import RedirectResponse
@@ -12,10 +12,14 @@ from sqlalchemy import Connection
 
 from aqdaq.hub import monthly_table, station_status
 from aqdaq.hub.context import Search, TheHub
+from aqdaq.hub.network import api as network_api
+from aqdaq.hub.network.compliance import IncludedLimits
+from aqdaq.reports.text.compliance import LIMIT_HEADER, limit_row, remarks
 from aqdaq.reports.text.sections import POOLED_KEY
 from aqdaq.store.hub import monthly_summaries
 from aqdaq.timebase import Month
 from aqdaq.web.common.templating import page
+from aqdaq.web.views.month_review import QUESTION_TITLES
 
 ROWS_PER_PAGE = 200
 
@@ -82,10 +86,66 @@ async def table_page(
         counts={concern: counts[concern] for concern in monthly_table.CONCERNS if counts[concern]},
         query={"month": str(chosen_month), "q": search},
         in_words=monthly_table.in_words,
+        review_text=monthly_table.review_text,
         footnotes=monthly_table.footnotes,
         pooled_key=POOLED_KEY,
         min_capture=context.hub.file.alarms.capture,
         paging=_paginate(rows, page_number),
+    )
+
+
+@router.get("/review")
+async def review_page(
+    request: Request, context: TheHub, months: network_api.Months = "", search: Search = "", page_number: PageNumber = 1
+) -> Response:
+    """Show the network's review list."""
+    items = await network_api.read_review_list(context, months, search)
+    stored_months = await context.query(monthly_summaries.month_range)
+    return await page(
+        request,
+        "hub/review_list.html",
+        months=stored_months[::-1],
+        query={"month": months, "q": search},
+        titles=QUESTION_TITLES,
+        station_count=len({item["station"] for item in items}),
+        paging=_paginate(items, page_number),
+    )
+
+
+@router.get("/planning")
+async def planning_page(
+    request: Request, context: TheHub, search: Search = "", page_number: PageNumber = 1
+) -> Response:
+    """Show the analyzers and cylinders that will need a visit."""
+    planning = await network_api.network_planning(context, search)
+    first = (page_number - 1) * ROWS_PER_PAGE
+    return await page(
+        request,
+        "hub/planning.html",
+        analyzers=planning.analyzers[first : first + ROWS_PER_PAGE],
+        cylinders=planning.cylinders[first : first + ROWS_PER_PAGE],
+        query={"q": search},
+        paging=_paginate(max(planning.analyzers, planning.cylinders, key=len), page_number),
+    )
+
+
+@router.get("/compliance")
+async def compliance_page(request: Request, context: TheHub, choice: network_api.ComplianceChoiceDep) -> Response:
+    """Show a year against limit values. Nothing is calculated until the limits are chosen."""
+    found = None
+    if "limits" in request.query_params:
+        found = await network_api.network_compliance(context, choice)
+    year = found.year if found else Month.of(context.now(), 0).year - 1
+    return await page(
+        request,
+        "hub/compliance.html",
+        found=found,
+        page_number=choice.page,
+        query={"limits": choice.limits, "year": year, "q": choice.q},
+        limit_sets=get_args(IncludedLimits),
+        header=LIMIT_HEADER,
+        limit_row=limit_row,
+        remarks=remarks,
     )
 
 

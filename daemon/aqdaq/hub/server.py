@@ -24,7 +24,14 @@ from aqdaq.web.common.worker_pool import WorkerPool
 from aqdaq.web.pages import data as data_pages
 from aqdaq.web.server import listening_on
 
-MENU = [("Stations", "/"), ("Months", "/network"), ("Requests", "/requests")]
+MENU = [
+    ("Stations", "/"),
+    ("Review", "/review"),
+    ("Months", "/network"),
+    ("Compliance", "/compliance"),
+    ("Planning", "/planning"),
+    ("Requests", "/requests"),
+]
 
 
 def hub_app(hub: Hub, database: HubDatabase, receiver: BatchReceiver, now: Callable[[], int]) -> FastAPI:

@@ -1,5 +1,6 @@
 """Storing and looking up the description of the site."""
 
+from aqdaq.config.exports import Exports
 from aqdaq.config.station import Station
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
@@ -19,6 +20,12 @@ def site_description(reader: StationReader, time: int = LATEST) -> SiteDescripti
     return in_force[-1].body
 
 
+def stored_export_codes(reader: StationReader) -> Exports:
+    """Return the station's present codes for regulators' formats, for where its station file is not at hand."""
+    site = site_description(reader)
+    return Exports(aqs=site.aqs, eea=site.eea)
+
+
 def store_site_description(tx: Transaction, station: Station) -> None:
     """Store the station file's description if it has changed. A new name or position goes into all open reports."""
     site = station.file.station
@@ -27,6 +34,9 @@ def store_site_description(tx: Transaction, station: Station) -> None:
         latitude=site.latitude,
         longitude=site.longitude,
         models={name: instrument.connection.model for name, instrument in station.instruments.items()},
+        aqs=station.file.exports.aqs,
+        eea=station.file.exports.eea,
+        cylinder_last_days=station.file.alarms.cylinders,
     )
     old = site_description(tx)
     if new == old:

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from aqdaq.cli import hub_month
+from aqdaq.cli.hub_options import HubOption, load_hub
 from aqdaq.cli.output import note, print_json, print_table
 from aqdaq.cli.report_options import (
     ChannelsOption,
@@ -25,36 +27,21 @@ from aqdaq.errors import InputError
 if TYPE_CHECKING:
     from sqlalchemy import Connection
 
-    from aqdaq.config.hub import Hub
     from aqdaq.hub.station_status import ListedCheck
 
 app = typer.Typer()
 hub = typer.Typer(no_args_is_help=True, help="Run and manage the server that collects a network's data.")
 app.add_typer(hub, name="hub")
+hub.add_typer(hub_month.app)
 
-HubOption = Annotated[
-    Path | None,
-    typer.Option(
-        "--config",
-        "-c",
-        metavar="FILE",
-        help="The hub's file. Default: $AQDAQ_HUB_CONFIG, ./hub.toml, /etc/aqdaq/hub.toml.",
-    ),
-]
 StationId = Annotated[str, typer.Argument(metavar="ID", help="The station's id, as in its station file.")]
-
-
-def _load_hub(config: Path | None) -> "Hub":
-    from aqdaq.config.hub import read_hub
-
-    return read_hub(config)
 
 
 @contextmanager
 def _writing(config: Path | None) -> Iterator["Connection"]:
     from aqdaq.store.hub.database import HubDatabase
 
-    with closing(HubDatabase(_load_hub(config).database())) as database, database.writing() as connection:
+    with closing(HubDatabase(load_hub(config).database())) as database, database.writing() as connection:
         yield connection
 
 
@@ -66,7 +53,7 @@ def run(config: HubOption = None) -> None:
     """
     import asyncio
 
-    settings = _load_hub(config)
+    settings = load_hub(config)
     from aqdaq.service import hub_process, systemd
 
     systemd.log_to_stderr()
@@ -144,7 +131,7 @@ def stations(config: HubOption = None, as_json: JsonOption = False) -> None:
     from aqdaq.store.hub.database import read_hub_database
     from aqdaq.store.hub.stations import registered_stations
 
-    settings = _load_hub(config)
+    settings = load_hub(config)
     now = Clock().now()
     silent_after_ms = settings.file.alarms.silent_after
     with read_hub_database(settings.database()) as connection:
@@ -191,7 +178,7 @@ def report(
     from aqdaq.hub.report_command import ReportRequest, hub_report
     from aqdaq.store.hub.database import read_hub_database
 
-    settings = _load_hub(config)
+    settings = load_hub(config)
     report_format = chosen_format(report_format, output)
     refuse_own_files(output, "hub", settings.path, settings.database())
     request = ReportRequest(report_format, chosen_months(month), station, channels or (), unit)

@@ -10,9 +10,12 @@ from aqdaq.cli.output import note, print_json
 from aqdaq.cli.report_options import (
     FORMATS,
     ChannelsOption,
+    LimitsOption,
     MonthOption,
     OutputOption,
+    OzoneSeasonOption,
     UnitOption,
+    YearOption,
     chosen_format,
     chosen_months,
     deliver,
@@ -77,24 +80,14 @@ def report(
 
 @app.command()
 def compliance(
-    limits: Annotated[
-        str,
-        typer.Option(
-            "--limits", metavar="SET", help="Limit values: eu-2008, eu-2030, us-naaqs, who-2021 or a TOML file."
-        ),
-    ],
+    limits: LimitsOption,
     config: ConfigOption = None,
-    year: Annotated[
-        int | None, typer.Option("--year", metavar="YEAR", min=1910, max=2198, help="Default: the last full year.")
-    ] = None,
+    year: YearOption = None,
     channels: ChannelsOption = None,
     rule: RuleOption = None,
     guard: GuardOption = None,
     probability: ProbabilityOption = None,
-    ozone_season: Annotated[
-        str | None,
-        typer.Option("--ozone-season", metavar="MONTHS", help="For us-naaqs: such as 3..10. Default: the whole year."),
-    ] = None,
+    ozone_season: OzoneSeasonOption = None,
     print_limits: Annotated[
         bool, typer.Option("--print-limits", help="Only print the limit values, as a TOML file to edit.")
     ] = False,

@@ -29,11 +29,12 @@ from aqdaq.store.db.reader import station_names
 from aqdaq.store.hub.database import HubDatabase, read_hub_database
 from aqdaq.store.locks import FileLock
 from aqdaq.store.spool.writer import spool_files
-from aqdaq.timebase import DAY, HOUR, Month
+from aqdaq.timebase import DAY, HOUR, Month, to_datetime
 from aqdaq_simulators import Behaviour, Simulation, SimulatorError, serve_station, station_analyzers
 
 _HEADING = "# Written by `aqdaq demo --network`, which writes it again at each start.\n"
 _HUB = '\n[hub]\nname = "Demo network"\n\n[web]\nlisten = "127.0.0.1:{port}"\n\n[alarms]\nsilent_after = "30s"\n'
+_NOX_CODES = "".join(f'channels.{name}.method = "074"\n' for name in ("no", "nox", "no2"))
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,15 @@ def _prepare(scenario: _Scenario, hub: Hub, now: int) -> DemoStation:
     if not scenario.has_nox:
         text = text.partition("\n[instruments.nox]")[0]
     template = Template(text)
-    _write(folder / "station.toml", template.substitute(name=scenario.name, hub_port=hub.file.web.address[1]))
+    text = template.substitute(
+        name=scenario.name,
+        hub_port=hub.file.web.address[1],
+        number=scenario.seed,
+        nox_codes=_NOX_CODES if scenario.has_nox else "",
+        cylinder=f"D-{1040 + scenario.seed}",
+        cylinder_last_day=to_datetime(now + 45 * scenario.seed * DAY, HOUR).date(),
+    )
+    _write(folder / "station.toml", text)
     station = load_station(folder / "station.toml")
     with closing(open_store(station, now)) as store:
         ingest_files(store, spool_files(station.state.spool), now)
@@ -215,6 +224,10 @@ def _table_if_complete(hub: Hub) -> str | None:
 def _next_steps(hub: Hub, address: str) -> str:
     steps = {
         "hub stations": "who is well, and who is not?",
+        "hub review": "what must a person decide?",
+        "hub sign-off --level verified": "sign off the clean months",
+        "hub pdfs -o reports.zip": "every station's report",
+        "hub planning": "where is a visit due?",
         "hub report -o network.xlsx": "the table above, for a spreadsheet",
         "hub report --station harbour": "one station's month in full",
     }

@@ -9,6 +9,8 @@ from aqdaq.reports.text.sections import conditions, mean_and_u
 from aqdaq.sanitize import one_line
 from aqdaq.text_layout import paragraph, table
 
+LIMIT_HEADER = ("channel", "period", "limit", "value", "above", "allowed", "decision", "U at limit", "objective")
+
 _PERIODS = {"hour": "hour", "8h": "daily max 8 h", "day": "day", "year": "year"}
 _DESIGN_VALUES = {
     "fourth-highest": "fourth-highest daily maximum",
@@ -25,13 +27,12 @@ def compliance_text(results: Sequence[YearlyResult], title: str) -> str:
     """Write a year's results under `title`: the annual means, a row for each limit, and the remarks."""
     result_by_channel = {(result["channel"], result["unit"]): result for result in results}
     mean_header = ["channel", "unit", "annual mean ± U", "ISO 11222 U", "hours", "capture"]
-    limit_header = ["channel", "period", "limit", "value", "above", "allowed", "decision", "U at limit", "objective"]
     lines = [
         one_line(title),
         "",
         *table(mean_header, map(_mean_row, result_by_channel.values()), 2),
         "",
-        *table(limit_header, map(_limit_row, results), 2),
+        *table(LIMIT_HEADER, map(limit_row, results), 2),
         "",
     ]
     if results and results[0]["not_assessed"]:
@@ -43,7 +44,10 @@ def compliance_text(results: Sequence[YearlyResult], title: str) -> str:
     lines += paragraph(" ".join(conditions(results)))
     for rounding in dict.fromkeys(result["rounding"] for result in results):
         lines += paragraph(rounding)
-    lines += _remarks(results)
+    if listed := remarks(results):
+        lines.append("")
+        for remark in listed:
+            lines += paragraph(remark, "- ")
     return "\n".join(lines)
 
 
@@ -70,7 +74,8 @@ def _period(result: YearlyResult) -> str:
     return "peak season" if result["statistic"] == "peak-season" else _PERIODS[result["period"]]
 
 
-def _limit_row(result: YearlyResult) -> list[str]:
+def limit_row(result: YearlyResult) -> list[str]:
+    """Write a result as the cells under `LIMIT_HEADER`."""
     objective = result["objective"]
     return [
         result["channel"],
@@ -128,7 +133,7 @@ def _missing_terms(result: YearlyResult) -> str:
     return f"{text} Add them to the channel's `budget`: `aqdaq init --example example.toml` shows how."
 
 
-def _remarks(results: Sequence[YearlyResult]) -> Iterator[str]:
+def remarks(results: Sequence[YearlyResult]) -> list[str]:
     """List each remark once, with the channels or the limits that it applies to."""
     subjects_by_remark: dict[str, list[str]] = {}
     for result in results:
@@ -139,10 +144,7 @@ def _remarks(results: Sequence[YearlyResult]) -> Iterator[str]:
             subjects_by_remark.setdefault(remark, []).append(f"{channel} {_period(result)}")
         for remark in result["attention"]:
             subjects_by_remark.setdefault(remark, []).append(channel)
-    if subjects_by_remark:
-        yield ""
-    for remark, subjects in subjects_by_remark.items():
-        yield from paragraph(f"{', '.join(dict.fromkeys(subjects))}: {remark}", "- ")
+    return [f"{', '.join(dict.fromkeys(subjects))}: {remark}" for remark, subjects in subjects_by_remark.items()]
 
 
 def _remarks_on_limit(result: YearlyResult) -> Iterator[str]:

@@ -17,8 +17,10 @@ from aqdaq.store.hub.incoming_hours import remove_hours, store_hours
 from aqdaq.store.hub.incoming_records import reopen_lost_sign_offs, store_records
 from aqdaq.store.hub.incoming_series import store_series, store_settings
 from aqdaq.store.hub.replica_tables import ReplicaTables, times_by_series
-from aqdaq.store.replication.messages import Changes, Cursor, Divergence, RemovalRow, ReportRow
+from aqdaq.store.replication.messages import Changes, Cursor, Divergence, RecordRow, RemovalRow, ReportRow
 from aqdaq.store.replication.progress import Checkpoint, Loss, Progress
+from aqdaq.store.review_records import LateReadings, LevelSet, QuestionSettled
+from aqdaq.store.station_records import UNDO
 from aqdaq.timebase import HOUR, LATEST, Month, floor_to, format_offset
 
 #: The kind of the hub's own alarm.
@@ -73,6 +75,7 @@ class Replica:
         self._mark_months_of_hours([*changes.removals, *changes.hours])
         self._mark_reinterpreted_months(changes)
         _store_reports(tables, changes)
+        self._mark_signed_months(changes)
 
         if changes.revisions:
             # Only the listing of revisions reads this, and on Citus a write to `station` goes to every worker.
@@ -154,8 +157,28 @@ class Replica:
                 months.append(str(month))
         monthly_summaries.mark_changed(self._connection, self._key, months, self._now)
 
+    def _mark_signed_months(self, changes: Changes) -> None:
+        """Mark the signed months that a batch bears on. Their reports are frozen, so only the hub's job can tell."""
+        if not changes.reports and not changes.records:
+            return
+        reported = {row.month for row in changes.reports}
+        months = [
+            str(month)
+            for month in monthly_summaries.signed_months(self._connection, self._key)
+            if str(month) in reported or any(_bears_on(row, month, self._utc_offset) for row in changes.records)
+        ]
+        monthly_summaries.mark_changed(self._connection, self._key, months, self._now)
+
     def _update_station(self, **values: int) -> None:
         self._connection.execute(update(schema.station).where(schema.station.c.id == self._key).values(values))
+
+
+def _bears_on(record: RecordRow, month: Month, utc_offset: int) -> bool:
+    """Tell whether a record may give or take away a reason to reopen a month."""
+    if record.kind in (LateReadings.kind, LevelSet.kind, QuestionSettled.kind):
+        return Month.of(record.time, utc_offset) == month
+    # An undo's time does not say what it reaches back to.
+    return record.kind == UNDO or record.time < month.end(utc_offset)
 
 
 def _is_kept(checkpoint: Checkpoint, runs: int) -> bool:
@@ -246,7 +269,7 @@ def _free_report_number(tables: ReplicaTables, row: ReportRow) -> int:
     return max(row.number, (last or 0) + 1)
 
 
-def _summary_line(row: ReportRow) -> monthly_summaries.SummaryLine:
+def _summary_line(row: ReportRow) -> monthly_summaries.StoredLine:
     try:
         return monthly_summaries.Excerpt.model_validate_json(row.body).line(row.number, "station")
     except ValidationError as error:

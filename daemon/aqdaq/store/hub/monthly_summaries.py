@@ -7,15 +7,16 @@ when its lines were last brought up to date.
 import json
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, NotRequired, TypedDict
+from datetime import date, datetime
+from typing import Annotated, Any, Literal, NamedTuple, NotRequired, TypedDict, cast
 
-from pydantic import BaseModel, ConfigDict, Field
-from sqlalchemy import Connection, and_, case, delete, exists, func, insert, select, tuple_, update
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from sqlalchemy import ColumnElement, Connection, and_, case, delete, exists, func, insert, or_, select, tuple_, update
 
 from aqdaq import __version__
 from aqdaq.formatting import MASS_UNITS
 from aqdaq.metrology.conformity import Decision
-from aqdaq.report_types import MonthlyReport, ReviewLevel, SignedLevel
+from aqdaq.report_types import ForecastEntry, MonthlyReport, QuestionKind, ReviewLevel, SignedLevel
 from aqdaq.store.db import schema
 from aqdaq.store.db.bulk import insert_columns
 from aqdaq.store.db.reader import StationReader
@@ -25,15 +26,35 @@ from aqdaq.timebase import Month
 
 #: The `why` of a report that the hub made.
 BY_THE_HUB = "worked out by the hub from its own copy"
-_MAX_WARNINGS_LENGTH = 1000
+#: A line keeps at most this many of its open questions.
+MAX_QUESTIONS = 50
+_MAX_TEXT_LENGTH = 1000
+
+
+def _require_time(text: str) -> str:
+    if datetime.fromisoformat(text).tzinfo is None:
+        raise ValueError(f"the time {text} has no UTC offset")
+    return text
+
 
 _Word = Annotated[str, Field(max_length=40)]
+_Time = Annotated[_Word, AfterValidator(_require_time)]
 
 _month = schema.month.c
+# `put_lines` writes every body with `json.dumps`, which escapes the quotes in users' text, so only a key can match.
+_IS_SIGNED = or_(*(summary.c.body.contains(f'"review_level": "{level}"') for level in ("verified", "ratified")))
+_HAS_QUESTIONS = summary.c.body.contains('"questions": [')
+
+
+# Written as a call, because `from` is a keyword.
+OpenQuestion = TypedDict("OpenQuestion", {"kind": QuestionKind, "from": str, "to": str, "text": str})
 
 
 class SummaryLine(TypedDict):
-    """One report's line in the network's table. `report_types.MonthlyReport` explains the fields that it repeats."""
+    """One report's line in the network's table. docs/hub.md explains the fields.
+
+    All after `unit` is None if there is no report. In a line that release 0.1.0 stored, all after `attention` is.
+    """
 
     unit: str
     mean: float | None
@@ -47,17 +68,26 @@ class SummaryLine(TypedDict):
     zero_significant: bool | None
     span_significant: bool | None
     decision: Decision | None
-    provisional: bool
+    provisional: bool | None
     revision: int | None
-    made_by: Literal["station", "hub"]
+    made_by: Literal["station", "hub"] | None
     #: The warnings, joined and cut short.
-    attention: str
-    # A line that release 0.1.0 stored lacks these.
-    reference_temperature: NotRequired[float | None]
-    budget_missing: NotRequired[list[str]]
-    limit_period: NotRequired[str | None]
-    limit_comparison: NotRequired[str | None]
-    drift_method: NotRequired[str | None]
+    attention: str | None
+    reference_temperature: float | None
+    budget_missing: list[str] | None
+    limit_period: str | None
+    limit_comparison: str | None
+    drift_method: str | None
+    review_level: ReviewLevel | None
+    open_questions: int | None
+
+
+class StoredLine(SummaryLine):
+    """A line as it is stored, with what the review list and the planning overview take from the report."""
+
+    #: The first `MAX_QUESTIONS` that are open. Those of a signed month are reasons to reopen it.
+    questions: NotRequired[list[OpenQuestion]]
+    forecast: NotRequired[ForecastEntry]
 
 
 class _ReportPart(BaseModel):
@@ -102,10 +132,21 @@ class _Analyzer(_ReportPart):
     end: _Word
 
 
-class _Question(_Finding):
-    start: Annotated[_Word, Field(alias="from")]
-    to: _Word
+class _Forecast(_ReportPart):
+    cause: _Word
+    day: Annotated[_Word, AfterValidator(lambda text: date.fromisoformat(text).isoformat())]
+    reached: bool
+
+
+class _Question(_ReportPart):
+    kind: _Word
+    start: Annotated[_Time, Field(alias="from")]
+    to: _Time
     text: str
+
+    def entry(self) -> OpenQuestion:
+        text = self.text[:_MAX_TEXT_LENGTH]
+        return {"kind": cast(QuestionKind, self.kind), "from": self.start, "to": self.to, "text": text}
 
 
 class _Settled(_Question):
@@ -148,22 +189,28 @@ class Excerpt(_ReportPart):
     findings: list[_Finding] = []
     site: _Site = Field(default_factory=lambda: _Site(name=None, latitude=None, longitude=None))
     analyzers: list[_Analyzer] = []
+    forecast: _Forecast | None = None
     single_result: dict[str, Any] | None = None
     review: _Review = Field(
         default_factory=lambda: _Review(level="unreviewed", signatures=[], questions=[], settled=[])
     )
 
-    def line(self, revision: int | None, made_by: Literal["station", "hub"]) -> SummaryLine:
+    def line(
+        self, revision: int | None, made_by: Literal["station", "hub"], questions: Sequence[OpenQuestion] | None = None
+    ) -> StoredLine:
         """Return the report's line in the table. The drift is that of the last calibration period with a result.
 
         Args:
             revision: The number of the stored report, or None if it is not stored.
             made_by: Who calculated the report.
+            questions: The open questions, in place of the report's. A signed report is frozen, and lists none.
         """
         is_mass_of_gas = self.gas is not None and self.unit in MASS_UNITS
         has_uncertainty = self.correlated.expanded is not None or self.iso11222.expanded is not None
         drift = next((period for period in reversed(self.drift) if period.b1 is not None), None)
-        return {
+        if questions is None:
+            questions = [question.entry() for question in self.review.questions]
+        line: StoredLine = {
             "unit": self.unit,
             "mean": self.mean,
             "expanded": self.correlated.expanded,
@@ -178,13 +225,24 @@ class Excerpt(_ReportPart):
             "provisional": self.provisional,
             "revision": revision,
             "made_by": made_by,
-            "attention": " ".join(self.attention)[:_MAX_WARNINGS_LENGTH],
+            "attention": " ".join(self.attention)[:_MAX_TEXT_LENGTH],
             "reference_temperature": self.reference_temperature if is_mass_of_gas else None,
             "budget_missing": self.budget_missing if has_uncertainty else [],
             "limit_period": self.conformity.period if self.conformity else None,
             "limit_comparison": self.conformity.comparison if self.conformity else None,
             "drift_method": drift.method if drift else None,
+            "review_level": self.review.level,
+            "open_questions": len(questions),
         }
+        if questions:
+            line["questions"] = list(questions[:MAX_QUESTIONS])
+        if self.forecast:
+            line["forecast"] = {
+                "cause": self.forecast.cause,
+                "day": self.forecast.day,
+                "reached": self.forecast.reached,
+            }
+        return line
 
 
 @dataclass(frozen=True)
@@ -197,9 +255,27 @@ class DueMonth:
     month: Month
     changed: int
     reported: int
+    #: Whether any of its channels is signed off.
+    is_signed: bool
 
 
-def put_lines(connection: Connection, key: int, lines: Mapping[tuple[str, int], SummaryLine]) -> None:
+class HubResult(NamedTuple):
+    """What the hub has calculated for one channel's month."""
+
+    report: MonthlyReport
+    questions: list[OpenQuestion]
+
+
+class ChannelLine(NamedTuple):
+    """A stored line, and whose it is."""
+
+    station: str
+    channel: str
+    month: str
+    line: StoredLine
+
+
+def put_lines(connection: Connection, key: int, lines: Mapping[tuple[str, int], StoredLine]) -> None:
     """Store the lines of the station `key`, which are given by month and series id."""
     columns = {
         "month": [month for month, _ in lines],
@@ -236,16 +312,21 @@ def _update_months(connection: Connection, key: int, months: Collection[str], **
 def months_due(connection: Connection, first: Month, last: Month) -> list[DueMonth]:
     """List all stations' months from `first` to `last` whose lines are missing or out of date, newest first."""
     station = schema.station.c
-    query = select(station.id, station.name, station.utc_offset, _month.month, _month.changed, _month.reported)
+    is_signed = exists().where(summary.c.station == _month.station, summary.c.month == _month.month, _IS_SIGNED)
+    query = select(
+        station.id, station.name, station.utc_offset, _month.month, _month.changed, _month.reported, is_signed
+    )
     query = query.join_from(schema.month, schema.station, station.id == _month.station)
     query = query.where(_month.changed > _month.reported, _month.month.between(str(first), str(last)))
     return [
-        DueMonth(key, name, offset, Month.parse(month), changed, reported)
-        for key, name, offset, month, changed, reported in connection.execute(query.order_by(_month.month.desc()))
+        DueMonth(key, name, offset, Month.parse(month), changed, reported, signed)
+        for key, name, offset, month, changed, reported, signed in connection.execute(
+            query.order_by(_month.month.desc())
+        )
     ]
 
 
-def store_hub_reports(connection: Connection, due: DueMonth, reports: Sequence[MonthlyReport], now: int) -> None:
+def store_hub_reports(connection: Connection, due: DueMonth, results: Sequence[HubResult], now: int) -> None:
     """Store the reports that the hub calculated for a month where they differ, and replace the month's lines.
 
     Nothing is stored if the station has sent more of that month since `due` was read.
@@ -259,7 +340,7 @@ def store_hub_reports(connection: Connection, due: DueMonth, reports: Sequence[M
     reader = StationReader(connection, due.station)
     stored_by_channel = {stored.channel: stored for stored in reader.reports(due.month)}
     lines = {}
-    for report in reports:
+    for report, questions in results:
         series = reader.find(report["channel"]).id
         stored = stored_by_channel.get(report["channel"])
         body = json.dumps(report)
@@ -275,7 +356,7 @@ def store_hub_reports(connection: Connection, due: DueMonth, reports: Sequence[M
                 insert(schema.report).values(**key, made=now, why=why, software=__version__, body=body, revision=0)
             )
         excerpt = Excerpt.model_validate_json(body)
-        lines[month, series] = excerpt.line(number, "hub" if why == BY_THE_HUB else "station")
+        lines[month, series] = excerpt.line(number, "hub" if why == BY_THE_HUB else "station", questions)
     connection.execute(delete(summary).filter_by(station=due.key, month=month))
     put_lines(connection, due.key, lines)
 
@@ -298,7 +379,7 @@ def drop_own_reports(connection: Connection, key: int, keys: Collection[tuple[st
     )
 
 
-def stored_lines(connection: Connection, month: Month) -> Iterable[tuple[str, str, str, SummaryLine | None]]:
+def stored_lines(connection: Connection, month: Month) -> Iterable[tuple[str, str, str, StoredLine | None]]:
     """Yield the station, channel, unit and line of each channel in a month.
 
     The line is None for the configured channels of a station that should have reported and has not.
@@ -317,6 +398,45 @@ def stored_lines(connection: Connection, month: Month) -> Iterable[tuple[str, st
             yield name, channel, unit, json.loads(body)
         elif key in missing and position is not None:
             yield name, channel, unit, None
+
+
+def lines_with_questions(connection: Connection, first: Month, last: Month) -> list[ChannelLine]:
+    """List all stations' lines from `first` to `last` that have an open question."""
+    return _channel_lines(connection, summary.c.month.between(str(first), str(last)), _HAS_QUESTIONS)
+
+
+def station_lines(connection: Connection, key: int, month: Month) -> list[ChannelLine]:
+    """List the lines of one month of the station `key`."""
+    return _channel_lines(connection, summary.c.station == key, summary.c.month == str(month))
+
+
+def newest_lines(connection: Connection, since: Month) -> list[ChannelLine]:
+    """List the newest line of each channel that is still in its station file, if it has one from `since` on."""
+    lines = _channel_lines(connection, summary.c.month >= str(since), schema.series.c.position.is_not(None))
+    oldest_first = sorted(lines, key=lambda found: found.month)
+    return list({(found.station, found.channel): found for found in oldest_first}.values())
+
+
+def _channel_lines(connection: Connection, *conditions: ColumnElement[bool]) -> list[ChannelLine]:
+    series = schema.series.c
+    station = schema.station.c
+    is_its_series = and_(summary.c.station == series.station, summary.c.series == series.series)
+    tables = summary.join(schema.series, is_its_series).join(schema.station, station.id == summary.c.station)
+    query = select(station.name, series.name, summary.c.month, summary.c.body).select_from(tables).where(*conditions)
+    rows = connection.execute(query.order_by(summary.c.station, summary.c.series))
+    return [ChannelLine(name, channel, month, json.loads(body)) for name, channel, month, body in rows]
+
+
+def signed_months(connection: Connection, key: int) -> list[Month]:
+    """List the months in which any channel of the station `key` is signed off."""
+    query = select(summary.c.month).where(summary.c.station == key, _IS_SIGNED).distinct()
+    return [Month.parse(month) for month in connection.scalars(query)]
+
+
+def is_due(connection: Connection, key: int, month: Month) -> bool:
+    """Tell whether a station's month has changed since its lines were stored."""
+    query = select(_month.changed > _month.reported).where(_month.station == key, _month.month == str(month))
+    return bool(connection.scalar(query))
 
 
 def _stations_without_reports(connection: Connection, month: str) -> set[int]:

@@ -11,9 +11,10 @@ from urllib.parse import quote
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import StreamingResponse
 
-from aqdaq.config.exports import Exports, Format, Kind
+from aqdaq.config.exports import Format, Kind
 from aqdaq.errors import InputError
 from aqdaq.processing.query import STEP_MS
+from aqdaq.processing.site import stored_export_codes
 from aqdaq.reports.documents import MEDIA_TYPES
 from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import DAY, EARLIEST, LATEST, months_of
@@ -32,6 +33,7 @@ _MEDIA_TYPES = MEDIA_TYPES | {
     "txt": "text/plain; charset=utf-8",
     "csv": "text/csv; charset=utf-8",
     "json": "application/json",
+    "zip": "application/zip",
 }
 
 router = APIRouter()
@@ -84,7 +86,7 @@ async def export(
     """
     now = source.now()
     period = await source.query(lambda reader: _checked_export_range(reader, data, channels, requested, now))
-    codes = source.live.file.exports if source.live else Exports()
+    codes = source.live.file.exports if source.live else await source.query(stored_export_codes)
     with tempfile.NamedTemporaryFile(prefix="aqdaq-export-") as scratch:
         path = Path(scratch.name)
         await source.run_in_child(

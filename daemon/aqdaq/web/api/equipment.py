@@ -17,6 +17,7 @@ from aqdaq.processing.edits.analyzers import EfficiencyFraction, EfficiencyUncer
 from aqdaq.processing.edits.base import Reason
 from aqdaq.processing.edits.certificate_fields import CertificateFields
 from aqdaq.processing.edits.equipment_fields import Identifier
+from aqdaq.processing.site import site_description
 from aqdaq.web.api.editor import Editor, EditorDep, Effect
 from aqdaq.web.common.station_data import StationData, StationDataDep
 from aqdaq.web.common.time_range import parse_time_field
@@ -88,7 +89,7 @@ async def equipment(source: StationDataDep) -> Equipment:
 
 async def query_equipment(source: StationData) -> Equipment:
     """Read a station's equipment, with the expiry dates of its station file if that is at hand."""
-    last_days = source.live.file.alarms.cylinders if source.live else {}
+    last_days = (await source.query(site_description)).cylinder_last_days
     return await source.query(lambda reader: read_equipment(reader, source.now(), last_days))
 
 

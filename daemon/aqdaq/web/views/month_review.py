@@ -15,7 +15,7 @@ from aqdaq.reports.review.questions import (
 from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import Month, format_time
 
-_TITLES: dict[QuestionKind, str] = {
+QUESTION_TITLES: dict[QuestionKind, str] = {
     "failed-check": "Failed check",
     "jump": "Jump in the response",
     "outlier": "Outlying check",
@@ -92,7 +92,7 @@ def _card(shared: SharedQuestion, offset: int) -> QuestionCard:
     question = shared.first
     return QuestionCard(
         kind=question.kind,
-        title=_TITLES[question.kind],
+        title=QUESTION_TITLES[question.kind],
         channels=shared.channels,
         start=format_time(question.start, offset),
         end=format_time(shared.end, offset),
