@@ -114,6 +114,7 @@ def test_an_edit_is_previewed_followed_and_refused_when_stale_in_a_browser(netwo
         wait_for(lambda: client.get(f"{API}requests/2").json()["state"] == "done", "the other person's edit")
         save.tap()
         expect(page.locator("#request")).to_contain_text("have changed since the preview", timeout=60_000)
+        expect(page.locator("#request")).to_be_in_viewport()
 
         station.kill()
         client.post(f"{API}logbook", json={"text": "never mind"})

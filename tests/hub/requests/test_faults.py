@@ -137,14 +137,8 @@ class BadNetwork:
         # Dealt from a deck for each route, so that every fault has its turn.
         deck = self._decks.setdefault(route, [])
         if not deck:
-            deck += [
-                "lost",
-                "reply lost",
-                "repeated",
-                "late",
-                "hub killed",
-                *[None] * (5 if route == "requests" else 20),
-            ]
+            faultless = [None] * (5 if route == "requests" else 20)
+            deck += ["lost", "reply lost", "repeated", "late", "hub killed", *faultless]
             self._dice.shuffle(deck)
         fault = deck.pop()
         if route == "requests":

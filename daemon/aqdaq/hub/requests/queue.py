@@ -32,10 +32,12 @@ from aqdaq.web.api.editor import require_role
 from aqdaq.web.common.authenticator import User
 from aqdaq.web.common.errors import HttpError
 
-#: These three are for each station.
+#: These two count the requests of one station.
 MAX_QUEUED = 100
 MAX_KEPT = 1000
-MAX_SUMMARY = 500
+#: These two are characters.
+_MAX_SUMMARY = 500
+_MAX_WHO = 300
 
 
 class StationQueue:
@@ -76,9 +78,9 @@ class StationQueue:
             uid=secrets.token_hex(16),
             asked=self._now,
             expires=self._now + lifetime_ms(action),
-            who=storable_text(user.who),
+            who=storable_text(user.who)[:_MAX_WHO],
             role=user.role,
-            summary=storable_text(action.why)[:MAX_SUMMARY],
+            summary=storable_text(action.why)[:_MAX_SUMMARY],
             action=_as_json(action),
             basis=str(basis or self.present_basis()),
         )

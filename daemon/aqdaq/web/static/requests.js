@@ -24,7 +24,7 @@ export function follow(request, doneMessage) {
   const { station } = banner.dataset;
   if (request.state === "queued") {
     followAfterReload(request, doneMessage);
-    show("", `Request ${request.id} is queued. ${station} fetches it with its next upload.`);
+    show("busy", `Request ${request.id} is queued. ${station} fetches it with its next upload.`);
     timer = setTimeout(refresh, POLL_MS);
     return;
   }
@@ -50,7 +50,6 @@ function show(tone, text) {
   banner.className = `banner ${tone}`;
   banner.replaceChildren(make("span", "", `${text} `, link));
   banner.hidden = false;
-  banner.scrollIntoView({ block: "nearest" });
 }
 
 async function refresh() {
