@@ -25,18 +25,22 @@ def store_records(tables: ReplicaTables, rows: Sequence[RecordRow]) -> None:
     new = tables.without_repeats(schema.station_record, rows, "made", "kind", "subject", "body")
     retargeted = []
     for row in new:
-        if tables.loss and row.kind == UNDO and (revision := _lost_target(tables, tables.loss, row)):
+        if revision := _lost_target(tables, row):
             retargeted.append(tables.as_stored(schema.station_record, row) | {"undoes": revision})
     if retargeted:
         tables.put_rows(schema.station_record, retargeted, "keep")
+    # Those that were just stored with another target stay so.
     tables.put_received(schema.station_record, new, "keep")
 
 
-def _lost_target(tables: ReplicaTables, loss: Loss, undo: RecordRow) -> int | None:
+def _lost_target(tables: ReplicaTables, undo: RecordRow) -> int | None:
     """Find the target of an undo among the revisions from before a loss.
 
     A restore gives the changes that it keeps new numbers. The hub already has them, under their old ones.
     """
+    loss = tables.loss
+    if loss is None or undo.kind != UNDO:
+        return None
     revision = schema.revision.c
     same = (revision.time == undo.time, revision.why == UndoBody.model_validate_json(undo.body).why)
     numbers = tables.connection.scalars(select(revision.revision).where(tables.of_station(schema.revision), *same))

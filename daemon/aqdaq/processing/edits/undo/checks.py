@@ -40,10 +40,8 @@ def plan_check_updates(reader: StationReader, reversal: Reversal) -> list[CheckU
     updates = []
     for history in check_histories(reader, original.change.revisions):
         own = [step for step in history if step.revision in original.change.revisions]
-        goal = own[0].before
-        expected = own[-1].after
-        if not reversal.takes_back:
-            goal, expected = expected, goal
+        goal = own[0].before if reversal.takes_back else own[-1].after
+        expected = own[-1].after if reversal.takes_back else own[0].before
         names = _differing_fields(goal, expected)
         if goal and expected and not names:
             continue

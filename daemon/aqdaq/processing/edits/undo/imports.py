@@ -14,7 +14,7 @@ def import_of(reader: StationReader, reversal: Reversal) -> FileImport | None:
     """Return the import that the original change made or withdrew, if any."""
     change = reversal.original.change
     number = change.number
-    if "import-withdrawn" in reversal.original.logged and (match := re.match(r"import (\d+) withdrawn", change.why)):
+    if match := re.fullmatch(r"import (\d+) withdrawn", change.action):
         number = int(match[1])
     return next((file_import for file_import in reader.imports() if file_import.number == number), None)
 
