@@ -1,4 +1,4 @@
-"""How fast one hub process on Postgres ingests a network, and gives its monthly table.
+"""How fast one hub process on Postgres ingests a network, and gives its monthly table and review list.
 
     python benchmarks/hub_speed.py [--stations 1000] [--url postgresql://...]
 
@@ -32,7 +32,7 @@ from aqdaq.hub import tokens
 from aqdaq.report_types import MonthlyReport
 from aqdaq.reports.calculation.monthly import monthly_reports
 from aqdaq.store.hub.database import HubDatabase
-from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, MINUTE, Month, floor_to
+from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, MINUTE, Month, floor_to, format_time
 from aqdaq.uplink.protocol import PATH, pack
 from tests.support.bench import Bench
 from tests.support.command import AQDAQ
@@ -45,9 +45,12 @@ UPLOAD_PERIOD_MS = 5 * MINUTE
 CATCH_UP_BATCH_MS = 2 * HOUR
 LIVE_ROUNDS = 3
 SENDERS = 8
-#: The targets: ingest as a multiple of real time, and the wait for the monthly table.
-MIN_SPEED = 20
-MAX_PAGE_S = 2.0
+#: The targets: ingest as a multiple of real time, the wait for a page or its JSON, and that for a spreadsheet.
+MIN_SPEED = 40
+MAX_PAGE_S = 1.0
+MAX_FILE_S = 2.0
+#: This many of each station's channels have an open question.
+QUESTIONED_CHANNELS = 3
 NOW = Clock().now()
 MONTH = Month.of(NOW, 0).plus(-1)
 Json = dict[str, Any]
@@ -80,14 +83,22 @@ class SimulatedStation:
         self._sent_until = floor_to(NOW, HOUR) - DAY
 
     def first_batch(self, settings: str, report: MonthlyReport) -> bytes:
-        """Pack each channel's settings, and a copy of `report` with a data capture of its own."""
+        """Pack each channel's settings, and a copy of `report` with a data capture of its own, and perhaps a question."""
         setting = {"start": EARLIEST, "stop": LATEST, "body": settings, "data_from": None}
         stamp = {"month": str(MONTH), "number": 1, "made": NOW, "why": "it ended", "software": "0", "current": True}
         reports = []
         for series in range(CHANNELS):
+            questions = [self._question(day=series)] if series < QUESTIONED_CHANNELS else []
             varied = report | {"capture": 1 - self._noise.random() ** 8}
+            varied["review"] = report["review"] | {"questions": questions}
             reports.append(stamp | {"series": series, "body": json.dumps(varied)})
         return self._batch(settings=[setting | {"series": series} for series in range(CHANNELS)], reports=reports)
+
+    def _question(self, day: int) -> Json:
+        start = MONTH.start(0) + day * DAY
+        end = start + int(self._noise.integers(1, 100)) * HOUR
+        text = "A check failed. The hours between the good checks on either side of it are invalid until you decide."
+        return {"kind": "failed-check", "from": format_time(start, 0), "to": format_time(end, 0), "text": text}
 
     def next_minutes(self, duration_ms: int) -> bytes:
         """Pack the next minutes. As at a station, the last minute of the batch before has changed too."""
@@ -241,7 +252,7 @@ def print_sizes(network: HubDatabase, expected_minutes: int) -> None:
 
 
 def measure(hub: RunningHub, network: HubDatabase, station_count: int, folder: Path) -> bool:
-    """Register the stations, time their uploads and the monthly table, and return whether the targets are met."""
+    """Register the stations, time their uploads and the pages, and return whether the targets are met."""
     stations = []
     with network.writing() as connection:
         for number in range(station_count):
@@ -262,9 +273,15 @@ def measure(hub: RunningHub, network: HubDatabase, station_count: int, folder: P
     rows = [row for row in json.loads(request(hub.port, table)) if row["mean"] is not None]
     if len(rows) != channel_count:
         raise SystemExit(f"the table has {len(rows)} rows with a mean, not {channel_count}")
-    waits_s = [hub.fetch(path) for path in ("/network", table, f"{table}?format=csv", f"{table}?format=xlsx", "/")]
+    question_count = len(json.loads(request(hub.port, "/api/v1/review")))
+    if question_count != station_count * QUESTIONED_CHANNELS:
+        raise SystemExit(f"the review list has {question_count} questions, not {station_count * QUESTIONED_CHANNELS}")
+    page_waits_s = [hub.fetch(path) for path in ("/review", "/api/v1/review", "/network", table, "/")]
+    file_waits_s = [hub.fetch(f"{table}?format={file_format}") for file_format in ("csv", "xlsx")]
+    # This one has no target.
+    hub.fetch("/planning")
     print_sizes(network, channel_count * (CATCH_UP_BATCH_MS + LIVE_ROUNDS * UPLOAD_PERIOD_MS) // MINUTE)
-    return min(speeds) >= MIN_SPEED and max(waits_s) < MAX_PAGE_S
+    return min(speeds) >= MIN_SPEED and max(page_waits_s) < MAX_PAGE_S and max(file_waits_s) < MAX_FILE_S
 
 
 def main() -> None:
@@ -297,7 +314,8 @@ def main() -> None:
         met = measure(RunningHub(port, hub.pid, postgres_pid), network, options.stations, folder)
         peak = next(line for line in Path(f"/proc/{hub.pid}/status").read_text().splitlines() if "VmHWM" in line)
         print(f"the hub's peak memory: {int(peak.split()[1]) // 1024} MB")
-    print(f"{MIN_SPEED} times real time, and the table within {MAX_PAGE_S:g} s: {'met' if met else 'MISSED'}")
+    targets = f"{MIN_SPEED} times real time, pages within {MAX_PAGE_S:g} s and spreadsheets within {MAX_FILE_S:g} s"
+    print(f"{targets}: {'met' if met else 'MISSED'}")
     sys.exit(0 if met else 1)
 
 
