@@ -83,7 +83,7 @@ class SimulatedStation:
         self._sent_until = floor_to(NOW, HOUR) - DAY
 
     def first_batch(self, settings: str, report: MonthlyReport) -> bytes:
-        """Pack each channel's settings, and a copy of `report` with a data capture of its own, and perhaps a question."""
+        """Pack each channel's settings, and a copy of `report` with its own data capture and questions."""
         setting = {"start": EARLIEST, "stop": LATEST, "body": settings, "data_from": None}
         stamp = {"month": str(MONTH), "number": 1, "made": NOW, "why": "it ended", "software": "0", "current": True}
         reports = []

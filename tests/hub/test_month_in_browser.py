@@ -50,7 +50,7 @@ def test_a_month_of_three_stations_is_reviewed_and_signed_off_at_the_hub(tmp_pat
         def wait_for_table(*reviews):
             def is_shown():
                 page.goto("/network?month=2025-03")
-                cells = page.locator("td[data-label=Review]").all_inner_texts()
+                cells = page.locator("[data-review]").all_inner_texts()
                 return sorted(cell.strip() for cell in cells) == sorted(reviews)
 
             wait_for(is_shown, f"the table to show {reviews}")
