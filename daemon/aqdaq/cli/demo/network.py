@@ -11,7 +11,7 @@ from string import Template
 
 from aqdaq.atomic_files import whole_file
 from aqdaq.cli.demo.folder import BEHAVIOUR, DemoStation, choose_port, template_text
-from aqdaq.cli.demo.history import Outage, Story, fill_past, past_range
+from aqdaq.cli.demo.history import Outage, Story, StuckValve, fill_past, past_range
 from aqdaq.cli.demo.visits import Routine, adjust_as_last_left
 from aqdaq.cli.output import note
 from aqdaq.clock import Clock
@@ -47,6 +47,7 @@ class _Scenario:
     ozone: Behaviour = BEHAVIOUR["ozone"]
     has_nox: bool = False
     outage_days: int = 0
+    has_failed_check: bool = False
     ozone_fails: bool = False
     goes_offline: bool = False
     visit_days: tuple[int, ...] = (16,)
@@ -76,7 +77,14 @@ _DRIFTING = replace(BEHAVIOUR["ozone"], span_drift=-0.0013)
 _SCENARIOS = (
     _Scenario("market-square", "is well", 1, has_nox=True),
     _Scenario("ring-road", "lost its NOx analyzer for nine days last month", 2, has_nox=True, outage_days=9),
-    _Scenario("harbour", "has an ozone analyzer that drifts, and no visits", 3, _DRIFTING, visit_days=()),
+    _Scenario(
+        "harbour",
+        "has a drifting analyzer, no visits, and a failed check to review",
+        3,
+        _DRIFTING,
+        has_failed_check=True,
+        visit_days=(),
+    ),
     _Scenario("school", "loses its ozone analyzer once the table is shown", 4, ozone_fails=True),
     _Scenario("forest", "goes offline once the table is shown", 5, goes_offline=True),
 )
@@ -153,6 +161,8 @@ def _prepare(scenario: _Scenario, hub: Hub, now: int) -> DemoStation:
         )
         outage = Outage("nox", epoch + 6 * DAY, epoch + (6 + scenario.outage_days) * DAY)
         story = Story(scenario.routines, outage if scenario.outage_days else None)
+        if scenario.has_failed_check:
+            story = replace(story, stuck_valve=StuckValve("ozone", epoch + 11 * DAY))
         fill_past(store, station, analyzers, story, start, now)
         publish(store, station, now)
     return DemoStation(station, epoch)
