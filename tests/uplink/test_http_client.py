@@ -109,3 +109,14 @@ def test_the_address_of_the_hub_is_checked(tmp_path, aqdaq, lines, words):
     assert done.status == (2 if words else 0)
     assert (words or "") in done.err
     assert "hunter2" not in done.err
+
+
+def test_a_hub_of_0_1_0_that_refuses_new_rows_is_to_be_upgraded_first(tmp_path):
+    # As that release answers.
+    refusal = (
+        b'{"detail":"changes.records: Extra inputs are not permitted. If the station runs a newer release than the hub,'
+        b' upgrade the hub."}'
+    )
+    advice = r"\(changes.records: .*\)\. Upgrade the hub first\. Nothing is lost meanwhile"
+    with answering(400, refusal) as (url, _), pytest.raises(AqdaqError, match=advice):
+        post(tmp_path, url=url)

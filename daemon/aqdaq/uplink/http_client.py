@@ -9,8 +9,10 @@ import json
 import socket
 import ssl
 import threading
+from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
 from http import HTTPStatus
 from pathlib import Path
 from typing import TypeVar
@@ -22,7 +24,9 @@ from aqdaq import __version__
 from aqdaq.config.uplink import Uplink
 from aqdaq.errors import AqdaqError, InputError
 from aqdaq.sanitize import one_line
-from aqdaq.uplink.protocol import PATH, HubReply
+from aqdaq.store.replication.history import HistoryPage
+from aqdaq.uplink.protocol import HISTORY_PATH, MAX_UNPACKED_BYTES, PATH, HubReply, unpack_as
+from aqdaq.uplink.proxy import Proxy
 from aqdaq.uplink.requests.messages import REQUESTS_PATH, PollReply
 
 #: How long the connection may carry no data.
@@ -34,6 +38,8 @@ MAX_RETRY_AFTER_S = 3600
 
 _BUSY_STATUSES = (HTTPStatus.TOO_MANY_REQUESTS, HTTPStatus.SERVICE_UNAVAILABLE)
 _SEND_LESS_STATUSES = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.REQUEST_ENTITY_TOO_LARGE, HTTPStatus.GATEWAY_TIMEOUT)
+#: Ends the message with which a hub, of any release, refuses a field or a value that it does not know.
+_UNKNOWN_TO_HUB = ". If the station runs a newer release than the hub, upgrade the hub."
 
 _Reply = TypeVar("_Reply", bound=BaseModel)
 
@@ -59,6 +65,8 @@ class HubClient:
         self._folder = folder
         self._url = urlsplit(uplink.url)
         self._connection: http.client.HTTPConnection | None = None
+        #: The proxy that the connection was opened through.
+        self._proxy: Proxy | None = None
         self._cached_tls_context: ssl.SSLContext | None = None
 
     async def post(self, packed: bytes) -> HubReply:
@@ -69,19 +77,23 @@ class HubClient:
             SendLessError: The connection broke or timed out, or the batch was too large.
             AqdaqError: The hub cannot be reached, or refused the batch.
         """
-        return await self._exchange(PATH, packed, HubReply)
+        return await self._exchange(PATH, packed, HubReply.model_validate_json)
 
     async def poll(self, packed: bytes) -> PollReply:
         """Send a packed `Poll`, and return the hub's reply. It raises as `post` does."""
-        return await self._exchange(REQUESTS_PATH, packed, PollReply)
+        return await self._exchange(REQUESTS_PATH, packed, PollReply.model_validate_json)
 
-    async def _exchange(self, path: str, packed: bytes, reply_type: type[_Reply]) -> _Reply:
+    async def history(self, packed: bytes) -> HistoryPage:
+        """Send a packed `HistoryQuery`, and return the hub's page. It raises as `post` does."""
+        return await self._exchange(HISTORY_PATH, packed, partial(unpack_as, HistoryPage))
+
+    async def _exchange(self, path: str, packed: bytes, parse: Callable[[bytes], _Reply]) -> _Reply:
         future: Future[_Reply] = Future()
 
         def run() -> None:
             if future.set_running_or_notify_cancel():
                 try:
-                    future.set_result(self._parse_reply(self._post(path, packed), reply_type))
+                    future.set_result(self._parse_reply(self._post(path, packed), parse))
                 except Exception as error:
                     future.set_exception(error)
 
@@ -119,45 +131,61 @@ class HubClient:
         is_reused = self._connection is not None
         connection = self._connection or self._connect()
         self._connection = connection
+        target = self._url.path + path
+        if self._proxy and self._url.scheme == "http":
+            target = self._uplink.url + path
+            headers |= self._proxy.headers()
+        max_reply_bytes = MAX_UNPACKED_BYTES if path == HISTORY_PATH else MAX_REPLY_BYTES
         try:
             # The hub may send an error and close the connection before it has read the batch.
             with suppress(BrokenPipeError, ConnectionResetError, ssl.SSLEOFError):
-                connection.request("POST", self._url.path + path, packed, headers)
+                connection.request("POST", target, packed, headers)
             with connection.getresponse() as response:
-                body = response.read(MAX_REPLY_BYTES)
+                body = _read_body(response, max_reply_bytes)
         except (OSError, http.client.HTTPException) as error:
             connection.close()
             if is_reused and self._connection is connection:
                 # The hub closes idle connections, so try once more on a new one.
                 self._connection = None
                 return self._post(path, packed)
-            raise SendLessError(f"the connection to {self._uplink.url} broke: {_redacted(error, token)}.") from None
+            route = f"{self._uplink.url} through {self._proxy}" if self._proxy else self._uplink.url
+            raise SendLessError(f"the connection to {route} broke: {_redacted(error, token)}.") from None
         if response.status != HTTPStatus.OK:
-            raise self._error_for(response, body, token)
+            raise self._error_for(path, response, body, token)
         return body
 
     def _connect(self) -> http.client.HTTPConnection:
-        host = self._url.hostname or ""
-        connection: http.client.HTTPConnection
-        if self._url.scheme == "https":
-            context = self._tls_context()
-            port = self._url.port or http.client.HTTPS_PORT
-            connection = http.client.HTTPSConnection(host, port, timeout=SOCKET_TIMEOUT_S, context=context)
-        else:
-            port = self._url.port or http.client.HTTP_PORT
-            connection = http.client.HTTPConnection(host, port, timeout=SOCKET_TIMEOUT_S)
+        self._proxy = Proxy.of(self._uplink, self._folder)
+        connection = self._new_connection(self._proxy)
         try:
             connection.connect()
-        except OSError as error:
+        except (OSError, http.client.HTTPException) as error:
             connection.close()
             if isinstance(error, ssl.SSLCertVerificationError):
                 raise AqdaqError(
                     f"the certificate of {self._uplink.url} is not trusted: {error.verify_message}. Check this"
                     " machine's clock, or name the issuer's certificate in uplink.ca_file."
                 ) from None
+            if self._proxy:
+                raise self._proxy.connection_error(error) from None
+            cause = getattr(error, "strerror", None) or error
             raise AqdaqError(
-                f"{self._uplink.url} cannot be reached: {error.strerror or error}. Check the network and uplink.url."
+                f"{self._uplink.url} cannot be reached: {cause}. Check the network and uplink.url."
             ) from None
+        return connection
+
+    def _new_connection(self, proxy: Proxy | None) -> http.client.HTTPConnection:
+        is_https = self._url.scheme == "https"
+        hub_host = self._url.hostname or ""
+        hub_port = self._url.port or (http.client.HTTPS_PORT if is_https else http.client.HTTP_PORT)
+        host = proxy.address.host if proxy else hub_host
+        port = proxy.address.port if proxy else hub_port
+        if not is_https:
+            return http.client.HTTPConnection(host, port, timeout=SOCKET_TIMEOUT_S)
+        connection = http.client.HTTPSConnection(host, port, timeout=SOCKET_TIMEOUT_S, context=self._tls_context())
+        if proxy:
+            # TLS runs inside the tunnel, so the proxy sees neither the token nor the data.
+            connection.set_tunnel(hub_host, hub_port, proxy.headers())
         return connection
 
     def _tls_context(self) -> ssl.SSLContext:
@@ -169,15 +197,15 @@ class HubClient:
                 raise InputError(f"uplink.ca_file: {path}: {error.strerror}. Name a PEM file.") from None
         return self._cached_tls_context
 
-    def _parse_reply(self, body: bytes, reply_type: type[_Reply]) -> _Reply:
+    def _parse_reply(self, body: bytes, parse: Callable[[bytes], _Reply]) -> _Reply:
         try:
-            return reply_type.model_validate_json(body)
-        except ValidationError:
+            return parse(body)
+        except (ValidationError, InputError):
             raise AqdaqError(
                 f"the server at {self._uplink.url} is not an aqdaq hub. Check uplink.url, and the SIM card's credit."
             ) from None
 
-    def _error_for(self, response: http.client.HTTPResponse, body: bytes, token: str) -> AqdaqError:
+    def _error_for(self, path: str, response: http.client.HTTPResponse, body: bytes, token: str) -> AqdaqError:
         url = self._uplink.url
         status = response.status
         if HTTPStatus.MULTIPLE_CHOICES <= status < HTTPStatus.BAD_REQUEST:
@@ -187,7 +215,18 @@ class HubClient:
         try:
             detail = _redacted(json.loads(body)["detail"], token)
         except (ValueError, TypeError, KeyError, RecursionError):
+            is_plain_proxy = self._url.scheme == "http" and status not in (*_BUSY_STATUSES, *_SEND_LESS_STATUSES)
+            if self._proxy and is_plain_proxy:
+                return self._proxy.refusal(status)
             detail = "Check uplink.url, the hub, and any proxy in front of it."
+        if status == HTTPStatus.BAD_REQUEST and detail.endswith(_UNKNOWN_TO_HUB):
+            return AqdaqError(
+                f"the hub at {url} cannot read what this newer station sends"
+                f" ({detail.removesuffix(_UNKNOWN_TO_HUB)}). Upgrade the hub first. Nothing is lost meanwhile: the"
+                " station keeps its data, and sends them then."
+            )
+        if status == HTTPStatus.NOT_FOUND and path == HISTORY_PATH:
+            return AqdaqError(f"{url} cannot send history back. Check uplink.url, and upgrade the hub first.")
         message = f"{url} answered {status}: {detail}"
 
         retry_after = response.headers.get("Retry-After", "")
@@ -198,6 +237,19 @@ class HubClient:
         if status in _SEND_LESS_STATUSES:
             return SendLessError(message)
         return AqdaqError(message)
+
+
+def _read_body(response: http.client.HTTPResponse, max_bytes: int) -> bytes:
+    try:
+        body = response.read(max_bytes)
+    except ConnectionResetError:
+        if response.status == HTTPStatus.OK:
+            raise
+        # A proxy that refuses may reset the connection, as it has not read the batch. Its status says enough.
+        return b""
+    if response.status == HTTPStatus.OK and response.length and len(body) < max_bytes:
+        raise http.client.IncompleteRead(body, response.length)
+    return body
 
 
 def _redacted(cause: object, token: str) -> str:

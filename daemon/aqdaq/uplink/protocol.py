@@ -25,6 +25,7 @@ from aqdaq.timebase import DAY
 
 VERSION = 1
 PATH = f"/uplink/v{VERSION}/batches"
+HISTORY_PATH = f"/uplink/v{VERSION}/history"
 
 MEGABYTE = 1 << 20
 MAX_PACKED_BYTES = 2 * MEGABYTE
