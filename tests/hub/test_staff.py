@@ -318,8 +318,8 @@ def test_a_silent_station_is_announced_once_by_two_processes_and_not_for_the_hub
     hub.add("in-its-box")
 
     async def minutes_pass(count):
-        for _ in range(count // 5):
-            hub.now = sqlite_bench.now = hub.now + 5 * MINUTE
+        for _ in range(count):
+            hub.now = sqlite_bench.now = hub.now + MINUTE
             ran = await asyncio.gather(*(attempt(hub, "silent stations", each) for each in (hub.network, second)))
             assert sorted(ran) == [False, True]
 

@@ -14,7 +14,7 @@ from aqdaq.hub import monthly_table, station_status
 from aqdaq.processing.request_policy import request_policy
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.hub.database import HubDatabase
-from aqdaq.store.hub.stations import registered_stations, station_named
+from aqdaq.store.hub.stations import station_named
 from aqdaq.store.request_policy import RequestPolicy
 from aqdaq.timebase import Month
 from aqdaq.web.common.station_data import StationData
@@ -76,12 +76,7 @@ class HubContext:
 
     def station_summaries(self, connection: Connection) -> list[station_status.StationSummary]:
         """Return the summary of every registered station."""
-        now = self.now()
-        silent_after_ms = self.hub.file.alarms.silent_after
-        return [
-            station_status.summarize_station(station, now, silent_after_ms)
-            for station in registered_stations(connection)
-        ]
+        return station_status.summarize_stations(connection, self.now(), self.hub.file.alarms.silent_after)
 
     def monthly_rows(self, connection: Connection, month: Month, search: str) -> list[monthly_table.MonthlyRow]:
         """Return the rows of the monthly table that contain every word of `search`, worst first."""

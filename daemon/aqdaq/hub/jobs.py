@@ -20,6 +20,7 @@ from aqdaq.store.db.connection import Location
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.hub import monthly_summaries
 from aqdaq.store.hub.database import HubDatabase, claim_job, read_hub_database, release_job
+from aqdaq.store.hub.downtime import SCAN_JOB, end_of_downtime, scan_period_ms
 from aqdaq.store.hub.duplicates import DUPLICATED, duplicate_of, duplicate_text
 from aqdaq.store.hub.incoming import SILENT
 from aqdaq.store.hub.stations import RegisteredStation, put_hub_alarm, put_offline_alarms, registered_stations
@@ -68,10 +69,10 @@ class JobRunner:
         self._database = database
         self._now = now
         self._run_in_child = run_in_child
-        self._scan_period_ms = min(MINUTE, hub.file.alarms.silent_after // 2)
+        self._scan_period_ms = scan_period_ms(hub.file.alarms.silent_after)
         self._last_failures: dict[str, str] = {}
         self.jobs = [
-            LeasedJob("silent stations", self._scan_period_ms, self._scan_for_offline_stations, lease_ms=5 * MINUTE),
+            LeasedJob(SCAN_JOB, self._scan_period_ms, self._scan_for_offline_stations, lease_ms=5 * MINUTE),
             LeasedJob("monthly reports", MINUTE, self._calculate_missing_reports, lease_ms=30 * MINUTE),
             LeasedJob("partitions", HOUR, self._create_partitions, lease_ms=10 * MINUTE),
         ]
@@ -121,10 +122,7 @@ class JobRunner:
         """Raise and clear the alarms of stations that have stopped sending or have a duplicate, and notify."""
         now = self._now()
         settings = self._hub.file.alarms
-        since_last_scan_ms = now - state.get("looked", 0)
-        if since_last_scan_ms > 10 * self._scan_period_ms + settings.silent_after // 2:
-            # The hub itself was down, and no station is blamed for that time.
-            state["listening_since"] = now
+        state["listening_since"] = end_of_downtime(state, now, settings.silent_after)
 
         def update_alarms(connection: Connection) -> list[Alarm]:
             changes = []

@@ -4,9 +4,12 @@ import json
 from collections.abc import Callable, Iterable
 from typing import Literal, TypedDict, TypeVar, get_args
 
+from sqlalchemy import Connection
+
 from aqdaq.metrology.verdict import Verdict, severity
+from aqdaq.store.hub import downtime
 from aqdaq.store.hub.duplicates import DUPLICATED, duplicate_of, duplicate_text
-from aqdaq.store.hub.stations import RegisteredStation
+from aqdaq.store.hub.stations import RegisteredStation, registered_stations
 from aqdaq.timebase import DAY, SECOND, floor_to, format_time
 
 Item = TypeVar("Item")
@@ -66,11 +69,24 @@ def is_offline(station: RegisteredStation, now: int, silent_after_ms: int, liste
     """
     if station.token is None or station.heard is None:
         return False
+    if station.silent_since is not None and station.heard < station.silent_since:
+        # It was offline before any downtime of the hub.
+        return True
     unheard_ms = now - max(station.heard, listening_since)
     return unheard_ms > max(silent_after_ms, station.patience)
 
 
-def summarize_station(station: RegisteredStation, now: int, silent_after_ms: int) -> StationSummary:
+def summarize_stations(connection: Connection, now: int, silent_after_ms: int) -> list[StationSummary]:
+    """Summarise every registered station, allowing for the hub's own downtime."""
+    listening_since = downtime.listening_since(connection, now, silent_after_ms)
+    return [
+        summarize_station(station, now, silent_after_ms, listening_since) for station in registered_stations(connection)
+    ]
+
+
+def summarize_station(
+    station: RegisteredStation, now: int, silent_after_ms: int, listening_since: int = 0
+) -> StationSummary:
     """Summarise a station from the status of its last upload. The arguments are those of `is_offline`."""
     status = json.loads(station.status or "{}")
     if duplicate_of(station, now):
@@ -84,7 +100,7 @@ def summarize_station(station: RegisteredStation, now: int, silent_after_ms: int
     state: StationState
     if station.token is None:
         state = "revoked"
-    elif is_offline(station, now, silent_after_ms):
+    elif is_offline(station, now, silent_after_ms, listening_since):
         state = "silent"
     elif status.get("alarm_count"):
         state = "alarm"

@@ -127,15 +127,17 @@ def replace_station(station: StationId, config: HubOption = None) -> None:
 def stations(config: HubOption = None, as_json: JsonOption = False) -> None:
     """List the stations and their state, worst first."""
     from aqdaq.formatting import capture_text
-    from aqdaq.hub.station_status import search_and_sort, summarize_station
+    from aqdaq.hub.station_status import search_and_sort, summarize_stations
     from aqdaq.store.hub.database import read_hub_database
-    from aqdaq.store.hub.stations import registered_stations
+    from aqdaq.store.hub.downtime import listening_since
 
     settings = load_hub(config)
     now = Clock().now()
     silent_after_ms = settings.file.alarms.silent_after
     with read_hub_database(settings.database()) as connection:
-        found = [summarize_station(station, now, silent_after_ms) for station in registered_stations(connection)]
+        found = summarize_stations(connection, now, silent_after_ms)
+        if listening_since(connection, now, silent_after_ms) == now:
+            note("The hub is not running, so these states are as it last knew them. Start it with `aqdaq hub run`.")
     found = search_and_sort(found, "", "state")
     if as_json:
         print_json(found)
