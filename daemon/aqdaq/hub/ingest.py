@@ -1,6 +1,7 @@
-"""The routes that the stations call: one receives their batches, and one hands them their requests."""
+"""The routes that the stations call, to send their batches and to fetch their requests or their history."""
 
 import asyncio
+import gzip
 import json
 import logging
 import random
@@ -19,9 +20,11 @@ from aqdaq.hub.requests.queue import StationQueue
 from aqdaq.store.db.connection import DatabaseDamagedError, DatabaseUnavailableError
 from aqdaq.store.hub import duplicates
 from aqdaq.store.hub.database import HubDatabase
+from aqdaq.store.hub.history import history_page
 from aqdaq.store.hub.incoming import Replica
 from aqdaq.store.hub.requests import has_open_requests
 from aqdaq.store.hub.stations import RegisteredStation, change_station, lock_station
+from aqdaq.store.replication.history import HistoryPage, HistoryQuery
 from aqdaq.store.replication.progress import Progress
 from aqdaq.uplink.protocol import (
     MAX_PACKED_BYTES,
@@ -96,7 +99,7 @@ def store_batch(database: HubDatabase, station_key: int, token: str, packed: byt
         raise HttpError(409, duplicates.duplicate_text(station.name))
     if follows_cursor:
         return HubReply(cursor=progress.cursor, has_requests=has_requests)
-    checkpoints = [(revision, checkpoint_id) for _, checkpoint_id, revision, _ in progress.trail]
+    checkpoints = [(revision, checkpoint_id) for _, checkpoint_id, revision, _ in progress.checkpoints()]
     return HubReply(cursor=progress.cursor, marks=checkpoints, has_requests=has_requests)
 
 
@@ -107,6 +110,15 @@ def answer_poll(database: HubDatabase, station_key: int, token: str, packed: byt
         station, _ = lock_station(connection, station_key)
         _require_own_token(station, digest(token), poll.station)
         return StationQueue(connection, station.name, now).exchange(poll)
+
+
+def answer_history_query(database: HubDatabase, station_key: int, token: str, packed: bytes, now: int) -> HistoryPage:
+    """Give a station one page of the hub's copy of its data. The arguments are those of `store_batch`."""
+    query = unpack_as(HistoryQuery, packed)
+    with database.writing() as connection:
+        station, stored_progress = lock_station(connection, station_key)
+        _require_own_token(station, digest(token), query.station)
+        return history_page(connection, station, Progress.model_validate_json(stored_progress), query, now)
 
 
 def _require_own_token(station: RegisteredStation, token_hash: str, claimed_name: str) -> None:
@@ -181,8 +193,13 @@ class BatchReceiver:
         """Take the `Poll` in a request, and answer with the `PollReply`."""
         return await self._handle(request, answer_poll)
 
+    async def history(self, request: Request) -> Response:
+        """Take the `HistoryQuery` in a request, and answer with the `HistoryPage`, packed as a batch is."""
+        plain = await self._handle(request, answer_history_query)
+        return Response(await asyncio.to_thread(gzip.compress, plain.body, 6), media_type="application/gzip")
+
     async def _handle(
-        self, request: Request, work: Callable[[HubDatabase, int, str, bytes, int], HubReply | PollReply]
+        self, request: Request, work: Callable[[HubDatabase, int, str, bytes, int], HubReply | PollReply | HistoryPage]
     ) -> Response:
         version = request.path_params["version"]
         if version != str(VERSION):

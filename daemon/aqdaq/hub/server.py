@@ -54,6 +54,7 @@ def hub_app(hub: Hub, database: HubDatabase, receiver: BatchReceiver, now: Calla
     app.state.source = context.station_data
     app.add_route("/uplink/v{version}/batches", receiver.receive, ["POST"], include_in_schema=False)
     app.add_route("/uplink/v{version}/requests", receiver.poll, ["POST"], include_in_schema=False)
+    app.add_route("/uplink/v{version}/history", receiver.history, ["POST"], include_in_schema=False)
     app.include_router(metrics.router)
     app.include_router(api.router)
     app.include_router(pages.router)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aqdaq.flags import Flag
 from aqdaq.metrology.averaging import MAX_GAP_INTERVALS, Averages, Readings, picked
@@ -51,6 +52,22 @@ def average_again(tx: Transaction, channel: str, readings: Readings, start: int,
     is_kept = (stored["start"] < start) | (stored["start"] >= end)
     if start < purged_before:
         # Measured minutes outlive their readings. Imported readings are never purged.
-        is_kept |= (stored["start"] < purged_before) & (stored["flags"] & int(Flag.IMPORTED) == 0)
+        is_kept |= (stored["start"] < purged_before) & ~_has_imported_readings(tx, channel, stored)
         new = picked(new, ~np.isin(new["start"], stored["start"][is_kept]))
     return Reaveraged(picked(stored, is_kept), picked(stored, ~is_kept), new)
+
+
+def _has_imported_readings(tx: Transaction, channel: str, minutes: Averages) -> NDArray[np.bool_]:
+    """Select the minutes of the imports on record. Imported minutes that came back from a hub belong to none."""
+    is_imported: NDArray[np.bool_] = minutes["flags"] & int(Flag.IMPORTED) != 0
+    if not is_imported.any():
+        return is_imported
+    is_on_record = np.zeros(len(minutes), bool)
+    for file_import in tx.imports():
+        if file_import.kind == "readings" and channel in file_import.channels:
+            total = file_import.channels[channel]
+            # A reading may represent up to an hour after its time.
+            is_on_record |= (minutes["start"] + minutes["length"] > total["start"]) & (
+                minutes["start"] < total["end"] + HOUR
+            )
+    return is_imported & is_on_record

@@ -239,11 +239,19 @@ class Sender:
         shared_id = shared[1] if shared else None
         if await self._writer.write(lambda store: store.expects_divergence):
             divergence = Divergence(shared=shared_id)
-            self._warn("this database lacks history that the hub was sent, as after a restore. The hub keeps it.")
+            if not self._has_whole_copy(shared, checkpoints):
+                self._warn(
+                    "this database lacks history that the hub was sent, as after a restore. The hub keeps it, and"
+                    " `aqdaq restore --from-hub` fetches it."
+                )
         else:
             divergence = Divergence(shared=shared_id, unexplained=True)
             self._warn("the hub has data under this id that this station never sent. Is it a copy of another one?")
         return await self._read_batch(cursor, {}, divergence)
+
+    def _has_whole_copy(self, shared: tuple[int, str] | None, checkpoints: list[tuple[int, str]]) -> bool:
+        """Tell whether this database was restored from the hub, which lists the checkpoint of that copy last."""
+        return shared is not None and shared == checkpoints[-1] and shared[0] >= self._confirmed_revision
 
     async def _read_batch(
         self, cursor: Cursor, already_sent: AlreadySent, divergence: Divergence | None = None

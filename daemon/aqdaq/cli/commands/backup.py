@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
+_ROWS_PER_PROGRESS_LINE = 250_000
+
 
 @app.command()
 def backup(
@@ -72,7 +74,7 @@ def _commit_spool(station: "Station") -> None:
 
 @app.command()
 def restore(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A backup, or a station's SQLite file.")],
+    file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="A backup, or a station's SQLite file.")] = None,
     config: ConfigOption = None,
     replace: Annotated[
         bool, typer.Option("--replace", help="Replace the station's data. They are saved to a file first.")
@@ -80,13 +82,23 @@ def restore(
     keep_newer: Annotated[
         bool, typer.Option("--keep-newer", help="As --replace, but keep the readings, checks and edits made since.")
     ] = False,
+    from_hub: Annotated[
+        bool, typer.Option("--from-hub", help="Fetch the history that the hub has, and keep all that is stored here.")
+    ] = False,
 ) -> None:
-    """Restore the station's data from a backup.
+    """Restore the station's data from a backup, or from its hub.
 
     This works for SQLite and Postgres. Stop the daemon first.
     """
     from aqdaq.processing.writing import restore as restoring
 
+    if from_hub:
+        if file or replace:
+            raise InputError("--from-hub takes neither FILE nor --replace: it always keeps the station's own data.")
+        _restore_from_hub(load_station(config))
+        return
+    if file is None:
+        raise InputError("name the backup to restore, or add --from-hub.")
     station = load_station(config)
     result = restoring.restore(station, file, Clock().now(), user_name(), replace=replace, keep_newer=keep_newer)
     as_of = ""
@@ -106,6 +118,35 @@ def restore(
         note(f"{result.gap} If you have a newer copy, restore that with --keep-newer.")
     if result.was_unreadable:
         note(f"The backup lacks its later readings, marks and sign-offs. Add them: aqdaq salvage {result.replaced}")
+
+
+def _restore_from_hub(station: "Station") -> None:
+    import asyncio
+
+    from aqdaq.formatting import minute_text
+    from aqdaq.uplink.restore import restore_from_hub
+
+    def show_progress(table: str, rows: int) -> None:
+        if rows % _ROWS_PER_PROGRESS_LINE == 0:
+            note(f"Fetched {rows:,} rows of {table}.")
+
+    state, result = asyncio.run(restore_from_hub(station, Clock().now, user_name(), show_progress))
+    if result is None:
+        print(f"The hub has nothing that {station.id} lacks. Nothing is changed.")
+    else:
+        hours = "no hours"
+        if result.extent:
+            first, last = (minute_text(time, station.utc_offset) for time in result.extent)
+            hours = f"hours from {first} to {last}"
+        print(f"Restored {station.id} from the hub, which had {hours}. Raw readings do not come back.")
+        if result.replaced:
+            print(f"Kept the station's own data, with {result.kept.readings} readings.")
+            print(printable(f"The database as it was before is saved as {result.replaced}."))
+        for sentence in result.kept.notes:
+            print(printable(sentence))
+        print("Start the daemon. Its uploads continue from here.")
+    if state and state.has_duplicate:
+        note(f"The hub has seen two loggers with this id. At the hub, run: aqdaq hub replace-station {station.id}")
 
 
 @app.command()

@@ -50,11 +50,15 @@ class Replica:
         """
         if changes.utc_offset != self._utc_offset:
             self._change_utc_offset(changes.utc_offset)
-        if changes.fork:
-            self._progress.loss = self._loss_from(changes.fork)
+        divergence = changes.fork
+        if divergence and self._resume_from_served_copy(divergence):
+            divergence = None
+        self._progress.is_served_unchanged = False
+        if divergence:
+            self._progress.loss = self._loss_from(divergence)
         tables = ReplicaTables(self._connection, self._key, changes.cursor, self._progress.loss, self._now)
-        if changes.fork:
-            _record_divergence(tables, changes.fork)
+        if divergence:
+            _record_divergence(tables, divergence)
 
         store_series(tables, changes.series, with_settings={row.series for row in changes.settings})
         store_settings(tables, changes.settings)
@@ -81,6 +85,18 @@ class Replica:
             # Only the listing of revisions reads this, and on Citus a write to `station` goes to every worker.
             self._update_station(revision=tables.revision)
         self._advance(changes.cursor, tables.revision)
+
+    def _resume_from_served_copy(self, divergence: Divergence) -> bool:
+        """Tell whether the station has fetched all that the hub holds. Both then number revisions alike again."""
+        progress = self._progress
+        served = progress.served
+        if served is None or served.mark != divergence.shared:
+            return False
+        progress.trail.append(served)
+        progress.served = None
+        if progress.is_served_unchanged:
+            progress.loss = None
+        return progress.is_served_unchanged
 
     def _advance(self, cursor: Cursor, hub_revision: int) -> None:
         progress = self._progress

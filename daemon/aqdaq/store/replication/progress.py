@@ -70,3 +70,10 @@ class Progress(BaseModel):
     duplicate: Duplicate | None = None
     #: Until when the next station that diverges is accepted, because staff have said that it replaces the present one.
     replaceable_until: int = 0
+    #: The checkpoint of the copy that the station last fetched, and whether the hub has had no changes since.
+    served: Checkpoint | None = None
+    is_served_unchanged: bool = False
+
+    def checkpoints(self) -> list[Checkpoint]:
+        """List the checkpoints that the station's database may have, oldest first."""
+        return [*self.trail, self.served] if self.served else self.trail
