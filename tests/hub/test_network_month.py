@@ -165,6 +165,12 @@ def test_one_aqs_file_holds_every_station_that_has_codes(client, network, aqdaq,
     assert not (tmp_path / "none.csv").exists()
 
 
+def test_a_file_warns_of_stations_that_have_not_uploaded_since_its_end(client, network, aqdaq):
+    done = aqdaq("hub", "export", "hour", "-c", network.path, "--to", "2025-05-01", "--format", "eea", "-o", "all.csv")
+    assert "clean: Its data end early. Its last upload was at 2025-04-02 13:00." in done.err
+    assert b"end early" not in archive(client, "format=eea")["contents.txt"]
+
+
 @pytest.mark.parametrize(
     ("file_format", "column", "sites"),
     [("aqcsv", "site", ("840060590001", "840060590002")), ("eea", "AirQualityStationEoICode", ("ES0001A", "ES0002A"))],

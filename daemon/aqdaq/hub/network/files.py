@@ -1,6 +1,7 @@
 """The network's files: every station's PDF in one archive, and one file in a regulator's format."""
 
 import io
+import json
 import shutil
 import tempfile
 import time
@@ -15,11 +16,12 @@ from aqdaq.config.exports import Format, Kind, require_format_holds
 from aqdaq.errors import InputError
 from aqdaq.exchange.export_file import write_stream
 from aqdaq.exchange.exporting.selection import ExportSelection
-from aqdaq.formatting import counted, month_name
+from aqdaq.formatting import counted, minute_text, month_name
 from aqdaq.hub.network.each_station import Included, LeftOut, each_station
 from aqdaq.processing.site import stored_export_codes
 from aqdaq.store.db.reader import StationReader
-from aqdaq.timebase import Month
+from aqdaq.store.hub.stations import station_named
+from aqdaq.timebase import LATEST, Month
 from aqdaq.web.common.child_tasks import report_file
 
 #: The formats whose every row names its site, so that one file can hold many stations.
@@ -60,7 +62,8 @@ def station_pdf(reader: StationReader, month: Month, now: int) -> StationFile:
     """Make a station's report of a month. Raise `InputError` if it has no data of that month."""
     if month not in reader.months():
         raise InputError(f"it has sent no data of {month_name(month)}.")
-    return StationFile(report_file(reader, [month], now, (), None, "pdf"))
+    notes = _notes_if_incomplete(reader, month.end(reader.utc_offset))
+    return StationFile(report_file(reader, [month], now, (), None, "pdf"), notes)
 
 
 def station_hours(reader: StationReader, month: Month, file_format: NetworkFormat) -> StationFile:
@@ -133,6 +136,17 @@ def _write_part(selection: ExportSelection, file_format: Format, part: IO[bytes]
     _skip_header(part, file_format)
     if part.tell() == size:
         raise InputError(" ".join(selection.notes) or "it has sent no data of that time.")
+    selection.notes.extend(_notes_if_incomplete(selection.reader, selection.end))
+
+
+def _notes_if_incomplete(reader: StationReader, end: int) -> list[str]:
+    """Warn if the station may have data from before `end` that have not reached the hub."""
+    station = station_named(reader.connection, reader.station)
+    if station.status and json.loads(station.status).get("catching_up"):
+        return ["Its data may be incomplete, because it is still sending its past."]
+    if station.heard and station.heard < end < LATEST:
+        return [f"Its data end early. Its last upload was at {minute_text(station.heard, reader.utc_offset)}."]
+    return []
 
 
 def _skip_header(part: IO[bytes], file_format: Format) -> None:
