@@ -11,11 +11,16 @@ import numpy as np
 import pytest
 
 from aqdaq.clock import Clock
+from aqdaq.config.channels import ChannelSettings
 from aqdaq.errors import AqdaqError
 from aqdaq.flags import Flag
 from aqdaq.hub import tokens
+from aqdaq.metrology.averaging import READING
 from aqdaq.processing.edits import Annotate, Recompute
+from aqdaq.processing.edits.imports.withdrawal import WithdrawImport
 from aqdaq.processing.edits.undo import UndoRevision
+from aqdaq.processing.rebuild import rebuild_hours
+from aqdaq.processing.settings_history import new_series
 from aqdaq.processing.signed_months import review_level
 from aqdaq.store.db.receipt import forget_database
 from aqdaq.store.records import Alarm
@@ -244,3 +249,65 @@ def test_only_the_station_itself_is_sent_its_history(open_site, sqlite_hub, aqda
     with sqlite_hub.network.writing() as connection:
         tokens.revoke(connection, "test-1")
     assert ask(own).status_code == 401
+
+
+def test_minutes_that_the_station_has_purged_and_not_sent_are_kept(open_site, sqlite_hub):
+    site = open_site(sqlite_hub)
+    station = site.bench
+    site.measure("2026-06-15T14:00", 60, 1)
+    site.uplink.send()
+    site.start_afresh()
+    site.measure("2026-06-16T14:00", 60, 2)
+    with station.store.transaction(station.now, "retention") as tx:
+        tx.pack_readings(LATEST)
+        tx.purge_readings(station.at("2026-06-17"))
+        assert not len(tx.readings(["o3"], EARLIEST, LATEST)["o3"])
+    site.restore()
+    station.edit(Recompute())
+    assert station.hours("o3")["value"].tolist() == [1, 2]
+    site.assert_equal_after_upload()
+
+
+def test_hours_of_a_diagnostic_come_back_without_minutes_and_survive_a_rebuild(open_site, sqlite_hub):
+    site = open_site(sqlite_hub)
+    station = site.bench
+    with station.store.transaction(station.now, "a diagnostic") as tx:
+        tx.put_series(new_series(tx, "ozone.flow", "diagnostic", "l/min"))
+        tx.put_settings("ozone.flow", ChannelSettings(unit="l/min"), EARLIEST, LATEST)
+    readings = np.zeros(120, READING)
+    readings["time"] = station.at("2026-06-01") + MINUTE * np.arange(120)
+    readings["value"] = [0.5] * 60 + [0.75] * 60
+    readings["interval"] = MINUTE
+    station.ingest(SpoolBatch({("ozone.flow", "l/min"): readings}))
+    site.uplink.send()
+    site.lose_disk()
+    site.restore()
+    with station.store.transaction(station.now, "a rebuild") as tx:
+        rebuild_hours(tx, "ozone.flow", EARLIEST, LATEST)
+    assert station.hours("ozone.flow")["value"].tolist() == [0.5, 0.75]
+    site.assert_equal_after_upload()
+
+
+def test_the_new_disks_imports_can_still_be_withdrawn(open_site, sqlite_hub, aqdaq):
+    site = open_site(sqlite_hub)
+    station = site.bench
+    site.measure("2026-06-15T14:00", 60, 1)
+    site.uplink.send()
+    site.start_afresh()
+    station.close()
+    (station.folder / "hours.csv").write_text("time,o3\n2020-01-01T00:00+01:00,5\n2020-01-01T01:00+01:00,6\n")
+    (station.folder / "checks.csv").write_text("time,channel,zero,span\n2020-01-01T00:00+01:00,o3,0,200\n")
+    assert aqdaq("import", "hours.csv").status == aqdaq("import-checks", "checks.csv").status == 0
+    site.start()
+    site.uplink.send()
+    site.restore()
+    assert station.hours("o3")["value"].tolist() == [5, 6, 1]
+
+    with station.reader() as reader:
+        imports = reader.imports()
+    for file_import in imports:
+        station.edit(WithdrawImport(number=file_import.number, reason="another site's"))
+    assert station.hours("o3")["value"].tolist() == [1]
+    with station.reader() as reader:
+        assert reader.checks("o3") == []
+    site.assert_equal_after_upload()

@@ -15,7 +15,7 @@ from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.metrology.averaging import Averages
 from aqdaq.processing.locked_rows import split_off
-from aqdaq.processing.rebuild import rebuild_hours, rebuild_hours_around_checks, time_ranges
+from aqdaq.processing.rebuild import rebuild_hours_around_checks, rebuild_minutes_and_hours, time_ranges
 from aqdaq.processing.settings_history import require_compatible
 from aqdaq.processing.signed_months import months_with_locked_minutes
 from aqdaq.processing.writing.merge import Databases, Kept, keep_all
@@ -159,6 +159,7 @@ def _keep_own_data(databases: Databases) -> None:
                 _keep_purged_minutes(tx, own, name)
     keep_all(databases, EARLIEST)
     with databases.revision() as tx:
+        _link_checks_to_imports(tx, own)
         # Until now, neither side's hours were corrected by the other's checks.
         checks = [check for name in own.series for check in own.checks(name)]
         rebuild_hours_around_checks(tx, time_ranges(checks))
@@ -176,7 +177,21 @@ def _keep_purged_minutes(tx: Transaction, own: StationReader, name: str) -> None
             _, missing = split_off(missing, month, tx.utc_offset)
         if len(missing):
             tx.put_minutes(name, missing, _NOTHING)
-            rebuild_hours(tx, name, int(missing["start"][0]), int(missing["start"][-1]) + 1)
+            rebuild_minutes_and_hours(tx, {name: (int(missing["start"][0]), int(missing["start"][-1]) + 1)})
+
+
+def _link_checks_to_imports(tx: Transaction, own: StationReader) -> None:
+    """Give the checks that the station imported, and had uploaded, the number that their import has now."""
+    numbers = {(kept.time, kept.file): kept.number for kept in tx.imports() if kept.kind == "checks"}
+    for file_import in own.imports():
+        number = numbers.get((file_import.time, file_import.file))
+        if number is None:
+            continue
+        for name in file_import.channels:
+            times = {check.time for check in own.checks(name) if check.imported_by == file_import.number}
+            for check in tx.checks(name):
+                if check.time in times and check.imported_by != number:
+                    tx.put_check(replace(check, imported_by=number))
 
 
 def _keep_request_answers(tx: Transaction, own: StationReader) -> None:

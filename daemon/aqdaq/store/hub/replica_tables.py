@@ -31,7 +31,8 @@ class ReplicaTables:
         self.key = key
         self.loss = loss
         self.now = now
-        self.is_reconciling = cursor.mends
+        # A station that has fetched the hub's whole copy lacks nothing, and so repeats nothing.
+        self.is_reconciling = cursor.mends and loss is not None
         self._revision_shift = loss.shift if loss else 0
         #: The batch's last revision, as the hub numbers them.
         self.revision = cursor.revision + self._revision_shift
