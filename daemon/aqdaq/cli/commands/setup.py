@@ -1,5 +1,6 @@
 """`init` and `validate`."""
 
+import re
 import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -23,6 +24,16 @@ _EXAMPLE_HINT = (
     " `aqdaq init --example example.toml`."
 )
 
+_TRIAL_INBOX = "json://127.0.0.1:8025"
+#: What `init --trial` puts in place of the template's values.
+_TRIAL_VALUES = {
+    "notify": f'["{_TRIAL_INBOX}"]',
+    "poll": '"1s"',
+    "settle": '"5s"',
+    "average": '"5s"',
+    "recover": '"5s"',
+}
+
 
 @app.command()
 def init(
@@ -31,19 +42,38 @@ def init(
     example: Annotated[
         bool, typer.Option("--example", help="Write EN 14211's worked example, with a whole uncertainty budget.")
     ] = False,
+    trial: Annotated[
+        bool, typer.Option("--trial", help="Set it up for `aqdaq simulate`: quick checks, the console and an inbox.")
+    ] = False,
 ) -> None:
     """Write a commented station file to start from."""
     from importlib.resources import files
 
+    if example and trial:
+        raise InputError("--example and --trial each say which file to write. Give one of them.")
     path = file or config or Path("station.toml")
     if path.exists():
         raise InputError(f"{path}: exists already, and is left as it is. Name another file, or remove this one.")
     source = "en14211.toml" if example else "template.toml"
+    text = files("aqdaq.config").joinpath(source).read_text(encoding="utf-8")
     with whole_file(path) as scratch:
-        scratch.write_bytes(files("aqdaq.config").joinpath(source).read_bytes())
+        scratch.write_text(_set_up_for_trial(text) if trial else text, encoding="utf-8")
+    if trial:
+        print(f"Wrote {path}. Start its analyzer with `aqdaq simulate -c {path} --inbox {_TRIAL_INBOX}`.")
+        print("Before it logs a real one, change `id`, `utc_offset`, `port`, the gases, and each line marked TRIAL.")
+        return
     print(f"Wrote {path}. Edit it, then run `aqdaq validate -c {path}`.")
     if not example:
         print(_EXAMPLE_HINT)
+
+
+def _set_up_for_trial(template: str) -> str:
+    """Switch on the console and the notifications, and put in the trial's values with the real ones beside them."""
+    text = re.sub(r"(?m)^# (?=\[web\]|listen = |\[alarms\]|notify = )", "", template)
+    for key, value in _TRIAL_VALUES.items():
+        line = f"{key} = {value}"
+        text = re.sub(rf"(?m)^{key} = (\S+).*", rf"{line:29} # TRIAL: for a real station, \1", text)
+    return text
 
 
 @app.command()
@@ -83,7 +113,7 @@ def _print_missing_terms(station: "Station") -> None:
 
 
 def _note_missing_ports_and_secrets(station: "Station") -> None:
-    """Print a note for channel. They are no errors: the daemon may find them later, or under its own account."""
+    """Print a note for each. They are no errors: the daemon may find them later, or under its own account."""
     from aqdaq_drivers import SettingsError
 
     for name, instrument in station.instruments.items():

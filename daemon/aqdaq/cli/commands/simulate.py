@@ -4,7 +4,9 @@ import json
 import re
 import signal
 import sys
-from collections.abc import Callable
+import textwrap
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -57,6 +59,9 @@ def simulate(
     use_broker: Annotated[
         bool, typer.Option("--use-broker", help="Publish to the MQTT broker that is running, and start none.")
     ] = False,
+    inbox: Annotated[
+        str | None, _option("--inbox", "URL", "Print the notifications sent to this URL: json://127.0.0.1:N.")
+    ] = None,
     duration: Annotated[
         str | None, _option("--duration", "SECONDS", "Stop after this long. Default: run until Ctrl-C.")
     ] = None,
@@ -73,7 +78,7 @@ def simulate(
 
     if replay:
         analyzer_options = (seed, offset, gain != 1, zero_drift, span_drift, noise is not None, lag, fault, use_broker)
-        if config or model or driver or any(analyzer_options):
+        if config or model or driver or inbox or any(analyzer_options):
             raise InputError("--replay sends only what was recorded. Give no other option but --port and --duration.")
         asyncio.run(_replay(replay, port, _duration_ms("--duration", duration)))
         return
@@ -101,7 +106,7 @@ def simulate(
         base = file.absolute().parent if file else Path.cwd()
         announce = _print_ports if file else _print_station_tables
         server = serve_station(station, base=base, seed=seed, behaviour=behaviour, use_broker=use_broker)
-        async with server as simulation:
+        async with _printing_notifications(inbox), server as simulation:
             await _take_commands(simulation, announce, fault or [], duration_ms)
 
     try:
@@ -113,10 +118,28 @@ def simulate(
         raise InputError(str(error).replace(f"instruments.{_NAME}.", "--", 1)) from None
 
 
+@asynccontextmanager
+async def _printing_notifications(url: str | None) -> AsyncIterator[None]:
+    """Serve an inbox at `url`, if there is one."""
+    from aqdaq_simulators import SimulatorError
+    from aqdaq_simulators.transport.inbox import serve_inbox
+
+    def show(title: str, text: str) -> None:
+        note(f"Notification: {title}\n{textwrap.indent(text, '  ')}")
+
+    async with AsyncExitStack() as stack:
+        if url is not None:
+            try:
+                served = await stack.enter_async_context(serve_inbox(url, show))
+            except SimulatorError as error:
+                raise InputError(f"--inbox: {error}") from None
+            note(f"Notifications that are sent to {served} appear here.")
+        yield
+
+
 async def _replay(file: Path, port: str | None, duration_ms: int | None) -> None:
     """Serve a recording until a signal or the time is up."""
     import asyncio
-    from contextlib import AsyncExitStack
 
     from aqdaq_simulators import SimulatorError
     from aqdaq_simulators.recording import read_recording, serve_recording
