@@ -61,7 +61,23 @@ def time_average(
 ) -> None:
     """Calculate a mean and its uncertainty (ISO 11222).
 
-    FILE has a column of start times and one of results, or is in a format that `import` reads.
+    FILE has a column of start times and one of results, or is in a format that `import` reads. Empty cells and absent
+    rows are gaps. If rows are absent at either end, give --from and --to, or --period.
+
+    The budget states the uncertainty of one result. The correlated result differs only in its term for missing data,
+    so state an error that lasts for days as non-random.
+
+    \b
+    [[part]]          # one part is case a, and several are case b
+    random = 3        # or random_relative = 0.05, for 5 %
+    random_dof = 12
+    non_random = 1.5  # or non_random_relative
+    non_random_dof = 5
+    reference = "A"   # parts on one standard share their non-random term
+    [[part]]
+    from = 2000-01-13T12:00:00+01:00
+    u = 2             # or u_relative; with only such parts it is case c
+    dof = 6
     """
     from aqdaq.cli.calc.time_average import AverageRequest, run
 
@@ -89,7 +105,8 @@ def drift(
     """Calculate zero and span drift (ISO 9169 6.2.2).
 
     FILE has the columns time,zero,span,span_reference and may have channel,zero_reference,reference_id,role.
-    Zero-only and monitor checks are left out.
+    Zero-only, monitor, aborted and voided checks are left out. All others are used, so remove failed checks first.
+    An adjustment or a new gas ends a calibration period, and each period has its own result.
     """
     from aqdaq.cli.calc.checks import read_checks, run_drift
 
@@ -114,7 +131,8 @@ def calibration(
 ) -> None:
     """Test linearity and detection limit (ISO 9169 6.2.1).
 
-    FILE has the columns reference,response: at least 5 levels, with 10 responses at each.
+    FILE has the columns reference,response: at least 5 levels, with 10 responses at each. A suspected outlier is named
+    by its line, and stays until you exclude it. The exit status is 1 if the calibration is nonlinear.
     """
     from aqdaq.cli.calc.bench_tests import run_calibration
 
@@ -135,6 +153,8 @@ def response_time(
     """Measure lag, rise and fall times (ISO 9169 6.1).
 
     FILE has the columns seconds,value. The gas switches where a column reference changes, or else at second 0.
+    A step needs a reading at or before its switch, and a record twice as long as the response time. Its levels are the
+    means of the last quarter of the record before and after it.
     """
     from aqdaq.cli.calc.bench_tests import run_response_time
 
@@ -153,7 +173,8 @@ def influence(
 ) -> None:
     """Evaluate influence quantities (ISO 9169 6.2.3).
 
-    FILE has the columns setting,reference,response and may have influence, which names the quantity.
+    FILE has the columns setting,reference,response and may have influence, which names the quantity. Each needs its
+    lowest and highest setting at the lowest and highest reference. Repeats are averaged, and other rows unused.
     """
     from aqdaq.cli.calc.bench_tests import run_influence
 
@@ -176,7 +197,8 @@ def warm_up(
 ) -> None:
     """Measure the warm-up time (ISO 9169 6.3).
 
-    FILE has the columns seconds,value and may have characteristic,tolerance,target.
+    FILE has the columns seconds,value and may have characteristic,tolerance,target. With no target, it is the mean of
+    the last quarter, and the last half must lie within tolerance. The exit status is 1 if the analyzer never settles.
     """
     from aqdaq.cli.calc.bench_tests import run_warm_up
 
@@ -201,7 +223,7 @@ def unattended(
 ) -> None:
     """Find the period of unattended operation (ISO 9169 6.3).
 
-    FILE holds checks, as for drift.
+    FILE holds checks, as for drift. If none is out of limits, the result is only a lower bound.
     """
     from aqdaq.cli.calc.checks import read_checks, run_unattended
 
@@ -214,7 +236,7 @@ def unattended(
 def precision(file: File, as_json: JsonOption = False, *, table: TableOptions) -> None:
     """Calculate precision and bias of QC checks (40 CFR 58).
 
-    FILE has the columns qc,qc_reference and may have channel.
+    FILE has the columns qc,qc_reference and may have channel. It can also be the AQS API's JSON of one-point QC checks.
     """
     from aqdaq.cli.calc.precision import run
 
@@ -251,7 +273,26 @@ def conformity(
 def error_budget(file: File, as_json: JsonOption = False) -> None:
     """Calculate a manual method's total error (GOST 12.1.016).
 
-    FILE is TOML, with observations and a table systematic_percent.
+    FILE is TOML. It has `observations`, or a [[level]] table with them for each level, and may have the method's own
+    `n`. Its table [systematic_percent] takes standards, instrument, calibration_curve, sampling and measurement. Each
+    is one of these parts, or a table of them under names of your own, which add in quadrature:
+
+    \b
+    0.3
+        a known error, in percent
+    { tolerance = 0.0001, amount = 0.05, weighings = 2 }
+        a flask, pipette, balance or gauge: 100·weighings·tolerance/amount
+    { deviation = 3, celsius = 27 }
+        temperature: 100·deviation/(273 + celsius)
+    { absorbers = [98, 1.5, 0.5] }
+        breakthrough: the percentage that passes the first absorber
+    { initial = 50, found = 51 }
+        storage or interferents: 100·|initial − found|/initial
+    { levels = [[...], ...] }
+        the calibration curve, as 5 to 10 levels of 6 concentrations:
+        a replicate's worst deviation from its level's mean
+
+    Name a part `interferents` to have selectivity judged. The exit status is 1 if the method is not acceptable.
     """
     from aqdaq.cli.calc.error_budget import run
 
