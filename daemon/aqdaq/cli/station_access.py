@@ -121,25 +121,46 @@ def submit(station: "Station", edit: "Edit", *, dry_run: bool = False) -> "Outco
         return TypeAdapter(Outcome).validate_python(answer)
 
     def directly(store: "Store") -> Outcome:
-        outcome = apply_edit(edit, store, station, Clock().now(), user_name(), keep=not dry_run)
         if dry_run:
-            return outcome
+            return _try_edit(edit, store, station)
+        outcome = apply_edit(edit, store, station, Clock().now(), user_name())
         try:
             publish(store, station, Clock().now(), first_time=False)
         except (AqdaqError, OSError) as error:
             note(f"The change is stored, but a report that it touches is left for the daemon to write: {error}")
         return outcome
 
-    return write(station, through_daemon, directly)
+    return write(station, through_daemon, directly, applies_station_file=not dry_run)
 
 
-def write(station: "Station", through_daemon: Callable[[], Result], directly: Callable[["Store"], Result]) -> Result:
+def _try_edit(edit: "Edit", store: "Store", station: "Station") -> "Outcome":
+    """Apply the station file and then an edit, as a command would, and roll both back."""
+    from aqdaq.processing.settings_history import FILE_CHANGED, apply_station_file
+    from aqdaq.store.db.transaction import Transaction
+
+    now = Clock().now()
+    with store.transaction(now, FILE_CHANGED, keep=False) as settings_tx:
+        apply_station_file(settings_tx, station)
+        settings_tx.finish()
+        tx = Transaction(settings_tx.connection, station.id, now, user_name(), edit.why)
+        tx.track_means()
+        return edit.apply(tx, station)
+
+
+def write(
+    station: "Station",
+    through_daemon: Callable[[], Result],
+    directly: Callable[["Store"], Result],
+    *,
+    applies_station_file: bool = True,
+) -> Result:
     """Make a change as the station's only writer, waiting for another command or a starting daemon if need be.
 
     Args:
         station: The station to change.
         through_daemon: Asks the daemon to make the change. It raises `DaemonDownError` if none is running.
         directly: Makes the change in the open store. It is called only if no daemon is running.
+        applies_station_file: False leaves that to `directly`, unless readings that need it wait in the spool.
 
     Returns:
         The result of whichever of the two made the change.
@@ -148,6 +169,7 @@ def write(station: "Station", through_daemon: Callable[[], Result], directly: Ca
     from aqdaq.processing.settings_history import open_store
     from aqdaq.processing.writing.ingest import ingest_files
     from aqdaq.store.locks import prepare_state_dir, writer_lock
+    from aqdaq.store.open import Store
 
     prepare_state_dir(station)
     attempts = 0
@@ -157,8 +179,12 @@ def write(station: "Station", through_daemon: Callable[[], Result], directly: Ca
         except DaemonDownError:
             with writer_lock(station) as lock:
                 if lock.try_acquire():
+                    spooled = _left_in_spool(station)
+                    if not (applies_station_file or spooled):
+                        with closing(Store(station)) as store:
+                            return directly(store)
                     with closing(open_store(station, Clock().now(), user_name())) as store:
-                        ingest_files(store, _left_in_spool(station), Clock().now())
+                        ingest_files(store, spooled, Clock().now())
                         return directly(store)
         attempts += 1
         if attempts == _ATTEMPTS_BEFORE_NOTE:

@@ -18,6 +18,9 @@ from aqdaq.store.open import Store
 from aqdaq.store.records import DAEMON, SeriesKind, StoredSeries
 from aqdaq.timebase import EARLIEST, HOUR, LATEST, floor_to, format_offset
 
+#: The reason of the revision that applies the station file.
+FILE_CHANGED = "the station file changed"
+
 
 def open_store(station: Station, now: int, who: str = DAEMON) -> Store:
     """Open the station's database for writing, and apply the station file. The caller holds the writer lock.
@@ -32,7 +35,7 @@ def open_store(station: Station, now: int, who: str = DAEMON) -> Store:
     """
     store = Store(station)
     try:
-        with store.transaction(now, "the station file changed") as tx:
+        with store.transaction(now, FILE_CHANGED) as tx:
             tx.who = who
             apply_station_file(tx, station)
     except BaseException:

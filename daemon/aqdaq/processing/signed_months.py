@@ -7,7 +7,7 @@ from aqdaq.errors import SignedMonthError
 from aqdaq.formatting import joined, month_name
 from aqdaq.processing.linked_channels import derivations
 from aqdaq.report_types import ReviewLevel, SignedLevel
-from aqdaq.store.db.past_reader import PastReader
+from aqdaq.store.db.past_reader import SignedChannelReader
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.review_records import LateReadings, LevelSet
 from aqdaq.store.station_records import Record
@@ -71,7 +71,7 @@ def as_signed(reader: StationReader, channel: str, month: Month) -> StationReade
     Those of a signed month are as they were when it was locked. For any other month this is `reader` itself.
     """
     signed = signature(reader, channel, month)
-    return PastReader(reader, signed.locked_by) if signed else reader
+    return SignedChannelReader(reader, signed.locked_by, channel) if signed else reader
 
 
 def parts_as_signed(

@@ -4,7 +4,16 @@ import pytest
 from sqlalchemy import delete
 
 from aqdaq.errors import SignedMonthError
-from aqdaq.processing.edits import AmendCheck, Annotate, ImportChecks, InstallAnalyzer, Recompute, WithdrawImport
+from aqdaq.processing.edits import (
+    AmendCheck,
+    AmendCylinder,
+    Annotate,
+    ImportChecks,
+    InstallAnalyzer,
+    Recompute,
+    SetConverter,
+    WithdrawImport,
+)
 from aqdaq.processing.edits.imports.checks import ImportedCheck
 from aqdaq.processing.query import averages
 from aqdaq.processing.writing.repair import repair
@@ -197,3 +206,35 @@ def test_rows_lost_to_damage_come_back_as_they_were_signed(ozone):
         repair(tx, ["hour", "minute", "report"])
     publish.publish(ozone.store, ozone.station, ozone.now)
     assert everything(ozone) == signed
+
+
+def test_the_uncertainty_of_a_signed_no2_does_not_follow_its_unsigned_no(bench):
+    bench.configure(STATION)
+    fill_march(bench, ["no", "nox"], span=lambda day: 400 + day / 10)
+    sign(bench, channels=["no2"])
+    no2 = reports(bench, "mg/m3")["no2"]
+    no = reports(bench)["no"]
+    late_check(bench, channel="no")
+    assert reports(bench)["no"]["mean"] > no["mean"]
+    assert reports(bench, "mg/m3")["no2"] == no2
+
+
+def test_a_late_equipment_record_that_changes_only_the_report_is_listed(sqlite_bench):
+    bench = sqlite_bench.configure(STATION)
+    fill_march(bench)
+    sign(bench)
+    long_before = bench.at("2025-01-01")
+    bench.edit(InstallAnalyzer(instrument="nox", serial="later", time=bench.at("2025-05-01")))
+    assert asked(bench) == []
+    with bench.reader() as reader:
+        cylinder = reader.checks("no")[0].span_gas.id
+    for edit, channels in [
+        (SetConverter(instrument="nox", efficiency=1.0, u=0.02, time=long_before), ["nox", "no2"]),
+        (InstallAnalyzer(instrument="nox", serial="earlier", time=long_before), ["no", "nox", "no2"]),
+        (AmendCylinder(id=cylinder, expires="2025-03-20", reason="misread"), ["no", "nox", "no2"]),
+    ]:
+        bench.edit(edit)
+        assert asked(bench) == [(channel, "late-change") for channel in channels]
+        assert "equipment records of this month changed" in questions(bench)[0].text
+        bench.edit(Settle(month="2025-03", channel="no2", kind="late-change", reason="no value changes"))
+        assert asked(bench) == []

@@ -8,6 +8,7 @@ from aqdaq.processing.edits import Annotate
 from aqdaq.reports.review.edits import Settle, SignOff
 from aqdaq.reports.review.questions import ACTIONS
 from aqdaq.timebase import HOUR
+from tests.support.equipment import take_back
 from tests.support.review import STATION, asked, fill_march, questions, reopen, reports, sign
 from tests.support.stations import OZONE
 
@@ -52,6 +53,37 @@ def test_each_action_settles_its_question_so_that_the_month_can_be_signed(ozone,
     settle(ozone, kind, action, at=ozone.at("2025-03-15T09:00") if action == "adjusted" else None)
     sign(ozone)
     assert reports(ozone)["o3"]["n"] == valid_hours
+
+
+@pytest.mark.parametrize("route", ["settle", "annotate"])
+def test_marking_back_to_the_last_good_check_leaves_the_hours_before_it_alone(sqlite_bench, route):
+    bench = sqlite_bench.configure(STATION)
+    # The repair on the 11th leaves the analyzer 4 % higher. The hours before the check of the 9th must not see that.
+    fill_march(bench, span=lambda day: 400 if day < 10 else {10: 320, 11: 320}.get(day, 416))
+    start = bench.at("2025-03-09T12:00")
+    hours_before = repr(bench.hours("no2").tolist())
+    if route == "settle":
+        outcome = settle(bench, "failed-check", "invalid", channel="no2")
+    else:
+        end = bench.at("2025-03-12T12:00")
+        outcome = bench.edit(Annotate(instrument="nox", start=start, end=end, kind="invalid", reason="a leak"))
+    for channel, air in (("no", 30), ("nox", 50), ("no2", 20)):
+        hours = bench.hours(channel)
+        assert hours["value"][hours["start"] < start] == pytest.approx(air)
+    assert ("no2", "failed-check") not in asked(bench)
+
+    take_back(bench, outcome.revision)
+    assert repr(bench.hours("no2").tolist()) == hours_before
+    with bench.reader() as reader:
+        assert not any(check.decision for check in reader.checks("no"))
+
+
+def test_a_mark_on_the_last_good_check_alone_takes_it_out_of_use(ozone):
+    fill_march(ozone, ["o3"], SPANS["failed-check"])
+    start = ozone.at("2025-03-09T12:00")
+    ozone.edit(Annotate(channel="o3", start=start, end=start + HOUR, kind="invalid", reason="the door was open"))
+    with ozone.reader() as reader:
+        assert not reader.checks("o3", start, start + 1)[0].usable
 
 
 def test_every_kind_of_question_can_be_let_stand():

@@ -7,6 +7,7 @@ from aqdaq.errors import InputError, UnknownNameError
 from aqdaq.processing.edits.adjustments import analyzer_channels, annotated_times, require_not_in_future
 from aqdaq.processing.edits.annotation_notes import AnnotatedRange
 from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, backwards_range, describe_range, listed, outcome
+from aqdaq.processing.edits.last_good_check import keep_last_good_check
 from aqdaq.processing.failed_checks import doubtful_ranges
 from aqdaq.processing.null_codes import NullCode
 from aqdaq.processing.rebuild import (
@@ -104,13 +105,16 @@ class Annotate(Edit):
         qualifier = self.code
         if self.kind == "valid" and any(doubtful_ranges(tx, name, start, end) for name in channels):
             qualifier = LIFTS_FAILED_CHECK
+        kept = []
+        if self.kind == "invalid":
+            kept = keep_last_good_check(tx, channels, start, end)
         annotated = AnnotatedRange(tx, channels, start, end)
         checks_before = annotated.checks()
         for name in channels:
             annotate(tx, name, start, end, self.kind, self.reason, qualifier)
         if self.kind == "note":
             return outcome(tx)
-        return outcome(tx, *annotated.notes(self.kind, qualifier, checks_before))
+        return outcome(tx, *kept, *annotated.notes(self.kind, qualifier, checks_before))
 
     def _record_adjustment(
         self, tx: Transaction, station: Station, channels: list[str], start: int, end: int

@@ -17,7 +17,7 @@ from aqdaq.processing.edits.cylinder_notes import (
     notes_on_connection,
     notes_on_hand_amended,
 )
-from aqdaq.processing.edits.equipment_alignment import align_with_equipment
+from aqdaq.processing.edits.equipment_alignment import align_with_equipment, touch_months_after_expiry
 from aqdaq.processing.edits.equipment_fields import EquipmentEdit, Identifier, find_place, time_of_record
 from aqdaq.processing.equipment.certificates import Certificate, substance
 from aqdaq.processing.equipment.cylinders import read_cylinders, unknown_cylinder
@@ -142,6 +142,7 @@ def _store_entry(tx: Transaction, edit: _CylinderEdit, old: Certificate, entry: 
             if new.id in ids or any(check.span_gas.id == new.id for check in tx.checks(channel)):
                 new.require_gas_for(channel, settings)
     edit.add_record(tx, entry, edit.id, tx.now)
+    touch_months_after_expiry(tx, edit.id, entry)
     return new
 
 

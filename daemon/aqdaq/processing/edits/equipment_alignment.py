@@ -1,5 +1,6 @@
 """Bringing checks and hours in line with the equipment records in force, after one is stored or undone."""
 
+from datetime import datetime
 from itertools import combinations
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.equipment_records import CertificateEntered
 from aqdaq.store.records import Check
-from aqdaq.timebase import LATEST
+from aqdaq.timebase import LATEST, from_datetime
 
 
 class CheckChange(NamedTuple):
@@ -53,6 +54,15 @@ def align_converters(tx: Transaction, since: int) -> None:
     for channel in tx.derived_channels:
         rebuild_hours(tx, channel, since, LATEST)
     tx.touch_months_from(since)
+
+
+def touch_months_after_expiry(tx: Transaction, cylinder: str, entry: CertificateEntered) -> None:
+    """Have the reports made again that may warn of an expired certificate, after `entry` is stored or undone."""
+    if entry.expires is None:
+        return
+    others = [record.body.expires for record in tx.records(CertificateEntered, cylinder) if record.body.expires]
+    earliest = min([entry.expires, *others])
+    tx.touch_months_from(from_datetime(datetime.combine(earliest, datetime.min.time()), tx.utc_offset))
 
 
 def _align_checks(tx: Transaction, cylinders: Cylinders) -> list[CheckChange]:

@@ -1,5 +1,6 @@
 """The station's cylinders: their certificates, and where each was connected."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from aqdaq.config.channels import ChannelSettings
@@ -8,7 +9,8 @@ from aqdaq.metrology.correction import Gas
 from aqdaq.processing.equipment.certificates import Certificate
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.equipment_records import CertificateEntered, CylinderConnected
-from aqdaq.store.records import CheckRole
+from aqdaq.store.records import Check, CheckRole
+from aqdaq.timebase import to_datetime
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,15 @@ class Cylinders:
             return None
         certificate = self.certificates.get(configured.id or "")
         return certificate.corrected(configured.gas(), channel, settings) if certificate else configured.gas()
+
+    def checks_after_expiry(self, checks: Iterable[Check], offset: int) -> Iterator[Check]:
+        """Yield the usable checks whose span gas's certificate had run out. `offset` is the UTC offset, in ms."""
+        for check in checks:
+            certificate = self.certificates.get(check.span_gas.id or "")
+            if certificate is None or certificate.expires is None or check.zero_only:
+                continue
+            if check.usable and to_datetime(check.time, offset).date() > certificate.expires:
+                yield check
 
 
 def read_cylinders(reader: StationReader) -> Cylinders:

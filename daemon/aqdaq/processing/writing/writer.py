@@ -12,7 +12,7 @@ from aqdaq.config.channels import ChannelSettings
 from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError, BusyError, InputError
 from aqdaq.processing.edits.base import Edit, Outcome, apply_edit
-from aqdaq.processing.settings_history import apply_station_file, changes_temperature, open_store
+from aqdaq.processing.settings_history import FILE_CHANGED, apply_station_file, changes_temperature, open_store
 from aqdaq.processing.writing.ingest import ingest_files, note_running, retry_failed
 from aqdaq.store.backup.integrity import report_damage
 from aqdaq.store.db.connection import Database, DatabaseDamagedError, DatabaseReplacedError, DatabaseUnavailableError
@@ -114,7 +114,7 @@ class Writer:
         """
 
         def apply(store: Store) -> None:
-            with store.transaction(self._now(), "the station file changed") as tx:
+            with store.transaction(self._now(), FILE_CHANGED) as tx:
                 tx.who = who
                 apply_station_file(tx, station)
             store.station = station

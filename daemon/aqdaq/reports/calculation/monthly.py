@@ -8,6 +8,7 @@ from aqdaq import __version__
 from aqdaq.errors import InputError, suggest
 from aqdaq.flags import Flag
 from aqdaq.metrology.units import UNITS, concentration_unit
+from aqdaq.processing.equipment.cylinders import read_cylinders
 from aqdaq.processing.query import elapsed_end
 from aqdaq.processing.signed_months import Signature, as_signed, signatures
 from aqdaq.processing.site import site_description
@@ -27,7 +28,7 @@ from aqdaq.reports.calculation.questions import unsigned_review
 from aqdaq.reports.calculation.statements import statements
 from aqdaq.reports.calculation.to_json import mean_json, sub_period_json, uncertainties_json
 from aqdaq.reports.calculation.uncertainty import UncertaintyEstimate, estimate_uncertainty
-from aqdaq.reports.calculation.warnings import period_warnings
+from aqdaq.reports.calculation.warnings import expired_certificates, period_warnings
 from aqdaq.reports.inputs.analyzers import analyzers_in_place
 from aqdaq.reports.inputs.period_data import PeriodData, load_period
 from aqdaq.reports.inputs.sources import CheckLoader
@@ -168,6 +169,7 @@ def _report(reader: StationReader, month: Month, data: PeriodData, *, ended: boo
         forecast_warning(analyzer["forecast"], month),
         *(finding.text for finding in found),
         *overruled_failures(reader, data),
+        *expired_certificates(data, read_cylinders(reader), offset),
         *period_warnings(data, estimate, offset),
     ]
     return {

@@ -12,6 +12,7 @@ from aqdaq.metrology.check_budget import BIAS, WANTED_CHECKS
 from aqdaq.metrology.rounding import significant
 from aqdaq.metrology.shifted_gaps import unseen_times_of_day
 from aqdaq.metrology.wander import CLUSTERED, time_of_day
+from aqdaq.processing.equipment.cylinders import Cylinders
 from aqdaq.reports.calculation.statements import CORRECTION_IN_WORDS
 from aqdaq.reports.calculation.uncertainty import UncertaintyEstimate
 from aqdaq.reports.inputs.period_data import PeriodData
@@ -40,6 +41,20 @@ def period_warnings(data: PeriodData, estimate: UncertaintyEstimate, offset: int
         sentences += _about_checks(data, estimate, offset)
         sentences += _about_terms(data, estimate)
     return list(dict.fromkeys(sentence for sentence in sentences if sentence))
+
+
+def expired_certificates(data: PeriodData, cylinders: Cylinders, offset: int) -> Iterator[str]:
+    """Name each cylinder that gave a usable check of the period its span gas after its certificate had run out."""
+    series = data.series
+    checks = [check for checks in data.checks.values() for check in checks if series.start <= check.time < series.end]
+    late_checks = list(cylinders.checks_after_expiry(checks, offset))
+    for certificate in cylinders.certificates.values():
+        times = {check.time for check in late_checks if check.span_gas.id == certificate.id}
+        if times:
+            yield (
+                f"The certificate of the cylinder {certificate.id} ran out on {certificate.expires}. The data are"
+                f" corrected by {counted(len(times), 'later check')} with it. Have it certified again."
+            )
 
 
 def _about_hours(data: PeriodData) -> Iterator[str]:

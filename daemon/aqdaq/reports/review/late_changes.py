@@ -9,7 +9,10 @@ from aqdaq.metrology.averaging import Averages
 from aqdaq.processing.correction.compute import corrected_hours
 from aqdaq.processing.correction.differences import differences
 from aqdaq.processing.correction.load import load_inputs, load_shared_minutes
-from aqdaq.processing.linked_channels import sources
+from aqdaq.processing.equipment.analyzers import analyzers_during
+from aqdaq.processing.equipment.converters import efficiency_periods
+from aqdaq.processing.equipment.cylinders import read_cylinders
+from aqdaq.processing.linked_channels import derivations, sources
 from aqdaq.processing.signed_months import Signature, late_readings
 from aqdaq.report_types import QuestionKind
 from aqdaq.reports.review.questions import Question
@@ -77,7 +80,23 @@ def _changed_inputs(past: StationReader, present: StationReader, channel: str, s
         added_or_undone = set(past.adjustments(name)) ^ set(present.adjustments(name))
         if any(start <= time < end for time in added_or_undone):
             return "adjustments"
+    if _equipment(past, channel, start, end) != _equipment(present, channel, start, end):
+        return "equipment records"
     return None
+
+
+def _equipment(reader: StationReader, channel: str, start: int, end: int) -> list[object]:
+    """List what a report takes from the equipment records beside its checks: analyzers, converters and expiry dates."""
+    serials = [installation.serial for installation in analyzers_during(reader, channel, start, end)]
+    efficiencies = [
+        period
+        for derivation in derivations(reader, channel, start, end)
+        if channel != derivation.derive.no
+        for period in efficiency_periods(reader, derivation.derive, derivation.start, derivation.end)
+    ]
+    checks = [check for name in sources(reader, channel, start, end) for check in reader.checks(name, start, end)]
+    expired = sorted(check.time for check in read_cylinders(reader).checks_after_expiry(checks, reader.utc_offset))
+    return [serials, efficiencies, expired]
 
 
 def _last_looked(reader: StationReader, channel: str, month: Month, kind: QuestionKind) -> int:

@@ -11,6 +11,7 @@ from aqdaq.formatting import joined, minute_text, month_name
 from aqdaq.processing.edits import AmendCheck, Annotate
 from aqdaq.processing.edits.annotate import annotate
 from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, outcome
+from aqdaq.processing.edits.last_good_check import keep_last_good_check
 from aqdaq.processing.failed_check_rule import DoubtfulRange
 from aqdaq.processing.failed_checks import doubtful_ranges
 from aqdaq.processing.linked_channels import group_members
@@ -123,9 +124,10 @@ class Settle(Edit):
             raise InputError("that check corrects no hours, so there are none to mark. Void it, or accept it.")
         start, end = _within_open_months(tx, shared.channels, month, start, end)
         require_open(tx, shared.channels, start, end)
+        kept = keep_last_good_check(tx, shared.channels, start, end)
         for name in shared.channels:
             annotate(tx, name, start, end, "invalid", self.reason, code)
-        return outcome(tx, _marked(tx, shared, "invalid", start, end))
+        return outcome(tx, _marked(tx, shared, "invalid", start, end), *kept)
 
     def _mark_valid(self, tx: Transaction, shared: SharedQuestion, month: Month) -> Outcome:
         """Overrule failed checks in this month alone, which is what the person has looked at."""

@@ -4,13 +4,17 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from sqlalchemy import Column, ColumnElement, Select, Subquery, Table, select, union_all
+import numpy as np
+from sqlalchemy import Column, ColumnElement, Select, Subquery, Table, literal_column, select, union_all
 from sqlalchemy.sql.visitors import replacement_traverse
 
+from aqdaq.metrology.averaging import AVERAGE, Averages
 from aqdaq.store.db import schema
+from aqdaq.store.db.bulk import fetch_array
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.records import Check
 from aqdaq.store.station_records import Body, Record, Undo
+from aqdaq.timebase import EARLIEST, HOUR, LATEST
 
 
 class PastReader(StationReader):
@@ -71,3 +75,34 @@ class PastReader(StationReader):
         replaced = select(*(history[column.name] for column in present))
         replaced = replaced.where(history.revision <= self.revision, history.replaced_by > self.revision)
         return union_all(unchanged, replaced).subquery()
+
+
+class SignedChannelReader(PastReader):
+    """A `PastReader` for one signed `channel`, which also gives the hours of the other channels as they were.
+
+    Those need not be signed, and they enter its uncertainty: NO scales the errors of a derived NO2.
+    """
+
+    def __init__(self, present: StationReader, revision: int, channel: str) -> None:
+        super().__init__(present, revision)
+        self._signed_channel = channel
+
+    def hours(self, channel: str, start: int = EARLIEST, end: int = LATEST) -> Averages:
+        present = super().hours(channel, start, end)
+        if channel == self._signed_channel:
+            return present
+        old = schema.hour_history.c
+        query: Select[*tuple[Any, ...]] = select(
+            old.start, literal_column(str(HOUR)), old.value, old.raw, old.covered, old.flags
+        ).where(
+            old.station == self.key,
+            old.series == self.find(channel).id,
+            old.start >= int(start),
+            old.start < int(end),
+            old.revision <= self.revision,
+            old.replaced_by > self.revision,
+        )
+        replaced = fetch_array(self.connection, query, AVERAGE, {})
+        unchanged = present[~np.isin(present["start"], replaced["start"])]
+        hours = np.concatenate([unchanged, replaced])
+        return hours[np.argsort(hours["start"])]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from aqdaq.errors import InputError
+from aqdaq.processing.settings_history import FILE_CHANGED
 from aqdaq.store.changes import Change
 from aqdaq.store.db.change_queries import RecordRow, events_of, records_of
 from aqdaq.store.db.reader import StationReader
@@ -104,7 +105,7 @@ def why_not_undoable(reader: StationReader, change: Change) -> str | None:
     if change.undoes is not None:
         return None
     contents = Contents.read(reader, change)
-    if change.why == "the station file changed":
+    if change.why == FILE_CHANGED:
         return _SETTINGS_ADVICE
     if is_routine(change):
         return "aqdaq made it by itself. Use `aqdaq annotate` for readings, and `aqdaq amend-check` for a check."

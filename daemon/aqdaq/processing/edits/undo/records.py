@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from aqdaq.processing.edits.equipment_alignment import align_with_equipment
+from aqdaq.processing.edits.equipment_alignment import align_with_equipment, touch_months_after_expiry
 from aqdaq.store.db.change_queries import RecordRow
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.equipment_records import AnalyzerInstalled, CertificateEntered, ConverterMeasured, CylinderConnected
@@ -31,3 +31,5 @@ def apply_records(tx: Transaction, records: Sequence[RecordRow], *, checks_chang
         # Reports name the equipment, and the questions that are settled.
         if record.kind in (QuestionSettled.kind, *_EQUIPMENT_KINDS):
             tx.touch_months_from(record.time)
+        if record.kind == CertificateEntered.kind:
+            touch_months_after_expiry(tx, record.subject, CertificateEntered.model_validate_json(record.body))
