@@ -30,6 +30,12 @@ BUILT_IN = {
     "teledyne": "teledyne:TeledyneSettings",
 }
 
+#: The states that an analyzer can be in, whether or not it says so: any analyzer, and by the way that it measures.
+_STATES_OF_ANY_ANALYZER = ("span", "maintenance", "warming-up", "no-sample-flow", "detector-off")
+_CHEMILUMINESCENCE_STATES = ("no-vacuum", "no-ozone", "converter-cold", "no-only")
+_OPTICAL_STATES = ("lamp-failed",)
+_OPTICAL_NOX_MODELS = ("2b-405", "teledyne-n500")
+
 _MODELS = Path(__file__).parent / "models"
 _EXPECTED_BY_ERROR_TYPE = {
     "bool_type": "true or false, without quotes",
@@ -57,6 +63,13 @@ class Model:
     keeps_log: bool
     #: The diagnostics that change only when the analyzer is recalibrated.
     coefficients: tuple[str, ...] = ()
+    #: What to check or set before relying on it, as sentences.
+    notes: tuple[str, ...] = ()
+    #: The states that it can report, and those that it can be in without reporting them.
+    detects: tuple[str, ...] = ()
+    cannot_detect: tuple[str, ...] = ()
+    #: The limits of its diagnostics, each in words such as "sample_flow under 350 cm3/min: no-sample-flow".
+    limits: tuple[str, ...] = ()
 
 
 def known_models() -> list[Model]:
@@ -77,9 +90,32 @@ def known_models() -> list[Model]:
                 gases=tuple(settings.gases),
                 keeps_log=settings.keeps_log,
                 coefficients=tuple(key for key, reading in readings if reading.coefficient),
+                notes=tuple(content[driver].get("notes", ())),
+                detects=settings.states,
+                cannot_detect=_undetected_states(name, settings),
+                limits=_limits_in_words(content[driver].get("readings", {})),
             )
             models.append(model)
     return models
+
+
+def _undetected_states(name: str, settings: DriverSettings) -> tuple[str, ...]:
+    measured = [key for key, reading in settings.known_readings.items() if not reading.diagnostic]
+    if not measured:
+        return ()
+    is_optical = "nox" not in measured or name in _OPTICAL_NOX_MODELS
+    possible = _STATES_OF_ANY_ANALYZER + (_OPTICAL_STATES if is_optical else _CHEMILUMINESCENCE_STATES)
+    return tuple(state for state in possible if state not in settings.states)
+
+
+def _limits_in_words(readings: Mapping[str, Mapping[str, Any]]) -> tuple[str, ...]:
+    limits = []
+    for name, reading in readings.items():
+        for side, limit_key, state_key in (("under", "low", "below"), ("over", "high", "above")):
+            if limit_key in reading:
+                limit = f"{reading[limit_key]:g} {reading.get('unit', '')}".rstrip()
+                limits.append(f"{name} {side} {limit}: {reading.get(state_key, 'fault')}")
+    return tuple(limits)
 
 
 def parse_settings(table: Mapping[str, Any], folder: Path, model_files: dict[str, str] | None = None) -> DriverSettings:
@@ -172,7 +208,7 @@ def _model_section(name: object, driver: str, folder: Path, model_files: dict[st
         raise SettingsError(("model",), f"{name} has no [{driver}] table. Put the model's keys under that heading.")
     if stray_keys := sorted(content.keys() - {"title", *sections}):
         raise SettingsError(("model",), f"in {name}, {stray_keys[0]} belongs to no driver. Move it under [{driver}].")
-    return {key: value for key, value in content[driver].items() if key != "facts"}
+    return {key: value for key, value in content[driver].items() if key not in ("facts", "notes")}
 
 
 def _read_model(path: Path) -> dict[str, Any]:

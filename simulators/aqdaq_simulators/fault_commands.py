@@ -1,6 +1,7 @@
 """Lines of text that switch a running simulation, such as `nox silent on`."""
 
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 from aqdaq_simulators.errors import SimulatorError, unknown
@@ -20,6 +21,11 @@ _LINE_ACTIONS = ("unplug", "plug", "replug", "mute", "reboot")
 SWITCHES = tuple(
     name.replace("_", "-") for name in (*DEFAULTS, *_BEHAVIOURS, *_STATES, *_LINE_ACTIONS, "restart_broker")
 )
+
+
+def switches_help() -> str:
+    """Return the text that explains each switch."""
+    return Path(__file__).with_name("switches.txt").read_text(encoding="utf-8")
 
 
 async def switch(simulation: Simulation, command: str) -> str:

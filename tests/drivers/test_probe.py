@@ -137,6 +137,20 @@ def test_models_lists_what_is_known(aqdaq):
     assert t700["title"] == "Teledyne T700 dilution calibrator"
 
 
+def test_models_describes_one_over_each_of_its_drivers(aqdaq):
+    over_command_line, over_modbus, over_hessen = aqdaq("models", "teledyne-t200").out.strip().split("\n\n")
+    assert "Cannot detect: warming-up, no-only" in over_command_line
+    assert "converter_temperature under 305 °C: converter-cold" in over_modbus
+    assert re.search(r"Check this: .*Turn DYN_ZERO and DYN_SPAN off", over_hessen, re.DOTALL)
+    (cld,) = aqdaq("models", "ak-cld", "--json").json()
+    assert ("converter-cold" in cld["cannot_detect"], "lamp-failed" in cld["cannot_detect"]) == (True, False)
+
+
+def test_models_suggests_the_name_that_was_meant(aqdaq):
+    done = aqdaq("models", "thermo42i")
+    assert (done.status, "Did you mean 'thermo-42i'?" in done.err) == (2, True)
+
+
 @pytest.mark.parametrize("name", ["station.toml", "station.toml, with the model file"])
 async def test_the_guides_modbus_analyzer_is_read_with_one_probe(aqdaq, tmp_path, name):
     """A simulated T400 has the registers that the guide makes up a model for."""

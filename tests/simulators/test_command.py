@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from aqdaq_simulators import MODELS, SWITCHES
+from aqdaq_simulators.physics.conditions import CONDITIONS
 from tests.support.command import AQDAQ
 from tests.support.raw_client import PATIENCE, wire
 
@@ -80,6 +81,12 @@ def test_bad_input_gets_one_clear_line_and_leaves_nothing(aqdaq, tmp_path, argum
     assert (done.status, done.out) == (2, "")
     assert re.fullmatch(f"aqdaq: .*{message}.*\n", done.err)
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == files
+
+
+def test_every_switch_and_condition_is_explained(aqdaq):
+    text = aqdaq("simulate", "--switches").out
+    assert sorted(re.findall(r"^  ([a-z-]+) ", text, re.MULTILINE)) == sorted(SWITCHES)
+    assert [name for name in CONDITIONS if name not in text] == []
 
 
 def test_the_manual_lists_every_switch_and_model_and_its_examples_run(capsys):

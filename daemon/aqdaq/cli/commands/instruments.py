@@ -15,10 +15,12 @@ from aqdaq.errors import AqdaqError, InputError, UnknownNameError
 
 if TYPE_CHECKING:
     from aqdaq.config.station import Station
-    from aqdaq_drivers import DriverSettings, Sample
+    from aqdaq_drivers import DriverSettings, Model, Sample
     from aqdaq_drivers.probe import ProbeResult
 
 app = typer.Typer()
+
+_DESCRIPTION_WIDTH = 83
 
 _CONTROL_CHARACTER_NAMES = {0: "NUL", 2: "STX", 3: "ETX", 10: "LF", 13: "CR"}
 _MAX_TRACED_BYTES = 2000
@@ -76,20 +78,64 @@ def probe(
 
 
 @app.command()
-def models(as_json: JsonOption = False) -> None:
-    """List the supported analyzer and calibrator models."""
+def models(
+    name: Annotated[
+        str | None,
+        typer.Argument(metavar="MODEL", help="Describe this one: what it detects, its limits, and what to check."),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """List the supported analyzer and calibrator models, or describe one."""
     from aqdaq_drivers import known_models
 
+    chosen = known_models()
+    if name is not None:
+        names = list(dict.fromkeys(model.name for model in chosen))
+        if name not in names:
+            raise UnknownNameError("model", name, names)
+        chosen = [model for model in chosen if model.name == name]
     if as_json:
-        print_json([asdict(model) for model in known_models()])
+        print_json([asdict(model) for model in chosen])
         return
+    if name is None:
+        _list_models(chosen)
+        note("`aqdaq models MODEL` says what one can detect, and what to check.")
+    else:
+        for model in chosen:
+            _describe_model(model)
+    note("None of these has been tried on hardware. Compare `aqdaq probe` with the front panel.")
+
+
+def _list_models(chosen: "list[Model]") -> None:
     rows = []
-    for model in known_models():
+    for model in chosen:
         readings = " ".join(model.readings) or None
         gases = " ".join(model.gases) or None
         rows.append([model.name, model.driver, readings, len(model.diagnostics), gases, model.keeps_log, model.facts])
     print_table(["model", "driver", "readings", "diagnostics", "control", "backfill", "facts from"], rows)
-    note("None of these has been tried on hardware. Compare `aqdaq probe` with the front panel.")
+
+
+def _describe_model(model: "Model") -> None:
+    import textwrap
+
+    lines_by_label = {
+        "Facts from": [model.facts],
+        "Readings": [", ".join(model.readings)],
+        "Diagnostics": [", ".join(name for name in model.diagnostics if name not in model.coefficients)],
+        "Coefficients": [", ".join(model.coefficients)],
+        "Selects": [", ".join(model.gases)],
+        "Detects": [", ".join(model.detects)],
+        "Cannot detect": [", ".join(model.cannot_detect)],
+        "Limits": list(model.limits),
+        "Check this": [f"- {text}" for text in model.notes],
+    }
+    print(f'{model.title}, with driver = "{model.driver}"')
+    for label, texts in lines_by_label.items():
+        lines = [line for text in texts for line in textwrap.wrap(text, _DESCRIPTION_WIDTH, break_on_hyphens=False)]
+        for number, line in enumerate(lines):
+            shown_label = f"{label}:" if number == 0 else ""
+            print(f"  {shown_label:<15}{line}")
+    print()
 
 
 def _scan(instrument: str, settings: "DriverSettings", trace: Callable[[str, bytes], None] | None) -> None:

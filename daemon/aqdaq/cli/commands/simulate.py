@@ -65,6 +65,7 @@ def simulate(
     duration: Annotated[
         str | None, _option("--duration", "SECONDS", "Stop after this long. Default: run until Ctrl-C.")
     ] = None,
+    switches: Annotated[bool, typer.Option("--switches", help="Explain each switch, and run nothing.")] = False,
 ) -> None:
     """Run simulated analyzers, to try a station file without hardware.
 
@@ -75,7 +76,11 @@ def simulate(
 
     from aqdaq.config.paths import find_station_file, read_toml
     from aqdaq_simulators import Behaviour, SimulatorError, serve_station
+    from aqdaq_simulators.fault_commands import switches_help
 
+    if switches:
+        print(switches_help(), end="")
+        return
     if replay:
         analyzer_options = (seed, offset, gain != 1, zero_drift, span_drift, noise is not None, lag, fault, use_broker)
         if config or model or driver or inbox or any(analyzer_options):
@@ -254,7 +259,8 @@ async def _take_commands(
     import asyncio
 
     from aqdaq.cli.stdin_lines import StdinLines
-    from aqdaq_simulators import SWITCHES, SimulatorError, switch
+    from aqdaq_simulators import SimulatorError, switch
+    from aqdaq_simulators.fault_commands import switches_help
 
     # None in the queue means stop.
     commands: asyncio.Queue[str | None] = asyncio.Queue()
@@ -271,7 +277,7 @@ async def _take_commands(
     StdinLines(commands.put_nowait).start()
     while command := await commands.get():
         if command == "help":
-            note(f"INSTRUMENT SWITCH [on, off or a value], with the switches: {', '.join(SWITCHES)}")
+            print(switches_help(), end="", file=sys.stderr, flush=True)
             continue
         try:
             note(await switch(simulation, command))
