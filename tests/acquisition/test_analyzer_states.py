@@ -9,9 +9,7 @@ import pytest
 from aqdaq import flags
 from aqdaq.timebase import EARLIEST, LATEST
 from aqdaq_drivers import STATES, Links, known_models
-from aqdaq_drivers.states import describe_effect
 from aqdaq_simulators import IDEAL, serve_station
-from tests.support import detection_table
 from tests.support.virtual import VirtualStation, in_virtual_time, sleep
 from tests.support.wires import TCP, settings
 
@@ -153,14 +151,3 @@ def test_a_healthy_analyzer_loses_nothing(stored, name, cause):
 @pytest.mark.parametrize("name", [name for name in MODELS if "sample_flow" in MODELS[name].diagnostics], ids=label)
 def test_an_old_warning_does_not_outrank_a_healthy_live_value(stored, name):
     assert all(words <= WARNING for words in outcome(stored, name, OLD_WARNINGS).values())
-
-
-def test_the_manual_has_every_state_with_its_effect():
-    page = detection_table.PAGE.read_text()
-    for name, state in STATES.items():
-        assert f"| `{name}` | {state.meaning} | {describe_effect(name).capitalize()} |" in page
-
-
-def test_the_manual_says_what_each_model_can_and_cannot_detect():
-    page = detection_table.PAGE.read_text()
-    assert page == detection_table.renewed(page), "run: python -m tests.support.detection_table"

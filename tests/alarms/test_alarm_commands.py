@@ -5,7 +5,6 @@ from pathlib import Path
 import pytest
 
 from aqdaq.cli.station_access import user_name
-from aqdaq.config.alarms import KINDS
 from tests.support.bench import write_station
 from tests.support.recipients import Webhook
 from tests.support.running import RunningStation, wait_for
@@ -72,12 +71,6 @@ def test_a_wrong_setting_is_refused_with_its_place_and_with_no_secret(tmp_path, 
     done = aqdaq("validate")
     assert (done.status, "hunter2" in done.err) == (2, False)
     assert complaint in done.err
-
-
-def test_the_runbook_says_of_every_kind_of_alarm_what_it_means_and_what_to_do():
-    entries = dict(re.findall(r"^### `([\w-]+)`\n(.*?)(?=^#|\Z)", (ROOT / "docs/alarms.md").read_text(), re.M | re.S))
-    assert list(entries) == list(KINDS)
-    assert [kind for kind, entry in entries.items() if not re.match(r"\s*\S.+\n\*\*Do:\*\* \S", entry, re.S)] == []
 
 
 @pytest.mark.parametrize("page", ["alarms.md", "backups.md"])

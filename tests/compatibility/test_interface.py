@@ -30,14 +30,14 @@ def test_commands_options_and_keys_are_still_there(today, release, section):
 
 
 def test_the_reference_page_lists_every_public_name():
-    page = (Path(__file__).parents[2] / "docs/python.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/python.md").read_text()
     for module, names in public_names().items():
         assert f"`{module}`" in page or f"`{module.removeprefix('aqdaq.metrology.')}`" in page
         assert [name for name in names if f"`{name}`" not in page] == []
 
 
 def test_the_pages_example_gives_the_uncertainty_worked_out_by_hand(capsys):
-    page = (Path(__file__).parents[2] / "docs/python.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/python.md").read_text()
     exec(page.partition("```python")[2].partition("```")[0])
     # u² = 2²/4 + 0.3845² + (1 − 4/5) × 31.66/4 = 2.731, on 8 degrees of freedom, where t = 2.306.
     assert float(capsys.readouterr().out) == pytest.approx(2.306 * 2.731**0.5, rel=1e-3)

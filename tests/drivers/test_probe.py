@@ -11,7 +11,7 @@ from aqdaq_drivers import Links, SettingsError, Value, parse_settings
 from aqdaq_drivers import probe as probing
 from tests.support.wires import RTU_OVER_TCP, TCP, in_virtual_time, scripted, settings, simulated
 
-GUIDE = (Path(__file__).parents[2] / "docs/extending.md").read_text()
+GUIDE = (Path(__file__).parents[2] / "docs/develop/extending.md").read_text()
 STATION = '[station]\nid = "cabin"\nutc_offset = "+01:00"\n'
 OZONE = {"driver": "clink", "model": "thermo-49i"}
 

@@ -2,7 +2,6 @@ import pickle
 import re
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import pytest
@@ -10,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aqdaq_drivers import Reading, ReadingDescription, SettingsError, check_sharing, known_models, parse_settings
-from aqdaq_drivers.catalog import BUILT_IN
 from tests.support.wires import settings
 
 NOX = {"driver": "clink", "model": "thermo-42i"}
@@ -207,32 +205,3 @@ def test_instruments_on_one_port_must_agree_and_be_told_apart(first, second, key
     except SettingsError as error:
         found = error.key
     assert found == (key and ("second", key))
-
-
-def test_the_instruments_page_has_every_model_with_its_facts_and_every_key():
-    page = (Path(__file__).parents[2] / "docs/instruments.md").read_text()
-    rows = [line for line in page.splitlines() if line.startswith("|")]
-    for model in known_models():
-        assert any(all(text in row for text in (f"`{model.name}`", f"`{model.driver}`", model.facts)) for row in rows)
-    kinds = {type(settings(driver=m.driver, model=m.name)) for m in known_models()} | {type(settings(**MQTT))}
-    assert len(kinds) == len(BUILT_IN)
-    for kind in kinds:
-        for table in _tables_in(kind.__pydantic_core_schema__):
-            for name, field in table.model_fields.items():
-                assert f"`{field.alias or name}`" in page
-
-
-def test_the_instruments_pages_examples_load():
-    page = (Path(__file__).parents[2] / "docs/instruments.md").read_text()
-    tables = tomllib.loads("".join(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)))["instruments"]
-    assert [settings(**table).driver for table in tables.values()] == ["ascii", "modbus", "teledyne", "mqtt"]
-
-
-def _tables_in(schema):
-    if isinstance(schema, dict) and schema.get("type") == "model":
-        yield schema["cls"]
-    if isinstance(schema, dict):
-        schema = list(schema.values())
-    if isinstance(schema, list):
-        for inner in schema:
-            yield from _tables_in(inner)

@@ -89,10 +89,11 @@ def test_every_switch_and_condition_is_explained(aqdaq):
     assert [name for name in CONDITIONS if name not in text] == []
 
 
-def test_the_manual_lists_every_switch_and_model_and_its_examples_run(capsys):
-    page = (Path(__file__).parents[2] / "docs/simulators.md").read_text()
-    names = [*SWITCHES, *(model for models in MODELS.values() for model in models)]
-    assert [name for name in names if not re.search(f"`{name}[` ]", page)] == []
+def test_the_manual_lists_every_model_and_its_examples_run(capsys):
+    reference = Path(__file__).parents[2] / "docs/reference"
+    listed = (reference / "models.md").read_text()
+    assert [model for models in MODELS.values() for model in models if f"`{model}`" not in listed] == []
+    page = (reference / "simulators.md").read_text()
     serving, service_history = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     exec(serving, {})
     assert capsys.readouterr().out == "{'o3': 422.0}\n"

@@ -1,4 +1,4 @@
-"""What to do about each kind of alarm, in a sentence or two. docs/alarms.md has the whole runbook."""
+"""What to do about each kind of alarm, in a sentence or two. docs/reference/alarms.md repeats it."""
 
 ADVICE = {
     "instrument-silent": "Check the analyzer's power, its cable and the adapter. Polling resumes by itself.",

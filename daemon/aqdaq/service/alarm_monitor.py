@@ -1,6 +1,6 @@
 """Collects the alarm conditions of a running station, and hands them to the alarm manager.
 
-A condition that a scan leaves out is normal. docs/architecture.md says how to add an alarm.
+A condition that a scan leaves out is normal. docs/develop/architecture.md says how to add an alarm.
 """
 
 import asyncio

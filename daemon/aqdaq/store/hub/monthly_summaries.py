@@ -51,7 +51,7 @@ OpenQuestion = TypedDict("OpenQuestion", {"kind": QuestionKind, "from": str, "to
 
 
 class SummaryLine(TypedDict):
-    """One report's line in the network's table. docs/hub.md explains the fields.
+    """One report's line in the network's table. docs/reference/outputs.md lists the fields.
 
     All after `unit` is None if there is no report. In a line that release 0.1.0 stored, all after `attention` is.
     """

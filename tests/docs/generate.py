@@ -1,0 +1,137 @@
+"""Writes the parts of the reference that follow from the code: `python -m tests.docs.generate`.
+
+A part stands between `<!-- generated: NAME -->` and `<!-- end -->`. To change its words, change the help text, the
+docstring or the table that they come from.
+"""
+
+import re
+import textwrap
+from functools import cache
+from pathlib import Path
+from unittest.mock import MagicMock
+
+import typer
+
+from aqdaq.alarms.advice import ADVICE
+from aqdaq.cli.command_groups import COMMANDS_BY_TASK
+from aqdaq.cli.main import application
+from aqdaq.config.hub import Hub, HubFile
+from aqdaq.config.web import Web
+from aqdaq.hub.monthly_table import COLUMNS as HUB_COLUMNS
+from aqdaq.hub.server import hub_app
+from aqdaq.reports.formats import CSV_COLUMNS
+from aqdaq.web.pages.station import console_app
+from aqdaq_drivers import STATES, known_models
+from aqdaq_drivers.states import describe_effect
+
+REFERENCE = Path(__file__).parents[2] / "docs/reference"
+#: Every command that reads a table has these, so they are listed once.
+_TABLE_OPTIONS = (
+    *("--timezone", "--date-order", "--repeated-hour", "--missing", "--keep", "--decimal"),
+    *("--separator", "--encoding", "--sheet"),
+)
+_API = "/api/v1/"
+_STATION_AT_HUB = "stations/{station}/"
+
+
+def first_sentence(text):
+    return re.split(r"(?<=\.)\s", " ".join(text.split()), maxsplit=1)[0]
+
+
+def commands():
+    root = typer.main.get_command(application())
+    sections = [f"`TABLE-OPTIONS` stands for `{' '.join(_TABLE_OPTIONS)}`."]
+    for task, names in COMMANDS_BY_TASK.items():
+        lines = [line for name in names for line in _command_lines(root.commands[name], name)]
+        sections.append("\n".join([f"## {task}", "", *lines]))
+    return "\n\n".join(sections)
+
+
+def _command_lines(command, words):
+    inner_commands = getattr(command, "commands", {})
+    if not inner_commands or command.invoke_without_command:
+        options = [parameter for parameter in command.params if parameter.param_type_name == "option"]
+        names = [max(option.opts, key=len) for option in options if "--config" not in option.opts]
+        if set(_TABLE_OPTIONS) <= set(names):
+            names = [*(name for name in names if name not in _TABLE_OPTIONS), "TABLE-OPTIONS"]
+        listed = f" `{' '.join(names)}`" if names else ""
+        yield f"- **{words}**: {first_sentence(command.help)}{listed}"
+    for name, inner in inner_commands.items():
+        yield from _command_lines(inner, f"{words} {name}")
+
+
+@cache
+def routes(server):
+    """Return the description of each route under /api/v1/ of a "station" or a "hub", by its method and path."""
+    if server == "hub":
+        app = hub_app(Hub(Path("hub.toml"), HubFile()), MagicMock(), MagicMock(), lambda: 0)
+    else:
+        state = MagicMock()
+        state.backend.station.id = "cabin"
+        app = console_app(state, Web())
+    return {
+        (method.upper(), path.removeprefix(_API)): operation["description"]
+        for path, operations in sorted(app.openapi()["paths"].items())
+        for method, operation in operations.items()
+        if path.startswith(_API)
+    }
+
+
+def station_routes():
+    lines = []
+    for (method, path), description in routes("station").items():
+        mark = "†" if (method, _STATION_AT_HUB + path) in routes("hub") else ""
+        lines.append(f"- `{method} {path}`{mark}: {first_sentence(description)}")
+    return "\n".join(lines)
+
+
+def hub_routes():
+    return "\n".join(
+        f"- `{method} {path}`: {first_sentence(description)}"
+        for (method, path), description in routes("hub").items()
+        if (method, path.removeprefix(_STATION_AT_HUB)) not in routes("station")
+    )
+
+
+def states():
+    rows = [f"| `{name}` | {state.meaning} | {describe_effect(name).capitalize()} |" for name, state in STATES.items()]
+    return "\n".join(["| State | Meaning | Its readings are |", "|---|---|---|", *rows])
+
+
+def models():
+    names_by_driver = {}
+    for model in known_models():
+        names_by_driver.setdefault(model.driver, []).append(f"`{model.name}`")
+    rows = [f"| `{driver}` | {', '.join(names)} |" for driver, names in sorted(names_by_driver.items())]
+    return "\n".join(["| Driver | Models |", "|---|---|", *rows])
+
+
+def _columns(names):
+    return textwrap.fill(", ".join(f"`{name}`" for name in names) + ".", 120)
+
+
+PARTS = {
+    "commands": commands,
+    "station routes": station_routes,
+    "hub routes": hub_routes,
+    "states": states,
+    "models": models,
+    "report columns": lambda: _columns(CSV_COLUMNS),
+    "hub columns": lambda: _columns(HUB_COLUMNS),
+}
+
+
+def renewed(page):
+    """Return a page's text with its generated parts, and each alarm's advice, as the code gives them now."""
+    page = re.sub(
+        r"<!-- generated: (.+?) -->\n.*?<!-- end -->",
+        lambda match: f"<!-- generated: {match[1]} -->\n{PARTS[match[1]]()}\n<!-- end -->",
+        page,
+        flags=re.DOTALL,
+    )
+    return re.sub(r"(### `(.+)`\n.+\n\*\*Do:\*\* ).*", lambda match: match[1] + ADVICE[match[2]], page)
+
+
+if __name__ == "__main__":
+    for path in REFERENCE.glob("*.md"):
+        path.write_text(renewed(path.read_text()))
