@@ -74,6 +74,18 @@ def as_signed(reader: StationReader, channel: str, month: Month) -> StationReade
     return SignedChannelReader(reader, signed.locked_by, channel) if signed else reader
 
 
+def year_as_signed(reader: StationReader, channel: str, year: int) -> StationReader:
+    """Return `as_signed` for a year's latest sign-off, or `reader` itself while a month with data is unsigned."""
+    offset = reader.utc_offset
+    locks = []
+    for month in Month(year, 1).through(Month(year, 12)):
+        if signed := signature(reader, channel, month):
+            locks.append(signed.locked_by)
+        elif reader.extent(channel, month.start(offset), month.end(offset)):
+            return reader
+    return SignedChannelReader(reader, max(locks), channel) if locks else reader
+
+
 def parts_as_signed(
     reader: StationReader, channel: str, start: int, end: int
 ) -> Iterator[tuple[StationReader, int, int]]:

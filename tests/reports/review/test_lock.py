@@ -19,6 +19,8 @@ from aqdaq.processing.query import averages
 from aqdaq.processing.writing.repair import repair
 from aqdaq.reports import publish
 from aqdaq.reports.calculation import monthly
+from aqdaq.reports.compliance.limit_values import load_limits
+from aqdaq.reports.compliance.yearly import compliance
 from aqdaq.reports.review.edits import Settle
 from aqdaq.store.db import schema
 from aqdaq.store.review_records import LateReadings
@@ -238,3 +240,19 @@ def test_a_late_equipment_record_that_changes_only_the_report_is_listed(sqlite_b
         assert "equipment records of this month changed" in questions(bench)[0].text
         bench.edit(Settle(month="2025-03", channel="no2", kind="late-change", reason="no value changes"))
         assert asked(bench) == []
+
+
+def test_the_compliance_of_a_year_whose_months_are_all_signed_does_not_change(sqlite_bench):
+    bench = sqlite_bench.configure(STATION)
+    fill_march(bench, ["no", "nox"], span=lambda day: 400 + day / 10)
+
+    def results():
+        with bench.reader() as reader:
+            return compliance(reader, 2025, load_limits("eu-2008"), bench.now, channels=["no2"])
+
+    unsigned = results()
+    sign(bench)
+    bench.edit(SetConverter(instrument="nox", efficiency=1.0, u=0.1, time=bench.at("2025-01-01")))
+    assert results() == unsigned
+    reopen(bench)
+    assert results()[0]["expanded"] > unsigned[0]["expanded"]

@@ -10,14 +10,16 @@ from aqdaq.config.base import absolute
 from aqdaq.metrology.conformity import Conformity, Requirement, decide
 from aqdaq.metrology.rounding import rounded
 from aqdaq.metrology.uncertainty import Uncertainty
+from aqdaq.processing.equipment.cylinders import read_cylinders
 from aqdaq.processing.query import elapsed_end
+from aqdaq.processing.signed_months import year_as_signed
 from aqdaq.report_types import AnnualEntry, ExceedanceFields, NotAssessed, ObjectiveEntry, StatisticName, YearlyResult
 from aqdaq.reports.calculation.decision import doubts
 from aqdaq.reports.calculation.findings import findings, overruled_failures
 from aqdaq.reports.calculation.monthly import chosen_channels
 from aqdaq.reports.calculation.to_json import conformity_json, percent, uncertainties_json
 from aqdaq.reports.calculation.uncertainty import at_level
-from aqdaq.reports.calculation.warnings import period_warnings
+from aqdaq.reports.calculation.warnings import expired_certificates, period_warnings
 from aqdaq.reports.compliance.design_values import AnnualValue
 from aqdaq.reports.compliance.limit_values import LimitSet, LimitValue
 from aqdaq.reports.compliance.statistics import YearStatistic, year_statistic
@@ -52,8 +54,9 @@ def compliance(
         start = Month(number, 1).start(offset)
         end = Month(number, 12).end(offset)
         until = elapsed_end(reader, channel, start, end, now)
-        data = load_period(reader, channel, start, until, unit, limits.reference_temperature)
-        return YearData(reader, number, data, ended=now >= end)
+        past = year_as_signed(reader, channel, number)
+        data = load_period(past, channel, start, until, unit, limits.reference_temperature)
+        return YearData(past, number, data, ended=now >= end)
 
     rule = rule or Requirement(upper=1, rule=limits.rule)
     uncovered = not_assessed(reader, year, limits, channels)
@@ -128,6 +131,7 @@ def _result(
         "attention": [
             *(finding.text for finding in findings(latest.reader, latest.data)),
             *overruled_failures(latest.reader, latest.data),
+            *expired_certificates(latest.data, read_cylinders(latest.reader), latest.reader.utc_offset),
             *period_warnings(latest.data, estimate, latest.reader.utc_offset),
         ],
         "not_assessed": uncovered,
