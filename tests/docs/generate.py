@@ -4,6 +4,8 @@ A part stands between `<!-- generated: NAME -->` and `<!-- end -->`. To change i
 docstring or the table that they come from.
 """
 
+import ast
+import inspect
 import re
 import textwrap
 from functools import cache
@@ -12,7 +14,9 @@ from unittest.mock import MagicMock
 
 import typer
 
+from aqdaq.acquisition import status
 from aqdaq.alarms.advice import ADVICE
+from aqdaq.alarms.state import describe_alarm
 from aqdaq.cli.command_groups import COMMANDS_BY_TASK
 from aqdaq.cli.main import application
 from aqdaq.config.hub import Hub, HubFile
@@ -20,6 +24,8 @@ from aqdaq.config.web import Web
 from aqdaq.hub.monthly_table import COLUMNS as HUB_COLUMNS
 from aqdaq.hub.server import hub_app
 from aqdaq.reports.formats import CSV_COLUMNS
+from aqdaq.reports.review.questions import question_json
+from aqdaq.service.daemon import Daemon
 from aqdaq.web.pages.station import console_app
 from aqdaq_drivers import STATES, known_models
 from aqdaq_drivers.states import describe_effect
@@ -110,6 +116,30 @@ def _columns(names):
     return textwrap.fill(", ".join(f"`{name}`" for name in names) + ".", 120)
 
 
+def status_fields():
+    functions_by_subject = {
+        "The station": [status._describe_station, Daemon.status],
+        "Each of its `channels` and `diagnostics`": [status._describe_reading],
+        "Each of its `instruments`": [status._describe_instrument, status._describe_polling],
+        "An alarm": [describe_alarm],
+        "A running `check`": [status.describe_run],
+        "A check's result": [status.describe_check],
+        "A question of `aqdaq review`": [question_json],
+    }
+    lines = []
+    for subject, functions in functions_by_subject.items():
+        fields = dict.fromkeys(field for function in functions for field in _returned_keys(function))
+        lines.append(f"- {subject}: {', '.join(f'`{field}`' for field in fields)}.")
+    return "\n".join(lines)
+
+
+def _returned_keys(function):
+    """Return the keys of the dictionary that a function's last statement writes out."""
+    (definition,) = ast.parse(textwrap.dedent(inspect.getsource(function))).body
+    outermost = next(node for node in ast.walk(definition.body[-1]) if isinstance(node, ast.Dict))
+    return [key.value for key in outermost.keys]
+
+
 PARTS = {
     "commands": commands,
     "station routes": station_routes,
@@ -117,6 +147,7 @@ PARTS = {
     "states": states,
     "models": models,
     "report columns": lambda: _columns(CSV_COLUMNS),
+    "status fields": status_fields,
     "hub columns": lambda: _columns(HUB_COLUMNS),
 }
 
