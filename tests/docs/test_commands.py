@@ -1,109 +1,109 @@
-"""The commands that the manual shows, run as it shows them. `probe` and `simulate` have their own tests."""
+"""The commands of the operator's pages, run as they are shown; and that no page's commands are left untested."""
 
-import io
 import re
-import shlex
-import shutil
-import sys
-from pathlib import Path
 
 import pytest
 
-from aqdaq.timebase import HOUR
-from aqdaq_simulators import IDEAL, Behaviour
+from aqdaq.cli.demo.folder import free_ports
+from aqdaq_simulators import IDEAL, switch
+from tests.support.manual import DOCS, missing_lines, with_january
 from tests.support.running import RunningStation, wait_for
-from tests.support.stations import NOX, OZONE, checks
+from tests.support.stations import NOX, checks
 
-DOCS = Path(__file__).parents[2] / "docs"
-CODES = """
-[reports]
-formats = ["json"]
+PASSWORD = "cold hands, warm cabin"
 
-[exports.aqs]
-site = "06-059-0007"
-channels = { no = { method = "074" }, nox = { method = "074" }, no2 = { method = "074" }, o3 = { method = "047" } }
-"""
-STATION = NOX + OZONE + CODES
+
+def test_shown_output_may_differ_only_in_numbers_spacing_and_what_it_leaves_out():
+    shown = ["no  0.1  pass", "Saved ... (3 MB).", "no 0.1 fail", "no ... MB", "no pass"]
+    assert missing_lines(shown, "no -12.5 pass\nSaved it to a.db (0.3 MB).") == shown[2:]
+
+
+@pytest.mark.parametrize(
+    ("blocks", "complaint"),
+    [
+        ("1. Step\n   ```sh\n   aqdaq validate\n   ```", "exited with 2"),
+        ("```sh\naqdaq init  # exits with 1\n```", "exited with 0"),
+        ("```sh\naqdaq init\n```\nYou see:\n```text\nAll done.\n```", "All done"),
+        ("```console\n$ aqdaq init\nAll done.\n```", "All done"),
+        ("```sh root\naqdaq init\n```", "shows no commands"),
+    ],
+)
+def test_a_page_that_is_wrong_fails(run_page, tmp_path, blocks, complaint):
+    (tmp_path / "page.md").write_text(blocks)
+    with pytest.raises(AssertionError, match=complaint):
+        run_page(tmp_path / "page.md")
+
+
+def test_setting_up(run_page, tmp_path):
+    """Nothing is prepared or edited, except that the two port numbers are free ones."""
+    ports = {usual: str(free) for usual, free in zip(["8025", "8080"], free_ports(2), strict=True)}
+
+    def reader(words):
+        if words == ["validate"]:
+            path = tmp_path / "station.toml"
+            path.write_text(re.sub("8025|8080", lambda usual: ports[usual[0]], path.read_text()))
+        return PASSWORD
+
+    run_page("operator/setup.md", reader, replace=ports)
+    assert "Notification: my-station: test" in run_page.background_output()
 
 
 @pytest.fixture
-def run_page(aqdaq, monkeypatch):
-    def run(page, before=lambda words: None, leave_out=()):
-        """Runs the `aqdaq` lines of a page's shell blocks in order, and gives those that do not exit with 0."""
-        blocks = "".join(re.findall(r"```sh\n(.*?)```", (DOCS / page).read_text(), re.DOTALL))
-        lines = re.findall(r"^(?:echo '(.*)' \| )?aqdaq (.*)", blocks, re.MULTILINE)
-        assert lines
-        failures = {}
-        for typed, line in lines:
-            words = shlex.split(line.partition(" > ")[0], comments=True)
-            if (command := " ".join(words)) not in leave_out:
-                before(words)
-                monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(f"{typed}\n".encode())))
-                if (done := aqdaq(*words)).status:
-                    failures[command] = done.status, done.err
-        return failures
-
-    return run
-
-
-def with_january(bench, body=STATION):
-    bench.configure(body)
-    for name, value in (("no", 20), ("nox", 45), ("o3", 30)):
-        bench.measure(name, "2026-01-12", [value] * 240)
-        bench.check(name, bench.at("2026-01-12") + 5 * HOUR, 1, 404)
-    bench.close()
-
-
-def test_setting_up(run_page):
-    assert run_page("setup.md") == {}
-
-
-@pytest.mark.parametrize("page", ["reports.md", "documents.md", "exports.md", "console.md"])
-def test_pages_that_need_only_data(run_page, sqlite_bench, page):
-    with_january(sqlite_bench)
-    assert run_page(page) == {}
-
-
-def test_the_standards_on_plain_files(run_page, tmp_path):
-    shutil.copytree(DOCS.parent / "tests/cli/examples", tmp_path, dirs_exist_ok=True)
-    # The nickel of the worked example does not conform.
-    assert [(command.split()[1], status) for command, (status, _) in run_page("calc.md").items()] == [("conformity", 1)]
-
-
-def test_importing(run_page, sqlite_bench, tmp_path):
-    sqlite_bench.configure(STATION).close()
-    (tmp_path / "station.db").unlink()
-    (tmp_path / "history.csv").write_text("time,o3\n2025-06-01 00:00,31\n2025-06-01 01:00,32\n")
-    (tmp_path / "checks.csv").write_text("time,channel,zero,span\n2025-06-01 00:30,o3,1,404\n")
-    assert run_page("files.md") == {}
-
-
-def test_backups(run_page, sqlite_bench, tmp_path):
-    def lose_the_database(words):
-        if words == ["restore", "station-backup.db"]:
-            for path in tmp_path.glob("station.db*"):
-                path.unlink()
-
-    with_january(sqlite_bench)
-    assert run_page("backups.md", lose_the_database) == {}
-
-
-def test_starting_a_hub(run_page, tmp_path):
-    (tmp_path / "hub.toml").touch()
-    assert run_page("hub.md", leave_out=["hub run"]) == {}
-
-
-def test_daily_operation_and_alarms(run_page, sqlite_bench, tmp_path):
-    quick = {"settle": "0s", "average": "4s", "recover": "0s"}
-    body = STATION.replace('"10s"', '"500ms"') + checks("nox", **quick) + checks("ozone", **quick)
-    with_january(sqlite_bench, body)
-    behaviour = {"nox": IDEAL, "ozone": Behaviour(gain=0.5, lag=0)}
-    with RunningStation(tmp_path, re.sub('"/dev/.*"', '"pty"', body), behaviour=behaviour) as station:
+def station(tmp_path):
+    """A daemon with the starter file's analyzer, whose checks take a few seconds."""
+    body = NOX.replace('"10s"', '"500ms"').replace('"/dev/nox"', '"pty"').replace("cylinder-7", "cylinder-1")
+    body += checks("nox", settle="0s", average="4s", recover="0s")
+    with RunningStation(tmp_path, body, behaviour=IDEAL) as station:
         station.start().wait_for_polls(1)
-        station.call("POST", "instruments/ozone/checks")
-        assert run_page("operation.md") == {}
-        wait_for(lambda: "check-failed" in [alarm["kind"] for alarm in station.status()["alarms"]])
-        failures = run_page("alarms.md")
+        yield station
         station.stop()
-    # An alarm stands, and the station has nobody to notify.
-    assert {command: status for command, (status, _) in failures.items()} == {"alarms": 1, "alarms test": 2}
+
+
+def test_a_visit(run_page, station):
+    typed = {"recalibrate": "\n", "swap": "\n1152\n"}
+    run_page("operator/visit.md", lambda words: typed.get(words[0]))
+    for page in ("operator/cylinders.md", "operator/upgrade.md", "operator/clock.md"):
+        run_page(page)
+
+
+def test_checks_and_the_alarm_of_a_failed_one(run_page, station, aqdaq, monkeypatch):
+    def type_into_the_simulator(line):
+        station.await_(switch(station.simulation, line))
+
+    def connect_what_is_asked_for(question):
+        print(question)
+        type_into_the_simulator(f"nox supply {re.search('zero|span|sample', question)[0]}")
+        return ""
+
+    def alarms():
+        return [alarm["kind"] for alarm in station.status()["alarms"]]
+
+    def repair(words):
+        if words == ["check", "nox"]:
+            type_into_the_simulator("nox empty-cylinder off")
+
+    monkeypatch.setattr("aqdaq.cli.check_progress.ask", connect_what_is_asked_for)
+    run_page("operator/checks.md")
+    type_into_the_simulator("nox empty-cylinder on")
+    assert aqdaq("check", "nox").status == 1
+    wait_for(lambda: "check-failed" in alarms())
+    run_page("operator/alarms.md")
+    run_page("operator/failed-check.md", repair)
+    wait_for(lambda: "check-failed" not in alarms())
+
+
+def test_pages_that_need_only_data(run_page, sqlite_bench):
+    with_january(sqlite_bench)
+    run_page("operator/console.md", lambda words: PASSWORD)
+    run_page("operator/mark-data.md")
+    run_page("operator/backups.md", replace={"my-station": "test-1"})
+
+
+@pytest.mark.parametrize("page", ["operator/alarms.md", "operator/backups.md", "operator/console.md"])
+def test_the_settings_that_a_page_shows_are_taken(aqdaq, tmp_path, page):
+    (settings,) = re.findall(r"```toml\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
+    aqdaq("init")
+    with (tmp_path / "station.toml").open("a") as file:
+        file.write(settings)
+    done = aqdaq("validate")
+    assert done.status == 0, done.err

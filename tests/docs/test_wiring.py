@@ -1,4 +1,4 @@
-"""The examples of docs/wiring.md, read from the simulators as the page has them."""
+"""The examples of docs/operator/wiring.md, read from the simulators as the page has them."""
 
 import re
 import tomllib
@@ -12,7 +12,7 @@ from aqdaq_simulators import IDEAL, serve_station
 from tests.support.bench import write_station
 from tests.support.wires import NOW, TCP, in_virtual_time, settings
 
-PAGE = (Path(__file__).parents[2] / "docs/wiring.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/operator/wiring.md").read_text()
 EXAMPLES = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
 
 
