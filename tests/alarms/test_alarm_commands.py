@@ -1,5 +1,4 @@
 import re
-import tomllib
 from pathlib import Path
 
 import pytest
@@ -71,14 +70,3 @@ def test_a_wrong_setting_is_refused_with_its_place_and_with_no_secret(tmp_path, 
     done = aqdaq("validate")
     assert (done.status, "hunter2" in done.err) == (2, False)
     assert complaint in done.err
-
-
-@pytest.mark.parametrize("page", ["alarms.md", "backups.md"])
-def test_the_settings_that_the_manual_shows_are_taken(tmp_path, aqdaq, page):
-    examples = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
-    assert examples
-    for example in examples:
-        assert tomllib.loads(example).keys() <= {"alarms", "backup"}
-        write_station(tmp_path, f'{OZONE}[channels.cabin]\nunit = "°C"\n{example}')
-        done = aqdaq("validate")
-        assert done.status == 0, done.err

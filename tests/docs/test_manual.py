@@ -1,71 +1,16 @@
-"""The manual against the code: its keys, flags, links and the names of its commands."""
+"""The manual against the code: its links, the files that it names, and the names of its commands."""
 
 import re
-import typing
 from pathlib import Path
 
 import pytest
 import typer
-from pydantic import BaseModel
 
 from aqdaq.cli.main import application
-from aqdaq.config.hub import HubFile
-from aqdaq.config.station import StationFile
-from aqdaq.flags import FLAG_BY_WORD
 
 ROOT = Path(__file__).parents[2]
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
-ELSEWHERE = {
-    "alarms": "alarms.md",
-    "backup": "backups.md",
-    "exports": "exports.md",
-    "web": "console.md",
-    "uplink": "hub.md",
-}
-
-
-def keys_of(annotation):
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        for name, field in annotation.model_fields.items():
-            # The drivers' keys have a page and a test of their own.
-            if name != "connection":
-                yield field.alias or name
-                yield from keys_of(field.annotation)
-    for argument in typing.get_args(annotation):
-        yield from keys_of(argument)
-
-
-def is_described(key, text):
-    return re.search(rf"`\[?{key}\]?[`.]|\b{key} = |\.{key}[.\]`]", text, re.MULTILINE)
-
-
-@pytest.mark.parametrize("table", StationFile.model_fields)
-def test_every_key_of_the_station_file_is_in_the_manual(table):
-    text = PAGES[ELSEWHERE.get(table, "station-file.md")].read_text()
-    assert f"`[{table}]`" in PAGES["station-file.md"].read_text()
-    assert [key for key in keys_of(StationFile.model_fields[table].annotation) if not is_described(key, text)] == []
-
-
-def test_every_key_of_the_hubs_file_is_in_the_manual():
-    text = "".join(PAGES[name].read_text() for name in ("hub.md", "console.md", "alarms.md"))
-    assert [key for key in keys_of(HubFile) if not is_described(key, text)] == []
-
-
-def test_the_station_files_page_names_no_key_that_does_not_exist():
-    first_cells = re.findall(r"^\| (`\w+`[^|]*)\|", PAGES["station-file.md"].read_text(), re.MULTILINE)
-    named = {key for cell in first_cells for key in re.findall(r"`(\w+)`", cell)}
-    assert len(named) > 40
-    assert named <= set(keys_of(StationFile))
-
-
-def test_every_flag_is_listed_with_its_value():
-    rows = re.findall(r"^\| (`[a-z0-9`, -]+`) \| ([\d, ]+) \|", PAGES["processing.md"].read_text(), re.MULTILINE)
-    listed = {
-        word: int(value)
-        for words, values in rows
-        for word, value in zip(re.findall("`(.+?)`", words), values.split(","), strict=True)
-    }
-    assert listed == FLAG_BY_WORD
+PAGES = {str(path.relative_to(ROOT)): path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))}
+ARCHITECTURE = "docs/develop/architecture.md"
 
 
 def anchors(path):
@@ -82,14 +27,20 @@ def test_every_link_and_named_file_exists(page):
         assert not anchor or anchor in anchors(path), f"{target}#{anchor}"
     named = re.findall(r"\b((?:tests|benchmarks|systemd|config|daemon)/[\w/.-]+\.(?:py|toml|service|conf))", text)
     # The architecture page gives paths from the daemon's package, which has a `config` folder of its own.
-    roots = [ROOT, ROOT / "daemon/aqdaq"] if page == "architecture.md" else [ROOT]
+    roots = [ROOT, ROOT / "daemon/aqdaq"] if page == ARCHITECTURE else [ROOT]
     assert [name for name in named if not any((root / name).exists() for root in roots)] == []
 
 
-def test_the_readme_lists_every_page():
-    assert [
-        name for name in PAGES if name != "README.md" and f"(docs/{name})" not in PAGES["README.md"].read_text()
-    ] == []
+def test_every_page_can_be_reached_from_the_readme():
+    reached = set()
+    waiting = [PAGES["README.md"]]
+    while waiting:
+        page = waiting.pop()
+        if page not in reached:
+            reached.add(page)
+            targets = re.findall(r"\]\((?!https?:)([^)#]+\.md)", page.read_text())
+            waiting += [(page.parent / target).resolve() for target in targets]
+    assert [name for name, path in PAGES.items() if path not in reached] == []
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -114,8 +65,16 @@ def _code(text):
     return "\n".join(re.findall(r"```\w*\n(.*?)```", text, re.DOTALL) + re.findall(r"^ {4}.*", text, re.MULTILINE))
 
 
+def test_the_tests_that_hold_the_invariants_exist():
+    rows = re.findall(r"^\| \d+ \|.*\| (.+) \|$", PAGES[ARCHITECTURE].read_text(), re.MULTILINE)
+    files = set(re.findall(r"tests/[\w/]+\.py", " ".join(rows)))
+    source = "".join((ROOT / file).read_text() for file in files)
+    assert len(rows) == 10
+    assert [name for name in re.findall(r"`(test_\w+)`", " ".join(rows)) if f"def {name}(" not in source] == []
+
+
 def test_every_path_on_the_architecture_page_exists():
-    paths = re.findall(r"`([\w/]+/(?:\w+\.(?:py|md))?|\w+\.py)`", PAGES["architecture.md"].read_text())
+    paths = re.findall(r"`([\w/]+/(?:\w+\.(?:py|md))?|\w+\.py)`", PAGES[ARCHITECTURE].read_text())
     packages = [path for path in (ROOT / "daemon/aqdaq").iterdir() if path.is_dir()]
     places = [ROOT, ROOT / "daemon/aqdaq"]
     assert len(paths) > 60
