@@ -1,4 +1,4 @@
-"""Measures aqdaq beside its peers, and says which targets hold. docs/performance.md gives the method.
+"""Measures aqdaq beside its peers, and says which targets hold. docs/figures.md gives the method.
 
     make bench
     make bench ARGS="load station --seconds 60"

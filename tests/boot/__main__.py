@@ -1,4 +1,4 @@
-"""Boots aqdaq under systemd in QEMU, tries it, and prints the results. docs/reliability.md describes the method."""
+"""Boots aqdaq under systemd in QEMU, tries it, and prints the results. docs/trials.md describes the method."""
 
 import argparse
 import time
