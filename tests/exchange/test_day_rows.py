@@ -135,3 +135,30 @@ def test_a_header_that_lacks_an_hour_is_refused(tmp_path):
     text = f"date,gas,{ONE_TO_24.replace('H07', 'H')}\n2024-01-15,NO2,{CELLS}\n"
     with pytest.raises(InputError, match="line 1: it has 23 columns of hours, from 'H01' to 'H24'"):
         read(tmp_path, text)
+
+
+def one_day(names, lead="date,gas", cells="2024-01-15,NO2"):
+    return f"{lead},{','.join(names)}\n{cells},{CELLS}\n"
+
+
+def test_hours_by_the_twelve_hour_clock(tmp_path):
+    names = [f"{hour}:00 {half}" for half in ("AM", "PM") for hour in (12, *range(1, 12))]
+    assert read(tmp_path, one_day(names)).valid() == DAY
+
+
+@pytest.mark.parametrize(("zone", "first"), [("UTC", "2024-01-15T00:00"), ("(GMT+2)", "2024-01-14T22:00")])
+def test_a_zone_in_the_names_of_the_hours_is_followed(tmp_path, zone, first):
+    parsed = read(tmp_path, one_day(f"{hour:02}:00 {zone}" for hour in range(24)))
+    assert next(iter(parsed.valid())) == first
+
+
+def test_a_unit_in_the_names_of_the_hours_is_followed(tmp_path):
+    parsed = read(tmp_path, one_day(f"H{hour:02} (ug/m3)" for hour in range(24)))
+    assert parsed.values() == pytest.approx([value / NO2_UG_PER_PPB for value in VALUES], rel=1e-5)
+
+
+def test_a_date_under_unknown_names_is_asked_for(tmp_path):
+    text = one_day(ONE_TO_24.split(","), "Päivä,Kuukausi,Vuosi,Aine", "15,1,2024,NO2")
+    with pytest.raises(InputError, match="--time YEAR --time MONTH --time DAY"):
+        read(tmp_path, text)
+    assert read(tmp_path, text, time=("Vuosi", "Kuukausi", "Päivä")).valid() == DAY

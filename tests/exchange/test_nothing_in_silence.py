@@ -41,6 +41,7 @@ def words(parsed, channel="no2"):
         ("Instrument status", "OK", "Maintenance"),
         ("QA/QC flag", "good", "rejected"),
         ("is_invalid", "False", "True"),
+        ("Valid", "Y", "N"),
         ("Prüfergebnis", "valid", "invalid"),
         ("Mode", "Sample", "Span"),
     ],
@@ -68,6 +69,8 @@ def test_each_of_several_statuses_can_make_a_value_invalid(tmp_path):
         ("NO2,CO,QC Code,Operator,QC Name", "5,1,0,Ann,Invalid", {"no2", "co"}),
         ("NO2,CO,status,temperature,flag", "5,1,bad,20,ok", {"no2", "co"}),
         ("NO2,NO2 flag,CO,status", "5,ok,1,bad", {"co"}),
+        ("NO2,CO,NOx status", "5,1,Span", {"no2"}),
+        ("NO2,NO2 status,CO,NOx status", "5,ok,1,Span", set()),
         ("NO2,NO2 flag,CO,Instrument status", "5,ok,1,bad", {"no2", "co"}),
     ],
 )
@@ -90,6 +93,8 @@ def test_a_loggers_own_format_has_its_status_followed_too(tmp_path):
         ("valid_samples", "65"),
         ("Trend", ("up", "down")),
         ("Site NO", "12"),
+        ("flag", ("true", "true")),
+        ("flag", ("False", "False")),
     ],
 )
 def test_a_column_that_singles_out_no_value_is_only_named(tmp_path, name, cells):
@@ -126,6 +131,10 @@ FIRST = hourly("time,NO2", 5, 6)
         (hourly("time,temperature\n,°C", 5, 6), "time,temperature\n,°F", "45", 5),
         (FIRST, "time,NO2\n,ppm", "0.007", 4),
         (FIRST, "time,O3", "70", 4),
+        (FIRST, "Zeit,Ozon", "70", 4),
+        (FIRST, "Aika,Ozone", "70", 4),
+        (FIRST, "Zeit,Stickstoffdioxid (ppm)", "0.007", 4),
+        (FIRST.replace(",", ";"), "time,NO2", "7", 4),
         (FIRST, "time,NO2,O3", "7,70", 4),
         (FIRST, "time,O3,NO2,CO", "70,7,1", 4),
         (FIRST.partition("\n")[2], "time,NO2", "7", 3),
@@ -136,6 +145,16 @@ FIRST = hourly("time,NO2", 5, 6)
 def test_joined_files_that_differ_are_refused_where_the_second_starts(tmp_path, first, second_header, cells, line):
     with pytest.raises(InputError, match=f"line {line}: a second header starts here"):
         parse(save(tmp_path, first + hourly(second_header, cells, cells, first_hour=12)))
+
+
+def test_a_second_file_with_another_separator_is_no_row_of_notes(tmp_path):
+    second = hourly("time,NO2", 7, first_hour=12).replace(",", ";")
+    with pytest.raises(InputError, match="line 5: a second header starts here, with another separator"):
+        parse(save(tmp_path, hourly("time,NO2", 4, 5, 6, first_hour=9) + second))
+
+
+def test_a_second_header_that_only_translates_the_first_changes_nothing(tmp_path):
+    assert parse(save(tmp_path, FIRST + hourly("Zeit,Stickstoffdioxid", 7, first_hour=12))).values() == [5, 6, 7]
 
 
 def test_a_header_with_only_totals_below_it_starts_no_second_file(tmp_path):
@@ -198,6 +217,34 @@ def test_of_one_gas_in_two_units_the_nearer_to_the_channels_is_taken(tmp_path):
         parse(save(tmp_path, by_mass + hourly("", "NO2,50,ppb", "NO2,60,ppb")))
 
 
+def test_a_gas_that_is_only_in_its_other_unit_is_taken_from_there(tmp_path):
+    parsed = parse(save(tmp_path, hourly("time,NO2 (ppm),NO2 (ppb)", "0.004,5", "0.006,", ",")))
+    assert parsed.values() == pytest.approx([5, 6])
+    assert ("NO2 (ppm)" in parsed.summary.used_columns, parsed.summary.unused_columns) == (True, {})
+
+
+@pytest.mark.parametrize("name", ["NO2 (8-hour rolling)", "NO2 (24 h ppb)", "NO2 (AQI)"])
+def test_an_index_or_a_longer_mean_is_not_taken_for_the_gas(tmp_path, name):
+    parsed = parse(save(tmp_path, hourly(f"time,{name},CO", "50,1", "60,1")))
+    assert (list(parsed.readings), list(parsed.summary.skipped)) == (["co"], [name])
+
+
+@pytest.mark.parametrize(("name", "utc"), [("Heure (TU)", "10"), ("Время (МСК)", "07"), ("time (WIB)", "03")])
+def test_a_zones_name_in_another_language_is_followed(tmp_path, name, utc):
+    assert next(iter(parse(save(tmp_path, hourly(f"{name},NO2", 5, 6))).valid())) == f"2024-01-20T{utc}:00"
+
+
+def test_a_column_of_zones_that_was_followed_is_not_called_skipped(tmp_path):
+    summary = parse(save(tmp_path, hourly("time,NO2,tz", "5,PST", "6,PST"))).summary
+    assert ("tz" in summary.used_columns, summary.skipped) == (True, {})
+
+
+def test_a_volcanos_mean_is_asked_about_only_in_a_unit_that_may_be_mistaken(aqdaq, tmp_path):
+    write_station(tmp_path, '[channels.so2]\ngas = "SO2"\nunit = "ppb"\n')
+    assert "--unit so2=ppb" in aqdaq("import", save(tmp_path, hourly("time,SO2 (ppm)", 4.2, 4.4))).err
+    assert aqdaq("import", save(tmp_path, hourly("time,SO2 (ppb)", 4200, 4400))).status == 0
+
+
 @pytest.fixture
 def load(aqdaq, tmp_path):
     write_station(tmp_path, STATION)
@@ -231,6 +278,17 @@ def with_third_row(day):
         (hourly("time,NO2,Pump status", "5,ok", "6,fault"), "--status-column 'Pump status'", [5]),
         (hourly("time,NO2,Pump status", "5,0", "6,8"), "--ignore-column 'Pump status'", [5, 6]),
         (hourly("time,NO2,Note", "5,", "6,invalid: leak"), "--ignore-column Note", [5, 6]),
+        (hourly("time,NO2,InCal", "5,False", "400,True"), "--status-column InCal", [5]),
+        (hourly("time,NO2,Rejected", "5,no", "400,yes"), "--status-column Rejected", [5]),
+        (hourly("time,NO2,Not valid", "5,no", "400,yes"), "--status-column 'Not valid'", [5]),
+        (hourly("time,NO2,Use", "5,Y", "400,N"), "--status-column Use", [5]),
+        (hourly("time,NO2,Estado", "5,Válido", "400,Inválido"), "--status-column Estado", [5]),
+        (hourly("time,NO2,Comment", "5,", "400,span check"), "--status-column Comment", [5]),
+        (hourly("time,NO2,Qualité", "5,A", "6,R"), "--ignore-column 'Qualité'", [5, 6]),
+        (hourly("time,NO2,Alarm status", "5,false", "6,true"), "--ignore-column 'Alarm status'", [5, 6]),
+        (hourly("time,NO2 (0.1 ppb)", 5, 6), "--unit no2=ppb", [5, 6]),
+        (hourly("time (Pacific),NO2", 5, 6), "--timezone +01:00", [5, 6]),
+        (hourly("Heures TU\ntime,NO2", 5, 6), "--timezone +00:00", [5, 6]),
         (hourly("time,NO2,cal_mode", "5,0", "6,1"), "--ignore-column cal_mode", [5, 6]),
         (hourly("time,NO2,statistic", "5,max", "6,max"), "--ignore-column statistic", [5, 6]),
         (hourly("Time ICT,NO2", 5, 6), "--timezone +01:00", [5, 6]),
@@ -328,6 +386,7 @@ def checks(names, *rows):
         (checks("span,Used", "400,yes", "390,no"), None, [400]),
         (checks("span,Result", "400,pass", "390,FAILED"), "--invalid FAILED", [400]),
         (checks("span,status", "400,", "390,X"), "--valid 'X'", [400, 400]),
+        (checks("span,Remark", "400,", "390,invalid: leak"), "--ignore-column Remark", [400, 400]),
         (checks("span,Remark", "400,", "390,void"), "--status-column Remark", [400]),
         (checks("span", 400, 401, 402).replace("2024-03-11", "2014-03-11"), "--accept times", [400] * 3),
         (checks("span", 400).replace("2024", "2142"), "--accept times", None),

@@ -36,7 +36,10 @@ def test_the_commas_of_prose_do_not_decide_the_separator(tmp_path, separator):
 
 @pytest.mark.parametrize(
     ("header", "message"),
-    [("YEAR MON DAY HR NO2", "6 cells where the header names 5"), ("STN YEAR MON DAY HR NO2 O3", "header names 7")],
+    [
+        ("YEAR MON DAY HR NO2", "6 cells where the header names 5"),
+        ("STN YEAR MON DAY HR NO2 O3", "header names 7. Spaces do not show"),
+    ],
 )
 def test_cells_that_may_have_slid_under_other_names_are_refused(tmp_path, header, message):
     with pytest.raises(InputError, match=message):

@@ -1,5 +1,6 @@
 """Finds the columns that say whether a value is valid, in a table of any format, and what their codes mean."""
 
+import re
 import shlex
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -28,6 +29,15 @@ AIRNOW_QC = {"0": 0, "1": 0, "2": 0, "8": NO_READING} | dict.fromkeys("56", int(
 AIRNOW_QC |= dict.fromkeys("3479", _INVALID)
 _YES = ("true", "yes", "ja")
 _NO = ("false", "no", "nein")
+#: Under a name that is a question, such as `valid`, a letter or a digit is an answer too.
+_TRUE = (*_YES, "y", "t", "1")
+_FALSE = (*_NO, "n", "f", "0")
+_TROUBLE = "exclude|reject|discard|void|bad|error|fault|fail|alarm|maint|calib|^(is|in)?cal"
+_TRUE_IF_INVALID = re.compile(
+    r"(is|in)?(exclude|excluded|reject(ed)?|discard(ed)?|void(ed)?|bad|error|fault|cal|calib|calibration|maintenance)"
+    r"(data|value|mode|active)?"
+)
+_TRUE_IF_VALID = re.compile(r"(is)?(ok|good|used?|usable|keep|included?|result|outcome|passfail)(data|value)?")
 _EEA_VALIDITY = {"1": 0, "-1": _INVALID, "-99": int(Flag.INVALID | Flag.MAINTENANCE)}
 _EEA_VALIDITY |= dict.fromkeys(_YES, 0) | dict.fromkeys(_NO, _INVALID)
 #: What the EEA's other codes say of a valid value. In a table of another format they apply only after --valid.
@@ -84,14 +94,15 @@ def given_codes(options: ImportOptions) -> dict[str, int]:
 def _implied_codes(key: str) -> dict[str, int]:
     if key.endswith("qccode"):
         return AIRNOW_QC
-    if key.endswith(("invalid", "ungultig", "flagged")):
-        return dict.fromkeys((*_YES, "1"), _INVALID) | dict.fromkeys((*_NO, "0"), 0)
-    if key.endswith(("valid", "gultig")):
-        return dict.fromkeys((*_YES, "1"), 0) | dict.fromkeys((*_NO, "0"), _INVALID)
+    if key.endswith(("invalid", "notvalid", "ungultig", "flagged")) or _TRUE_IF_INVALID.fullmatch(key):
+        return dict.fromkeys(_TRUE, _INVALID) | dict.fromkeys(_FALSE, 0)
+    if key.endswith(("valid", "gultig")) or _TRUE_IF_VALID.fullmatch(key):
+        return dict.fromkeys(_TRUE, 0) | dict.fromkeys(_FALSE, _INVALID)
     if key.endswith(("validity", "validite")):
         return _EEA_VALIDITY
-    if "flag" in key and "valid" not in key:
-        return {}  # `true` may mean that the value is good, or that it is flagged
+    is_about_validity = "valid" in key or "accept" in key or status_subject(key) is not None
+    if not is_about_validity or ("flag" in key and "valid" not in key) or re.search(_TROUBLE, key):
+        return {}  # `true` may mean that the value is good, or that something is the matter with it
     return dict.fromkeys(_YES, 0) | dict.fromkeys(_NO, _INVALID)
 
 
@@ -125,6 +136,7 @@ def with_statuses(roles: ColumnRoles, options: ImportOptions, named: Collection[
     subjects = {column: subject for column, subject in subjects.items() if column not in named}
     values = [value for value in roles.values if value.column not in {*subjects, *named}]
     owners = {column: _owners(table, subject, values) for column, subject in subjects.items() if subject}
+    owners |= _owners_of_nox_statuses(table, subjects, values, owners)
     general = [column for column, subject in subjects.items() if not subject]
     owners |= _owners_by_place(table, general, values, {owner for found in owners.values() for owner in found})
     for column in named:
@@ -169,9 +181,11 @@ def _is_idle(roles: ColumnRoles, column: int, options: ImportOptions) -> bool:
     It is then left unread, and questioned if it changes.
     """
     name = roles.table.names[column]
-    if is_bare_status_name(name) and roles.format in ("wide table", "long table", "openair"):
-        return False
     cells = set(roles.table.sample(column))
+    has_blanks = len(roles.table.sample(column)) < len(roles.table.sample(roles.time[0]))
+    is_boolean = not has_blanks and all(status_code(cell) in (*_YES, *_NO) for cell in cells)
+    if is_bare_status_name(name) and roles.format in ("wide table", "long table", "openair") and not is_boolean:
+        return False
     return len(cells) == 1 and StatusCodes.of(roles.table, column, options).find(cells.pop()) is None
 
 
@@ -184,6 +198,16 @@ def is_subject_of(subject: str, name: str) -> bool:
 
 def _owners(table: InputTable, subject: str, values: list[ValueColumn]) -> list[int]:
     return [value.column for value in values if is_subject_of(subject, table.names[value.column])]
+
+
+def _owners_of_nox_statuses(
+    table: InputTable, subjects: dict[int, str], values: list[ValueColumn], owners: dict[int, list[int]]
+) -> dict[int, list[int]]:
+    """Extend a status of NOx to NO and NO2, which the same analyzer measures, where no status is theirs."""
+    provided = {owner for found in owners.values() for owner in found}
+    parts = [*_owners(table, "no", values), *_owners(table, "no2", values)]
+    parts = [column for column in parts if column not in provided]
+    return {column: owners[column] + parts for column, subject in subjects.items() if subject == "nox"}
 
 
 def _owners_by_place(

@@ -20,14 +20,16 @@ from aqdaq.exchange.status_columns import StatusCodes, given_codes
 from aqdaq.exchange.substances import substance_named
 from aqdaq.exchange.tables.grids.derived import DerivedGrid
 from aqdaq.exchange.tables.grids.grid import Grid, Row, quoted, quoted_list, trim
-from aqdaq.exchange.tables.headers import CLOCK_NAMES, name_key
+from aqdaq.exchange.tables.headers import CLOCK_NAMES, name_key, read_unit, split_unit
 from aqdaq.exchange.tables.numbers import is_number
 from aqdaq.exchange.tables.other_rows import OtherRows
 from aqdaq.exchange.tables.table import EMPTY_ROW, InputTable, LeftOut
 from aqdaq.exchange.tables.times import is_clock, is_time
+from aqdaq.exchange.tables.zones import zone_in
 
 # 7, H07, 7h, 07:00, 0700, 7時, 07:00-08:00, or a spreadsheet's 7.0.
 _HOUR_NAME = re.compile(r"(\D*?|\w+[_ ])(\d\d?)(?:[:.h]?00(?::00)?|\.0)?( ?[-–] ?\d\d?(?::\d\d)?)?(\D*)")
+_TWELVE_HOURS = re.compile(r"(\d\d?)(?::00){0,2} ?([ap])\.?m\b\.?", re.IGNORECASE)
 _VALIDITY_LABEL = re.compile("[vfqs]|.*(valid|flag|stat|qc|qual|code).*")
 #: A number with a network's mark after it, such as `12#`.
 _MARKED_VALUE = re.compile(r"([-+]?[\d.,]+) ?([#*xA])")
@@ -74,6 +76,12 @@ def recognise(grid: Grid, options: ImportOptions) -> ColumnRoles | None:
     if days.is_empty or any(_has_time_of_day(days, column) for column in others):
         return None
     date = _date_columns(days, others, options)
+    if not date and hours.is_whole_day and not options.time:
+        raise InputError(
+            f"{grid.path} has a row for each day, and no date that aqdaq knows among "
+            f"{quoted_list(days.names[column] for column in others) or 'its columns'}. Name the column with --time, "
+            "or name those of the calendar year, the month and the day, as in --time YEAR --time MONTH --time DAY."
+        )
     if not date:
         return None
     _require_whole_days(days, series)
@@ -99,8 +107,7 @@ def _hour_columns(names: Sequence[str]) -> list[_HourColumns]:
     """Find each set of columns that are numbered about as the hours of a day are."""
     numbered = defaultdict(list)
     for column, name in enumerate(names):
-        # Canada names each column twice, in English and French: H01//H01.
-        if match := _HOUR_NAME.fullmatch(name[:60].partition("//")[0]):
+        if match := _HOUR_NAME.fullmatch(_hour_name(name)):
             numbered[name_key(match[1] + match[4])].append((int(match[2]), column))
     found = []
     for label, pairs in numbered.items():
@@ -111,6 +118,21 @@ def _hour_columns(names: Sequence[str]) -> list[_HourColumns]:
         if len(set(numbers)) >= _FEWEST_HOURS and numbers[-1] <= 25:
             found.append(_HourColumns([column for _, column in pairs], numbers, label))
     return found
+
+
+def _hour_name(name: str) -> str:
+    """Return a column's name without a unit or a zone, and by the 24-hour clock."""
+    # Canada names each column twice, in English and French: H01//H01.
+    name = name[:60].partition("//")[0]
+    bare, remark = split_unit(name)
+    if read_unit(remark):
+        name = bare
+    if zone_in(_after_hour(name)):
+        name = name.removesuffix(_after_hour(name)).rstrip(" _([")
+    if match := _TWELVE_HOURS.match(name):
+        noon = 12 if match[2].lower() == "p" else 0
+        name = f"{int(match[1]) % 12 + noon}{name[match.end() :]}"
+    return name
 
 
 def _values_and_validity(days: InputTable, series: list[_HourColumns]) -> tuple[_HourColumns, list[int]]:
@@ -188,7 +210,7 @@ class _LongForm:
         return f"{names[0]} to {names[-1]}" if names and names[0] else ""
 
     def _rows(self) -> Iterator[Row]:
-        other_rows = OtherRows(self.days, LeftOut())
+        other_rows = OtherRows(self.days, LeftOut(), substance_named)
         # The last validity column may have no name, and so lie beyond the header.
         width = max(len(self.days.names), *(column + 1 for column in self.validity), 0)
         for block in self.days.grid.blocks(self.days.first_line, width):
@@ -238,8 +260,13 @@ def _roles(form: _LongForm, options: ImportOptions) -> ColumnRoles:
     values = replace(values, flags=CodeColumns([validity], partial(_flags, codes)))
     if roles.substance is None:
         values = replace(values, name=_only_substance(form) or table.names[value])
+    first_name = form.days.names[form.hours.columns[0]]
+    units = {read_unit(form.days.unit(column)) for column in form.hours.columns} - {None}
+    if units:
+        values = replace(values, unit=" or ".join(sorted(map(str, units))))
     roles = replace(
         roles,
+        zone=zone_in(_after_hour(first_name)) or roles.zone,
         format="a row for each day",
         table=table,
         time=time,
@@ -250,6 +277,12 @@ def _roles(form: _LongForm, options: ImportOptions) -> ColumnRoles:
         account=form.account,
     )
     return network.completed(roles) if network else roles
+
+
+def _after_hour(name: str) -> str:
+    """Return the words that follow the hour in a column's name, where a zone may be: `UTC+1` of `07:00 UTC+1`."""
+    match = re.search(r"\d[ _(\[]+([^\W\d].*)", name)
+    return match[1] if match else ""
 
 
 def _only_substance(form: _LongForm) -> str | None:

@@ -41,12 +41,15 @@ def account_for_columns(
     sites = {value.column: value.site for value in roles.values if value.site}
     taken_sites = {site for column, site in sites.items() if column in read}
     values = {value.column: value.name for value in roles.values}
-    zones = zone_columns(table) if roles.zone and not table.own_zone(roles.time) else []
+    all_zones = zone_columns(table)
+    zones = all_zones if roles.zone and not table.own_zone(roles.time) else []
     used = []
     for column, name in enumerate(table.names):
         label = table.label(column)
         if column in read or name in account.used_columns:
             used.append(label)
+            if column in all_zones:
+                summary.skipped.pop(name, None)
         elif column in roles.ignored:
             summary.unused_columns[label] = "--ignore-column"
         elif column in sites and sites[column] not in taken_sites:

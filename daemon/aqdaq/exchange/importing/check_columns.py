@@ -19,7 +19,7 @@ from aqdaq.exchange.status_columns import StatusCodes, subject_of_status
 from aqdaq.exchange.tables.grids.grid import quoted, trim
 from aqdaq.exchange.tables.headers import name_key, read_unit
 from aqdaq.exchange.tables.numbers import is_number
-from aqdaq.exchange.tables.status_words import CAUSE_BY_WORD, VOIDING_WORDS, status_code
+from aqdaq.exchange.tables.status_words import CAUSE_BY_WORD, VOIDING_WORDS, is_voiding_remark, status_code
 from aqdaq.exchange.tables.table import LeftOut
 from aqdaq.flags import Flag
 
@@ -146,7 +146,7 @@ class CheckColumns:
     def _question_words(self, column: int, cells: dict[int, str]) -> None:
         name = shlex.quote(self._table.option_name(column))
         for row, cell in cells.items():
-            if name_key(cell[:30]) in _VOIDING_WORDS:
+            if name_key(cell[:30]) in _VOIDING_WORDS or is_voiding_remark(cell):
                 cause = f"{quoted(cell)} may mean that the check is not valid."
                 fix = f"Add --status-column {name} to follow it, or --ignore-column {name} if it changes nothing."
                 raise self._error(row, column, f"{cause} {fix}")

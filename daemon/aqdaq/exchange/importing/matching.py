@@ -16,6 +16,10 @@ from aqdaq.exchange.tables.grids.grid import quoted, quoted_list
 from aqdaq.exchange.tables.headers import name_key, read_unit, split_unit, units_in
 
 _NOT_THE_VALUE = re.compile(r"std|sd|stdev|stddev|min|max|minimum|maximum|n|count|zero|span|u|error|uncertainty")
+#: A remark that makes a column an index, or a mean of more than an hour.
+_NOT_HOURLY = re.compile(r"(?<![\w.])([2-9]|[1-9]\d) ?-?(h|hrs?|hours?)\b|\b(aqi|index|daily)\b", re.IGNORECASE)
+#: A fraction of a unit, as in Japan's `0.1ppm`.
+_SCALED_UNIT = re.compile(r"(?:[x×*] ?)?(?:0[.,]0*1|10\^?[-−]\d|1e-0?\d) ?(.+)", re.IGNORECASE)
 _AVERAGE = re.compile(r"[_. ](avg|smp|mean|average|conc|concentration|value|(ein-stunden-)?mittelwert)$", re.IGNORECASE)
 _OTHER_UNITS = re.compile(r".*[/%°].*|pp[a-z]+|[mu]?[va]|volts?|[mnpuμ]g.*|мк?г.*|counts?|(code )?\d+", re.IGNORECASE)
 _SAME_UNITS = {"degreesc": "degc", "celsius": "degc", "c": "degc", "oc": "degc", "degrees": "deg", "pct": "percent"}
@@ -48,7 +52,7 @@ def _shorter_names(name: str) -> list[str]:
     variants = [name]
     for _ in range(2):
         bare, remark = split_unit(name)
-        if not _NOT_THE_VALUE.fullmatch(name_key(remark)):
+        if not _NOT_THE_VALUE.fullmatch(name_key(remark)) and not _NOT_HOURLY.search(remark):
             name = bare
         variants.append(name)
     without_suffix = _AVERAGE.sub("", name)
@@ -133,6 +137,13 @@ class ChannelMatcher:
             return Unit(self.options.unit[channel]), "--unit"
         if common and bool(read_unit(common)) != bool(read_unit(own)):
             common = None
+        scaled = _SCALED_UNIT.fullmatch(stated.name)
+        if scaled and read_unit(scaled[1]):
+            unit = read_unit(scaled[1])
+            raise InputError(
+                f"the values seem to be in steps of {stated.name}, which aqdaq does not multiply out. Multiply them in "
+                f"the file or, if they are plain {unit}, add --unit {channel}={unit}."
+            )
         # A remark such as the GT of `NO2(GT)` is no unit.
         is_unit = read_unit(stated.name) or units_in(stated.name) or _OTHER_UNITS.fullmatch(stated.name)
         if stated.name and (is_unit or not read_unit(own)):

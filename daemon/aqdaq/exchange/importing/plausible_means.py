@@ -10,9 +10,11 @@ from aqdaq.exchange.import_options import ImportOptions
 from aqdaq.exchange.importing.summary import ChannelSummary, ImportSummary
 from aqdaq.metrology.units import concentration_unit
 
-#: The highest mean in ppb that is taken without a question. A road tunnel or a barn stays below it.
+#: The highest mean in ppb that is taken without a question. A barn or a wildfire stays below it.
 _HIGHEST_PPB = {"CO": 1e5, "CO2": 1e7, "CH4": 5e5, "N2O": 5e4, "NH3": 5e4, "H2S": 5e4}
 _USUAL_HIGHEST_PPB = 2e3
+#: A volcano or a road tunnel gives more. In ppm or mg/m³, such a mean is still more likely to be in the wrong unit.
+_HIGHEST_NEAR_SOURCE_PPB = {"SO2": 3e4, "NO": 3e4, "NOx": 3e4, "NO2": 5e3}
 #: The lowest, for the gases that even the cleanest air has much more of.
 _LOWEST_PPB = {"O3": 0.2, "CO": 3.0, "CO2": 1e4, "CH4": 20.0, "N2O": 3.0}
 #: Fewer values than this may all be of one night without ozone.
@@ -36,7 +38,10 @@ def require_plausible_means(
             continue
         mean_ppb = found.mean * settings.factor_to("ppb")
         is_expected = settings.valid_range or (settings.span and found.mean <= 2 * settings.span.value)
-        if mean_ppb > _HIGHEST_PPB.get(settings.gas, _USUAL_HIGHEST_PPB) and not is_expected:
+        highest_ppb = _HIGHEST_PPB.get(settings.gas, _USUAL_HIGHEST_PPB)
+        if found.first_unit not in _THOUSAND_TIMES_SMALLER:
+            highest_ppb = _HIGHEST_NEAR_SOURCE_PPB.get(settings.gas, highest_ppb)
+        if mean_ppb > highest_ppb and not is_expected:
             raise _error(path, name, settings, found, "more", _THOUSAND_TIMES_SMALLER)
         if 0 < mean_ppb < _LOWEST_PPB.get(settings.gas, -math.inf) and found.count >= _LEAST_FOR_A_LOW_MEAN:
             raise _error(path, name, settings, found, "less", _THOUSAND_TIMES_LARGER)

@@ -7,7 +7,7 @@ from datetime import timedelta, timezone
 import numpy as np
 
 from aqdaq.errors import InputError
-from aqdaq.exchange.column_roles import ColumnRoles, ValueColumn
+from aqdaq.exchange.column_roles import NO_READING, ColumnRoles, ValueColumn
 from aqdaq.exchange.importing.accounting import account_for_columns, account_for_header, require_same_units
 from aqdaq.exchange.importing.external_sort import ParsedRows
 from aqdaq.exchange.importing.matching import ChannelMatcher, likely_pair, map_rank
@@ -17,12 +17,14 @@ from aqdaq.exchange.importing.summary import ChannelSummary, ImportSummary
 from aqdaq.exchange.importing.unread_columns import UnreadColumns
 from aqdaq.exchange.importing.values import ValueReader, decode
 from aqdaq.exchange.importing.wide_columns import choose_columns
+from aqdaq.exchange.substances import substance_named
 from aqdaq.exchange.tables.grids.grid import Block, quoted, quoted_list, trim
 from aqdaq.exchange.tables.numbers import is_number
 from aqdaq.exchange.tables.other_rows import OtherRows
 from aqdaq.exchange.tables.time_columns import TimeColumns
 from aqdaq.exchange.tables.times import Booleans, Integers, ParsedTimes
 from aqdaq.exchange.tables.zone_choice import ZoneChoice
+from aqdaq.metrology.arrays import Floats
 from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND
 
 _MAX_NAMES = 1000
@@ -50,7 +52,7 @@ class FileScan:
         self._end = TimeColumns(self._table, roles.end, date_order) if roles.end else None
         self.sites = SiteFilter(roles, self._options.site)
         self.odd_times = OddTimes(now)
-        self._other_rows = OtherRows(self._table, summary.left_out)
+        self._other_rows = OtherRows(self._table, summary.left_out, substance_named)
         self._channel_by_name: dict[str, str | None] = {}
         self.saw_local = False
         self.saw_zoned = False
@@ -58,8 +60,11 @@ class FileScan:
         self._extremes: list[int] = []
         account_for_header(roles, summary, self._options.skip_bad_rows)
         self._wide_columns = {}
+        self._in_other_units = {}
         if roles.substance is None:
-            self._wide_columns = choose_columns(roles, self.sites.wanted_columns(), matcher, summary)
+            chosen = choose_columns(roles, self.sites.wanted_columns(), matcher, summary)
+            self._wide_columns = {channel: columns[0] for channel, columns in chosen.items()}
+            self._in_other_units = {channel: columns[1:] for channel, columns in chosen.items()}
             self._require_matches()
         self._read_columns = self._columns_to_read()
         self._unread = UnreadColumns(roles, self._read_columns, zone)
@@ -112,10 +117,28 @@ class FileScan:
         cells = {self._table.names[source.column]: block.columns[source.column] for source in sources.values()}
         self.values.numbers.detect_decimal_mark(cells, block.lines)
         values, flags = zip(*(self.values.read(block, *source) for source in sources.items()), strict=True)
+        for channel, own_values, own_flags in zip(sources, values, flags, strict=True):
+            self._fill_from_other_units(block, channel, own_values, own_flags)
         unit_distances = np.zeros(len(block), np.int64)
         if self._roles.substance is not None:
             unit_distances = self.values.unit_distances(block, *next(iter(sources.items())))
         return ParsedRows(tuple(sources), times, lines, intervals_ms, values, flags, unit_distances)
+
+    def _fill_from_other_units(self, block: Block, channel: str, values: Floats, flags: Integers) -> None:
+        """Where a channel's column has no reading, take that of a column that gives its gas in another unit."""
+        for source in self._in_other_units.get(channel, []):
+            cells = block.columns[source.column]
+            rows = [row for row in np.flatnonzero(flags == NO_READING).tolist() if is_number(cells[row])]
+            if not rows:
+                continue
+            gaps = block.at(rows)
+            name = self._table.names[source.column]
+            self.values.numbers.detect_decimal_mark({name: gaps.columns[source.column]}, gaps.lines)
+            values[rows], flags[rows] = self.values.read(gaps, channel, source)
+            if (flags[rows] != NO_READING).any():
+                self._read_columns.update([source.column, *source.detail_columns])
+                self._summary.unused_columns.pop(self._table.label(source.column), None)
+                self._summary.channels[channel].names[source.name] = None
 
     def _count_cells_beyond(self, whole_block: Block, timed: Block) -> None:
         """Account for the cells that rows of data have to the right of the header's last column."""

@@ -27,6 +27,9 @@ _OTHER_SUBJECT = re.compile(
 # Names that often, but not always, are those of a status.
 _HINTS_AT_STATUS = re.compile(
     r"(is|in)?(excluded?|cal|calib|calibration|maintenance|error|fault|null|estado|stato|etat|mode)(code|mode|active)?"
+    r"|(is)?(ok|good|bad|used?|usable|keep|reject(ed)?|discard(ed)?|void(ed)?)(data|value)?|qf|dq"
+    r"|(code)?(qualite|qualitat|qualita|calidad|qualidade|kwaliteit|kvalitet|kvalita|laatu|jakosc|качество)(scode)?"
+    r"|geldig(heid)?|giltig|gyldig|waznosc|platnost|kennung|достоверность|有效性?|有効|状态|狀態"
 )
 _QUARTER_HOUR = 15 * MINUTE
 

@@ -15,8 +15,10 @@ from aqdaq.exchange.tables.table import InputTable
 
 def choose_columns(
     roles: ColumnRoles, columns: Sequence[ValueColumn], matcher: ChannelMatcher, summary: ImportSummary
-) -> dict[str, ValueColumn]:
+) -> dict[str, list[ValueColumn]]:
     """Return the best match among `columns` for each channel, and name the others in the summary.
+
+    Where a gas is given in several units, its other columns follow the best one, nearest unit first.
 
     Raises:
         InputError: Two columns fit a channel equally well, and do not differ in their units.
@@ -33,8 +35,9 @@ def choose_columns(
     chosen = {}
     for channel, candidates in candidates_by_channel.items():
         best_rank = min(rank for rank, _ in candidates)
-        best = _one_of(roles, [source for rank, source in candidates if rank == best_rank], channel, matcher)
-        chosen[channel] = best
+        equals = [source for rank, source in candidates if rank == best_rank]
+        chosen[channel] = _by_unit(roles, equals, channel, matcher)
+        best = chosen[channel][0]
         summary.channels[channel] = ChannelSummary(names={best.name: None})
         for _, source in candidates:
             if source is not best:
@@ -43,15 +46,17 @@ def choose_columns(
     return chosen
 
 
-def _one_of(roles: ColumnRoles, sources: list[ValueColumn], channel: str, matcher: ChannelMatcher) -> ValueColumn:
-    """Choose among equal matches: of one gas in several units, the unit that is nearest to the channel's."""
+def _by_unit(
+    roles: ColumnRoles, sources: list[ValueColumn], channel: str, matcher: ChannelMatcher
+) -> list[ValueColumn]:
+    """Sort equal matches by how near their units are to the channel's. Refuse those that share a unit."""
     if len(sources) == 1:
-        return sources[0]
+        return sources
     table = roles.table
     units = [read_unit(roles.read_unit(_unit_text(table, source)).name) or "" for source in sources]
     if all(units) and len(set(units)) == len(units) and not matcher.options.unit.get(channel):
-        distances = [matcher.unit_distance(channel, unit) for unit in units]
-        return sources[distances.index(min(distances))]
+        pairs = sorted(zip(units, sources, strict=True), key=lambda pair: matcher.unit_distance(channel, pair[0]))
+        return [source for _, source in pairs]
     names = " and ".join(f"{source.column + 1} ({quoted(source.name)})" for source in sources)
     others = " ".join(f"--ignore-column {shlex.quote(table.option_name(source.column))}" for source in sources[1:])
     raise InputError(

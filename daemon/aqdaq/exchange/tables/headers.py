@@ -29,6 +29,8 @@ _UNITS_IN_WORDS = {
     "parts per billion": "ppb",
     "parts per billion carbon": "ppbC",
     "parts per trillion": "ppt",
+    "微克/立方米": "ug/m3",
+    "毫克/立方米": "mg/m3",
 }
 
 

@@ -1,11 +1,20 @@
 """The rows of a table that are not its data. They are counted, and refused if they change what the data mean."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from aqdaq.errors import InputError
 from aqdaq.exchange.tables.grids.grid import Row, quoted, trim
-from aqdaq.exchange.tables.headers import CLOCK_NAMES, DATE_NAMES, STAMP_NAMES, keys, name_key, read_unit, units_in
+from aqdaq.exchange.tables.headers import (
+    CLOCK_NAMES,
+    DATE_NAMES,
+    STAMP_NAMES,
+    keys,
+    name_key,
+    read_unit,
+    split_unit,
+    units_in,
+)
 from aqdaq.exchange.tables.numbers import is_number
 from aqdaq.exchange.tables.table import EMPTY_ROW, REPEATED_HEADER, InputTable, LeftOut, is_data
 from aqdaq.exchange.tables.times import is_clock, is_time
@@ -18,7 +27,11 @@ _MAX_NOTES = 100
 class OtherRows:
     """Sorts out the headers, totals and notes among a table's rows, which must be given in order."""
 
-    def __init__(self, table: InputTable, left_out: LeftOut) -> None:
+    def __init__(
+        self, table: InputTable, left_out: LeftOut, substance_named: Callable[[str], object] = lambda name: None
+    ) -> None:
+        """Count in `left_out`. `substance_named` returns the substance that a name stands for, or None."""
+        self._substance_named = substance_named
         self._table = table
         self._left_out = left_out
         self._last_header_line = -1
@@ -39,6 +52,8 @@ class OtherRows:
         """
         cells = [trim(cell) for cell in row]
         reason = self._table.why_not_data(cells)
+        if is_data(_split_anew(cells)) and not is_data(cells):
+            self.require_first_table(line)
         if reason == REPEATED_HEADER:
             self._last_header_line = line
         elif reason != EMPTY_ROW and not is_data(cells):
@@ -61,6 +76,10 @@ class OtherRows:
         table = self._table
         if _resembles_header(cells, table.names):
             return line, "other columns or units"
+        if _resembles_header(_split_anew(cells), table.names):
+            return line, "another separator"
+        if renamed := self._renamed_column(cells):
+            return line, renamed
         follows_header = line == self._last_header_line + 1
         if follows_header and any(_filled(cells) == _filled(row) for row in table.subheaders):
             return line - 1, "another row of units"
@@ -73,6 +92,31 @@ class OtherRows:
             if any(titled) and site not in titled:
                 return line, "another site"
         return None
+
+    def _renamed_column(self, cells: list[str]) -> str | None:
+        """Say how a row differs, if it is a header in other words that gives a column of numbers another meaning."""
+        table = self._table
+        has_time_name = any(keys(cell).without_unit in _TIME_NAMES for cell in cells)
+        for column, (cell, name) in enumerate(zip(cells, table.names, strict=False)):
+            if not cell or not any(map(is_number, table.sample(column))):
+                continue
+            new_name, new_remark = split_unit(cell)
+            old_substance = self._substance_named(split_unit(name)[0])
+            new_substance = self._substance_named(new_name)
+            is_name = has_time_name or new_substance is not None
+            if is_name and old_substance != new_substance:
+                return f"{quoted(cell)} in place of {quoted(name)}"
+            if is_name and read_unit(new_remark) not in (None, read_unit(table.unit(column))):
+                return f"{quoted(table.label(column))} in {read_unit(new_remark)}"
+        return None
+
+
+def _split_anew(cells: list[str]) -> list[str]:
+    """Split a row that is one cell by the usual separators, as it may be of a file that has another."""
+    if not cells or any(cells[1:]) or cells[0].startswith("#"):
+        return cells
+    separator = next((sign for sign in "\t;|," if sign in cells[0]), ",")
+    return [cell.strip('" ') for cell in cells[0].split(separator)]
 
 
 def _second_header_error(table: InputTable, line: int, difference: str) -> InputError:
@@ -91,9 +135,11 @@ def data_above_header(table: InputTable, time_column: int) -> list[Row]:
     """Return the rows of data that are above the header, as when the first of two joined files is narrower."""
     timed = []
     is_below_other_header = False
-    for line, cells in table.titles:
+    for line, title in table.titles:
+        cells = _split_anew(title) if is_below_other_header else title
         if not is_data(cells):
-            is_below_other_header |= _resembles_header(cells, table.names) and _shares_a_value(cells, table.names)
+            names = _split_anew(title)
+            is_below_other_header |= _resembles_header(names, table.names) and _shares_a_value(names, table.names)
             continue
         is_row_of_other_table = is_below_other_header and (is_number(cells[0]) or any(map(is_time, cells)))
         if is_row_of_other_table or _is_timed_reading(cells, time_column):

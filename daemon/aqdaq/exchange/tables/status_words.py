@@ -14,9 +14,10 @@ def _meaning(words: str, flags: int) -> dict[str, int]:
 
 #: The words that say why there is no measurement. Loggers write them in place of the value, too.
 CAUSE_BY_WORD = {
-    **_meaning("zero", Flag.ZERO),
-    **_meaning("span", Flag.SPAN),
-    **_meaning("cal calib calibration calibrating zerospan kalibrierung калибровка", Flag.ZERO | Flag.SPAN),
+    **_meaning("zero zerocheck", Flag.ZERO),
+    **_meaning("span spancheck", Flag.SPAN),
+    **_meaning("cal calib calibr calibration calibrating zerospan zerospancheck", Flag.ZERO | Flag.SPAN),
+    **_meaning("kalibrierung kalibratie calibracion calibrazione etalonnage калибровка", Flag.ZERO | Flag.SPAN),
     **_meaning("purge", Flag.RECOVERY),
     **_meaning("maint maintenance service audit wartung", Flag.MAINTENANCE),
     **_meaning("down fault", Flag.INVALID | Flag.FAULT),
@@ -24,10 +25,12 @@ CAUSE_BY_WORD = {
 }
 #: The words that leave no doubt that a value is not valid, in a column of any name.
 VOIDING_WORDS = {*CAUSE_BY_WORD, "notvalid", "void", "voided", "rejected", "invalidated", "ungultig"}
+VOIDING_WORDS |= {"invalido", "novalido", "nonvalido", "invalide", "nonvalide", "ongeldig", "无效", "無效", "無効"}
 VOIDING_WORDS -= {"down", "service"}
 _VOIDING_REMARK = re.compile(r"\b(invalid(ated)?|not valid|voided|ungültig)\b")
 _FLAGS_BY_WORD = {
     **_meaning("valid validated ok good verified ratified provisional preliminary v na nan gultig", 0),
+    **_meaning("valido valide geldig 有效 有効", 0),
     **_meaning("sample sampling ambient measure normal", 0),
     **_meaning("suspect questionable", Flag.SUSPECT),
     **_meaning("bad error fail failed missing nodata", _INVALID),
@@ -59,7 +62,12 @@ def flags_of_word(cell: str) -> int | None:
 
 def is_voiding(cell: str) -> bool:
     """Tell whether a cell is one of `VOIDING_WORDS`, or a remark that says `invalid` or the like."""
-    return name_key(cell[:30]) in VOIDING_WORDS or bool(_VOIDING_REMARK.search(cell[:300].lower()))
+    return name_key(cell[:30]) in VOIDING_WORDS or is_voiding_remark(cell)
+
+
+def is_voiding_remark(cell: str) -> bool:
+    """Tell whether a text has `invalid` or the like among its words."""
+    return bool(_VOIDING_REMARK.search(cell[:300].lower()))
 
 
 def unnumbered_key(name: str) -> str:

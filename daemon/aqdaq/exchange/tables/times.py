@@ -36,7 +36,7 @@ _MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES.splitlines()
 ZONE_HOURS: dict[str, float] = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1}
 ZONE_HOURS |= {"cet": 1, "mez": 1, "cest": 2, "mesz": 2, "sast": 2, "hst": -10, "akst": -9, "akdt": -8, "brt": -3}
 ZONE_HOURS |= {"awst": 8, "acst": 9.5, "acdt": 10.5, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
-ZONE_HOURS |= {"pkt": 5, "hkt": 8, "sgt": 8, "jst": 9, "kst": 9}
+ZONE_HOURS |= {"pkt": 5, "hkt": 8, "sgt": 8, "jst": 9, "kst": 9, "wib": 7, "wita": 8}
 ZONE_HOURS |= {"eet": 2, "eest": 3, "msk": 3, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 
 _WORD = r"[^\W\d_]{3,9}"

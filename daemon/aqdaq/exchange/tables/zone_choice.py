@@ -18,7 +18,10 @@ _SEVERAL_ZONES = {"cst": (-6, 8, -5), "cdt": (-5, -4), "ist": (5.5, 1, 2), "ast"
 _SEVERAL_ZONES |= {"eastern standard": (-5, 10), "central standard": (-6, 9.5), "mountain standard": (-7,)}
 _SEVERAL_ZONES |= {"pacific standard": (-8,), "atlantic standard": (-4,)}
 _ONE_OF_SEVERAL = re.compile(rf"(?<![a-z/])({'|'.join(_SEVERAL_ZONES)})(?![a-z/])")
-_ZONE_IN_WORDS = re.compile(r"(eastern|central|mountain|pacific|summer) time|daylight|sommerzeit|(?<![a-z])[lp]?dst\b")
+_ZONE_IN_WORDS = re.compile(
+    r"(eastern|central|mountain|pacific|summer) time|time[ _(\[]+(eastern|central|mountain|pacific)\b"
+    r"|daylight|sommerzeit|(?<![a-z])[lp]?dst\b|мск ?[-+]\d|北京时间"
+)
 _DENIES_SUMMER_TIME = re.compile(r"\b(no|not|without|keine|ohne)\b")
 _ABBREVIATION = re.compile(r"[A-Z]{1,4}T(/[A-Z]{1,4}T)?")
 _NO_ZONE = frozenset({"LT", "LST", "DT", "START", "TEXT", "INT", "FLOAT"})
@@ -28,6 +31,7 @@ _ZONE_LABEL = re.compile(r"\W*(?:time ?zone|zeitzone|timeshift.from.utc|utc.offs
 _CAPITALS = re.compile(r"(?<![\w/])(?<!\d )(?<![AP]M )[A-Z]{3,4}(?:/[A-Z]{3,4}|[-+]\d\d?(?::?\d\d)?)?(?![\w/])")
 _ABOUT_THE_FILE = re.compile(r"(generated|exported|created|downloaded|printed|retrieved|updated)\b.*\d:\d\d")
 _ZONE_OF_TIMES = re.compile(r"\b(times?|zeit(en|angaben?)?)\b")
+_UNIVERSAL_IN_FRENCH = re.compile(r"\bheures?\W+(en )?tu\b")
 _SAY_WHICH = "Say which zone the times are in, such as --timezone"
 
 
@@ -80,6 +84,8 @@ class ZoneChoice:
             for word in _CAPITALS.findall(re.sub(r"(?<=[A-Z]{2}[TZ]) (or|oder|bzw\.) (?=[A-Z]{3})", "/", text)):
                 if word not in ("WEST", "WET") and (zone_in(word) or _names_zone(word)):
                     self.require_same(word, line)
+            if _UNIVERSAL_IN_FRENCH.search(text.lower()):
+                self.require_same("heure TU", line)
             if _ZONE_OF_TIMES.search(text.lower()) and _names_zone(text):
                 self.require_same(text, line)
 
@@ -94,6 +100,8 @@ class ZoneChoice:
                 return
             cause = f"{quoted(text)} names another zone than {self.zone} ({self.origin})."
             advice = f"{_SAY_WHICH} {_option_text(named)}."
+            if not self.is_assumed:
+                advice += " If the zone changes here, split the file."
         elif several:
             zones = [fixed_zone(round(hours * HOUR)) for hours in _SEVERAL_ZONES[several[1]]]
             if self.zone in zones:

@@ -21,6 +21,8 @@ _WITH_SUMMER_TIME = {"cet/cest": "Europe/Berlin", "mez/mesz": "Europe/Berlin", "
 _WITH_SUMMER_TIME |= {"est/edt": "America/New_York", "mst/mdt": "America/Denver", "pst/pdt": "America/Los_Angeles"}
 _WITH_SUMMER_TIME |= {"cst/cdt": "America/Chicago", "eet/eest": "Europe/Helsinki", "wet/west": "Europe/Lisbon"}
 _WITH_SUMMER_TIME |= {"aest/aedt": "Australia/Sydney", "nzst/nzdt": "Pacific/Auckland"}
+#: TU, temps universel, is too short to be known anywhere but after the word for a time.
+_OTHER_NAMES = {r"\b(heures?|dates?)[\W_]{1,3}tu\b|\bzulu\b": "utc", r"(?<![^\W_])мск\b(?! ?[-+]\d)": "msk"}
 
 
 def fixed_zone(offset_ms: int) -> tzinfo:
@@ -41,6 +43,8 @@ def offset_zone(text: str) -> tzinfo | None:
 def zone_in(text: str) -> tzinfo | None:
     """Find a zone in a header or a title: `date_gmt`, `UTC+1`, `MESZ`, `CET/CEST` or `Europe/Berlin`."""
     text = text.lower().strip()
+    for other_name, usual_name in _OTHER_NAMES.items():
+        text = re.sub(other_name, usual_name, text)
     for name in re.findall(r"[a-z]+(?:/[a-z_-]+)+", text):
         if known := _WITH_SUMMER_TIME.get(name) or _zone_names().get(name):
             return ZoneInfo(known)

@@ -209,12 +209,13 @@ class TextGrid(Grid):
             extra = any(trim(cell).strip(",;") for cell in cells[width:])
             split_number = extra and self.separator == "," and trim(cells[width - 1]) and not numbers[width - 1]
             slid = any(numbers[width:]) or bool(split_number)
-        if slid:
-            raise self.error(
-                line,
-                f"it has {len(cells)} cells where the header names {width}. Name every column, and put quotes "
-                "around a cell that holds the separator, such as a number with a decimal comma.",
-            )
+        if not slid:
+            return
+        fix = "Name every column, and put quotes around a cell that holds the separator, "
+        fix += "such as a number with a decimal comma."
+        if len(cells) < width:
+            fix = "Spaces do not show which cell is empty: write NA in it."
+        raise self.error(line, f"it has {len(cells)} cells where the header names {width}. {fix}")
 
     def _rows(self, start: int, lines: list[str], width: int) -> list[Row]:
         lines = self._unwrapped(lines)
