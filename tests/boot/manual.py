@@ -38,8 +38,8 @@ def postgres_setup(source: Path) -> str:
 
 
 def hub_setup(source: Path) -> str:
-    """Read the commands of docs/hub.md that deploy a hub."""
-    (commands,) = _shell_blocks(source / "docs/hub.md", "Deployment")
+    """Read the commands of docs/staff/hub.md that deploy a hub."""
+    (commands,) = _shell_blocks(source / "docs/staff/hub.md", "Deployment")
     return commands.replace("OPERATOR", OPERATOR)
 
 
@@ -50,4 +50,4 @@ def _section(page: Path, heading: str) -> str:
 
 
 def _shell_blocks(page: Path, heading: str) -> list[str]:
-    return re.findall(r"```sh\n(.*?)```", _section(page, heading), re.DOTALL)
+    return re.findall(r"```sh(?: root)?\n(.*?)```", _section(page, heading), re.DOTALL)

@@ -76,7 +76,7 @@ def try_watchdog(station: Station) -> None:
 
 
 def try_hub(station: Station) -> None:
-    """The hub runs on Postgres as docs/hub.md says, beside the station, and receives the station's minutes."""
+    """The hub runs on Postgres as docs/staff/hub.md says, beside the station, and receives the station's minutes."""
     machine = station.machine
     machine.root("pg_ctlcluster 15 main start")
     machine.root(f"cd {GUEST_SOURCE}\n{hub_setup(PROJECT)}", stdin="a password for ada\n")
