@@ -31,11 +31,12 @@ from aqdaq_drivers import STATES, known_models
 from aqdaq_drivers.states import describe_effect
 
 REFERENCE = Path(__file__).parents[2] / "docs/reference"
-#: Every command that reads a table has these, so they are listed once.
-_TABLE_OPTIONS = (
-    *("--timezone", "--date-order", "--repeated-hour", "--missing", "--keep", "--decimal"),
-    *("--separator", "--encoding", "--sheet"),
-)
+#: Options that many commands share are listed once.
+_OPTION_GROUPS = {
+    "EDIT": "--reason --dry-run --yes",
+    "ROWS": "--site --site-column --status-column --valid --invalid --ignore-column --accept",
+    "TABLE": "--timezone --date-order --repeated-hour --missing --keep --decimal --separator --encoding --sheet",
+}
 _API = "/api/v1/"
 _STATION_AT_HUB = "stations/{station}/"
 
@@ -46,7 +47,7 @@ def first_sentence(text):
 
 def commands():
     root = typer.main.get_command(application())
-    sections = [f"`TABLE-OPTIONS` stands for `{' '.join(_TABLE_OPTIONS)}`."]
+    sections = ["\n".join(f"- `{group}` stands for `{members}`." for group, members in _OPTION_GROUPS.items())]
     for task, names in COMMANDS_BY_TASK.items():
         lines = [line for name in names for line in _command_lines(root.commands[name], name)]
         sections.append("\n".join([f"## {task}", "", *lines]))
@@ -58,8 +59,9 @@ def _command_lines(command, words):
     if not inner_commands or command.invoke_without_command:
         options = [parameter for parameter in command.params if parameter.param_type_name == "option"]
         names = [max(option.opts, key=len) for option in options if "--config" not in option.opts]
-        if set(_TABLE_OPTIONS) <= set(names):
-            names = [*(name for name in names if name not in _TABLE_OPTIONS), "TABLE-OPTIONS"]
+        for group, members in _OPTION_GROUPS.items():
+            if set(members.split()) <= set(names):
+                names = [*(name for name in names if name not in members.split()), group]
         listed = f" `{' '.join(names)}`" if names else ""
         yield f"- **{words}**: {first_sentence(command.help)}{listed}"
     for name, inner in inner_commands.items():
@@ -100,8 +102,8 @@ def hub_routes():
 
 
 def states():
-    rows = [f"| `{name}` | {state.meaning} | {describe_effect(name).capitalize()} |" for name, state in STATES.items()]
-    return "\n".join(["| State | Meaning | Its readings are |", "|---|---|---|", *rows])
+    lines = [f"- `{name}` ({describe_effect(name)}): {state.meaning}." for name, state in STATES.items()]
+    return "\n".join(lines)
 
 
 def models():

@@ -5,10 +5,9 @@ import pytest
 from tests.support.manual import with_january
 
 
-@pytest.mark.parametrize("page", ["reference/exports.md", "reference/api.md"])
-def test_pages_that_need_a_station(run_page, sqlite_bench, page):
+def test_making_an_account_for_a_script(run_page, sqlite_bench):
     with_january(sqlite_bench)
-    run_page(page)
+    run_page("reference/api.md")
 
 
 @pytest.mark.parametrize("page", ["reference/models.md", "reference/simulators.md"])

@@ -52,9 +52,9 @@ def key_names(model):
     return {key.rpartition(".")[2] for key in keys(model)}
 
 
-def first_cells(text):
-    """Return the names in the first column of the text's tables."""
-    return names_in(" ".join(re.findall(r"^\| (`[^|]*)\|", text, re.MULTILINE)))
+def defined_in(text):
+    """Return the names that start the rows of the text's tables and the items of its lists."""
+    return names_in(" ".join(re.findall(r"^[|-] (`[^|:\n]*)[|:]", text, re.MULTILINE)))
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -86,8 +86,8 @@ def test_every_key_of_the_station_file_is_under_its_table(table):
 
 def test_the_station_files_page_names_no_key_that_does_not_exist():
     text = re.sub(r"### Limits of checks.*?\n## ", "", PAGES["station-file"], flags=re.DOTALL)
-    assert len(first_cells(text)) > 80
-    assert first_cells(text) - key_names(StationFile) == set()
+    assert len(defined_in(text)) > 80
+    assert defined_in(text) - key_names(StationFile) == set()
 
 
 def test_every_kind_of_budget_term_is_listed():
@@ -103,7 +103,7 @@ def test_the_example_of_export_codes_is_valid(tmp_path, aqdaq):
 
 def test_the_hubs_keys_are_those_of_its_file():
     # A recipient's keys are described with the station's.
-    assert first_cells(section("hub-file", "hub's file")) | {"only"} == key_names(HubFile)
+    assert defined_in(section("hub-file", "hub's file")) | {"only"} == key_names(HubFile)
 
 
 def test_a_file_of_limits_has_every_key_and_its_example_is_valid():
@@ -140,7 +140,7 @@ def test_the_drivers_example_loads():
 
 
 def test_every_flag_is_listed_with_its_value():
-    rows = re.findall(r"^\| (`[a-z0-9`, -]+`) \| ([\d, ]+) \|", PAGES["flags"], re.MULTILINE)
+    rows = re.findall(r"^- (`[a-z0-9`, -]+`) \(([\d, ]+)\): ", PAGES["flags"], re.MULTILINE)
     listed = {
         word: int(value)
         for words, values in rows
@@ -170,7 +170,7 @@ def test_every_format_that_the_import_can_name_is_listed():
 def test_every_column_of_a_file_of_checks_is_listed():
     # Only aqdaq's own export has the columns that are left out here.
     columns = {column.name for column in checks._COLUMNS} - set(check_status.STATUS_COLUMNS)
-    assert columns | {"status"} == first_cells(section("imports", "Checks"))
+    assert columns | {"status"} == defined_in(section("imports", "Checks"))
 
 
 def test_every_export_is_listed_with_the_columns_that_it_has(sqlite_bench, aqdaq):
@@ -184,8 +184,8 @@ def test_every_export_is_listed_with_the_columns_that_it_has(sqlite_bench, aqdaq
 
 
 def test_every_field_of_the_reports_is_listed():
-    monthly = first_cells(section("outputs", "monthly report"))
-    yearly = first_cells(section("outputs", "Compliance"))
+    monthly = defined_in(section("outputs", "monthly report"))
+    yearly = defined_in(section("outputs", "Compliance"))
     assert monthly == set(StampedReport.__annotations__)
     assert set(YearlyResult.__annotations__) - monthly <= yearly <= set(YearlyResult.__annotations__)
 
