@@ -7,6 +7,7 @@ from aqdaq.flags import Flag
 from aqdaq.processing.edits import Annotate
 from aqdaq.reports.review.edits import Settle, SignOff
 from aqdaq.reports.review.questions import ACTIONS
+from aqdaq.store.backup.file import make_backup
 from aqdaq.timebase import HOUR
 from tests.support.equipment import take_back
 from tests.support.review import STATION, asked, fill_march, questions, reopen, reports, sign
@@ -76,6 +77,18 @@ def test_marking_back_to_the_last_good_check_leaves_the_hours_before_it_alone(sq
     assert repr(bench.hours("no2").tolist()) == hours_before
     with bench.reader() as reader:
         assert not any(check.decision for check in reader.checks("no"))
+
+
+def test_a_restore_that_keeps_such_a_mark_keeps_the_last_good_check_too(ozone, aqdaq):
+    fill_march(ozone, ["o3"], span=lambda day: 400 if day < 10 else {10: 320, 11: 320}.get(day, 416))
+    make_backup(ozone.station.database(), ozone.station.id, ozone.folder / "before.db", ozone.now)
+    settle(ozone, "failed-check", "invalid")
+    ozone.close()
+    assert aqdaq("restore", "before.db", "--replace").status == 0
+
+    hours = ozone.configure(OZONE).hours("o3")
+    assert hours["value"][hours["start"] < ozone.at("2025-03-09T12:00")] == pytest.approx(40)
+    assert ("o3", "failed-check") not in asked(ozone)
 
 
 def test_a_mark_on_the_last_good_check_alone_takes_it_out_of_use(ozone):

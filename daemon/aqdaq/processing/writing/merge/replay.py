@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from aqdaq.errors import InputError, SignedMonthError
 from aqdaq.formatting import minute_text
@@ -16,6 +17,7 @@ from aqdaq.processing.writing.merge.measurements import copy_measured_readings, 
 from aqdaq.processing.writing.merge.sign_offs import copy_levels, missing_levels
 from aqdaq.store.changes import Change
 from aqdaq.store.db.reader import StationReader
+from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.record_kinds import RECORD_KINDS
 from aqdaq.store.records import DAEMON, Annotation
 from aqdaq.store.review_records import LevelSet
@@ -92,9 +94,20 @@ def _copy_invalid_marks(databases: Databases, change: Change, kept_marks: list[A
     ]
     if wanted:
         with databases.revision_as(change) as tx:
+            for mark in wanted:
+                _keep_acceptance_at_start(databases.newer, tx, mark)
             changes.add_annotations(tx, wanted)
         kept_marks += wanted
         databases.kept.edits += 1
+
+
+def _keep_acceptance_at_start(newer: StationReader, tx: Transaction, mark: Annotation) -> None:
+    """Keep the last good check in use, where an invalid mark starts at it. See `keep_last_good_check`."""
+    instant = (mark.channel, mark.start, mark.start + 1)
+    if any(check.decision == "accept" for check in newer.checks(*instant)):
+        for check in tx.checks(*instant):
+            if check.trusted and check.decision is None:
+                tx.put_check(replace(check, decision="accept"))
 
 
 def _copy_change(databases: Databases, checks: ChecksAndImports, change: Change, by_number: dict[int, Change]) -> None:
