@@ -88,7 +88,7 @@ def release_0_1_0() -> Path:
 def build_disk(disk: Path, release: Path) -> None:
     """Make a disk on which the source tree `release` is installed, but not yet started.
 
-    The first commands of docs/setup.md run in a chroot with no network, which is much quicker than in the guest.
+    The commands that install it run in a chroot with no network, which is much quicker than in the guest.
     """
     with tempfile.TemporaryDirectory(dir=disk.parent) as scratch:
         root = Path(scratch) / "root"

@@ -1,15 +1,18 @@
 """Takes commands from the manual, so that its pages are what is tested."""
 
 import re
+import textwrap
 from pathlib import Path
 from typing import NamedTuple
 
 #: The account of the person who looks after the station.
 OPERATOR = "olga"
+#: Stands for the station file that the reader has tried. The boot test writes its own before it starts the service.
+_MAKE_TRIAL = "mkdir -p trial\ncp config/roadside.toml trial/station.toml\n"
 
 
 class Setup(NamedTuple):
-    """The shell commands of a release's docs/setup.md."""
+    """The shell commands that install a release, and start it."""
 
     install: str
     start: str
@@ -17,23 +20,26 @@ class Setup(NamedTuple):
 
 def station_setup(source: Path) -> Setup:
     """Read the commands from a source tree. The hub needs the `postgres` extra, which is added as the page says."""
-    page = source / "docs/setup.md"
+    page = source / "docs/operator/service.md"
+    if not page.exists():
+        # Where release 0.1.0 has them.
+        page = source / "docs/setup.md"
     install, start = _shell_blocks(page, "Install it as a service")
     return Setup(
-        install=re.sub(r"(pip install .*) \.\n", r"\1 '.[postgres]'\n", install),
+        install=_MAKE_TRIAL + re.sub(r"(pip install .*) \.\n", r"\1 '.[postgres]'\n", install),
         start=start.replace("OPERATOR", OPERATOR),
     )
 
 
 def upgrade_commands(source: Path) -> str:
-    """Read the commands of docs/setup.md that upgrade a station to this source tree."""
-    (commands,) = _shell_blocks(source / "docs/setup.md", "Change or upgrade it")
+    """Read the commands that upgrade a station to this source tree."""
+    (commands,) = _shell_blocks(source / "docs/operator/upgrade.md", "Upgrade aqdaq")
     return commands
 
 
 def postgres_setup(source: Path) -> str:
-    """Read the commands of docs/setup.md that make a station's database on Postgres."""
-    (commands,) = _shell_blocks(source / "docs/setup.md", "Use Postgres")
+    """Read the commands that make a station's database on Postgres."""
+    (commands,) = _shell_blocks(source / "docs/operator/service.md", "Use Postgres")
     return commands.replace("OPERATOR", OPERATOR)
 
 
@@ -50,4 +56,5 @@ def _section(page: Path, heading: str) -> str:
 
 
 def _shell_blocks(page: Path, heading: str) -> list[str]:
-    return re.findall(r"```sh(?: root)?\n(.*?)```", _section(page, heading), re.DOTALL)
+    blocks = re.findall(r"```sh(?: root)?\n(.*?)```", _section(page, heading), re.DOTALL)
+    return [textwrap.dedent(block) for block in blocks]

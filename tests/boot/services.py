@@ -116,7 +116,7 @@ def try_postgres(station: Station) -> None:
 
 
 def try_upgrade(station: Station) -> None:
-    """A running station of release 0.1.0 is upgraded as docs/setup.md says, and keeps all its data."""
+    """A running station of release 0.1.0 is upgraded as the manual says, and keeps all its data."""
     machine = station.machine
     station.start_check("span")
     station.wait_for_sample()

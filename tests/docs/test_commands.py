@@ -1,16 +1,34 @@
 """The commands of the operator's pages, run as they are shown; and that no page's commands are left untested."""
 
 import re
+from pathlib import Path
 
 import pytest
 
 from aqdaq.cli.demo.folder import free_ports
 from aqdaq_simulators import IDEAL, switch
-from tests.support.manual import DOCS, missing_lines, with_january
+from tests.boot.manual import postgres_setup, station_setup, upgrade_commands
+from tests.support.manual import DOCS, missing_lines, read_steps, with_january
 from tests.support.running import RunningStation, wait_for
 from tests.support.stations import NOX, checks
 
 PASSWORD = "cold hands, warm cabin"
+
+
+def test_every_page_that_shows_commands_has_a_test():
+    tests = "".join(path.read_text() for path in Path(__file__).parent.glob("test_*.py"))
+    pages = [str(path.relative_to(DOCS)) for path in DOCS.glob("*/*.md") if read_steps(path.read_text())]
+    assert "operator/setup.md" in pages
+    assert [page for page in pages if f'"{page}"' not in tests] == []
+
+
+def test_the_boot_test_finds_the_commands_that_need_root():
+    assert "mkdir trial && cd trial" in (DOCS / "operator/setup.md").read_text()
+    install, start = station_setup(DOCS.parent)
+    assert install.endswith(" trial/station.toml /etc/aqdaq/station.toml\n")
+    assert "\nsystemctl enable --now aqdaq\n" in start
+    assert upgrade_commands(DOCS.parent).endswith("\nsystemctl restart aqdaq\n")
+    assert " createdb " in postgres_setup(DOCS.parent)
 
 
 def test_shown_output_may_differ_only_in_numbers_spacing_and_what_it_leaves_out():
