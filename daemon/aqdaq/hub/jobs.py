@@ -24,6 +24,7 @@ from aqdaq.store.hub.downtime import SCAN_JOB, end_of_downtime, scan_period_ms
 from aqdaq.store.hub.duplicates import DUPLICATED, duplicate_of, duplicate_text
 from aqdaq.store.hub.incoming import SILENT
 from aqdaq.store.hub.stations import RegisteredStation, put_hub_alarm, put_offline_alarms, registered_stations
+from aqdaq.store.hub.summary_lines import OpenQuestion
 from aqdaq.store.records import Alarm
 from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND, Month, floor_to, format_time
 
@@ -228,7 +229,7 @@ def _reviewed_reports(reader: StationReader, month: Month, now: int) -> list[mon
     offset = reader.utc_offset
     results = []
     for review in review_month(reader, month, now):
-        questions: list[monthly_summaries.OpenQuestion] = [
+        questions: list[OpenQuestion] = [
             {
                 "kind": question.kind,
                 "from": format_time(question.start, offset),

@@ -17,6 +17,7 @@ from aqdaq.reports.calculation.monthly import monthly_reports, stamped
 from aqdaq.reports.text import sections
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.hub import monthly_summaries
+from aqdaq.store.hub.summary_lines import Excerpt, SummaryLine
 from aqdaq.text_layout import paragraph, table
 from aqdaq.timebase import Month
 
@@ -25,7 +26,7 @@ Concern = Literal["does not conform", "no report", "low capture", "undecided", "
 CONCERNS: tuple[Concern | None, ...] = (*get_args(Concern), None)
 
 
-class MonthlyRow(monthly_summaries.SummaryLine):
+class MonthlyRow(SummaryLine):
     """One channel's month."""
 
     station: str
@@ -117,7 +118,7 @@ def current_rows(
     reports = {}
     for station in sorted(stale_stations):
         for report in station_reports(StationReader(connection, station), month, now, channels, unit):
-            excerpt = monthly_summaries.Excerpt.model_validate(report)
+            excerpt = Excerpt.model_validate(report)
             line = excerpt.line(report["revision"], "station" if report["revision"] else "hub")
             row = _row(station, str(month), report["channel"], report["unit"], line)
             rows.append(row)
@@ -180,7 +181,7 @@ def review_text(row: MonthlyRow) -> str:
 
 
 def footnotes(rows: Iterable[MonthlyRow]) -> dict[str, int]:
-    """Number each distinct list of missing kinds, so that a table of many stations spells it out only once."""
+    """Number each distinct list of missing kinds, so that a table of many stations writes it out only once."""
     lists = dict.fromkeys(sections.kind_names(row["budget_missing"]) for row in rows if row["budget_missing"])
     return {kinds: number for number, kinds in enumerate(lists, 1)}
 

@@ -9,7 +9,7 @@ from aqdaq.report_upgrade import upgraded
 from aqdaq.reports.formats import report_csv
 from aqdaq.reports.text.monthly import report_text
 from aqdaq.reports.text.summary import summarize
-from aqdaq.store.hub.monthly_summaries import Excerpt
+from aqdaq.store.hub.summary_lines import Excerpt
 from tests.support.documents import pdf_pages, read_html, read_xlsx, records, reports_of, write
 from tests.support.serviced import as_first_release_stored
 

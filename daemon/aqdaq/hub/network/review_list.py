@@ -7,7 +7,8 @@ from datetime import datetime
 from sqlalchemy import Connection
 
 from aqdaq.report_types import QuestionKind, ReviewLevel
-from aqdaq.store.hub.monthly_summaries import ChannelLine, OpenQuestion, lines_with_questions
+from aqdaq.store.hub.monthly_summaries import ChannelLine, lines_with_questions
+from aqdaq.store.hub.summary_lines import OpenQuestion
 from aqdaq.timebase import Month, months_of
 
 DEFAULT_MONTHS = 12

@@ -104,11 +104,8 @@ def _require_clean(connection: Connection, key: int, month: Month, level: Signed
     lines = {found.channel: found.line for found in monthly_summaries.station_lines(connection, key, month)}
     if not lines:
         raise AqdaqError(f"it has sent no report of {month_name(month)}.")
-    questions = [
-        f"{name} has {counted(count, 'open question')}"
-        for name, line in lines.items()
-        if (count := line.get("open_questions"))
-    ]
+    counts = {name: line.get("open_questions", 0) for name, line in lines.items()}
+    questions = [f"{name} has {counted(count, 'open question')}" for name, count in counts.items() if count]
     if questions:
         raise AqdaqError(f"{joined(questions)}. Review its month.")
 

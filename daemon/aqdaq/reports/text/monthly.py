@@ -37,7 +37,9 @@ def summary_text(reports: Sequence[MonthlyReport]) -> str:
 def report_text(reports: Sequence[StampedReport]) -> str:
     """Return the summary and the warnings; then, for one month of one station, each channel in full."""
     lines = list(_warnings(reports))
-    if len({report["station"] for report in reports}) == 1 and (sentences := list(review_sentences(reports))):
+    is_one_station = len({report["station"] for report in reports}) == 1
+    sentences = list(review_sentences(reports)) if is_one_station else []
+    if sentences:
         lines += ["", "Review"]
         for sentence in sentences:
             lines += paragraph(sentence, "- ")

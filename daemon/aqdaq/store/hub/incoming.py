@@ -17,6 +17,7 @@ from aqdaq.store.hub.incoming_hours import remove_hours, store_hours
 from aqdaq.store.hub.incoming_records import reopen_lost_sign_offs, store_records
 from aqdaq.store.hub.incoming_series import store_series, store_settings
 from aqdaq.store.hub.replica_tables import ReplicaTables, times_by_series
+from aqdaq.store.hub.summary_lines import Excerpt, StoredLine
 from aqdaq.store.replication.messages import Changes, Cursor, Divergence, RecordRow, RemovalRow, ReportRow
 from aqdaq.store.replication.progress import Checkpoint, Loss, Progress
 from aqdaq.store.review_records import LateReadings, LevelSet, QuestionSettled
@@ -285,8 +286,8 @@ def _free_report_number(tables: ReplicaTables, row: ReportRow) -> int:
     return max(row.number, (last or 0) + 1)
 
 
-def _summary_line(row: ReportRow) -> monthly_summaries.StoredLine:
+def _summary_line(row: ReportRow) -> StoredLine:
     try:
-        return monthly_summaries.Excerpt.model_validate_json(row.body).line(row.number, "station")
+        return Excerpt.model_validate_json(row.body).line(row.number, "station")
     except ValidationError as error:
         raise InputError(f"reports: one of {row.month} is malformed: {error.errors()[0]['msg']}.") from None
