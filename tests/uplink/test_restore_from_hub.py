@@ -288,7 +288,8 @@ def test_hours_of_a_diagnostic_come_back_without_minutes_and_survive_a_rebuild(o
     site.assert_equal_after_upload()
 
 
-def test_the_new_disks_imports_can_still_be_withdrawn(open_site, sqlite_hub, aqdaq):
+@pytest.mark.parametrize("withdrawn", ["before the restore", "after it"])
+def test_the_new_disks_imports_can_be_withdrawn(open_site, sqlite_hub, aqdaq, withdrawn):
     site = open_site(sqlite_hub)
     station = site.bench
     site.measure("2026-06-15T14:00", 60, 1)
@@ -300,13 +301,16 @@ def test_the_new_disks_imports_can_still_be_withdrawn(open_site, sqlite_hub, aqd
     assert aqdaq("import", "hours.csv").status == aqdaq("import-checks", "checks.csv").status == 0
     site.start()
     site.uplink.send()
-    site.restore()
-    assert station.hours("o3")["value"].tolist() == [5, 6, 1]
+    if withdrawn == "after it":
+        site.restore()
+        assert station.hours("o3")["value"].tolist() == [5, 6, 1]
 
     with station.reader() as reader:
         imports = reader.imports()
     for file_import in imports:
         station.edit(WithdrawImport(number=file_import.number, reason="another site's"))
+    if withdrawn == "before the restore":
+        site.restore()
     assert station.hours("o3")["value"].tolist() == [1]
     with station.reader() as reader:
         assert reader.checks("o3") == []

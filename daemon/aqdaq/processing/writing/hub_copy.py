@@ -13,6 +13,7 @@ from sqlalchemy import select, update
 
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
+from aqdaq.flags import Flag
 from aqdaq.metrology.averaging import Averages
 from aqdaq.processing.locked_rows import split_off
 from aqdaq.processing.rebuild import rebuild_hours_around_checks, rebuild_minutes_and_hours, time_ranges
@@ -23,12 +24,14 @@ from aqdaq.processing.writing.merge.measurements import copy_settings
 from aqdaq.processing.writing.restore import replacing_data, save_present_database
 from aqdaq.store.db import replication_schema, schema
 from aqdaq.store.db.bulk import insert_columns
+from aqdaq.store.db.change_queries import hours_replaced_by
 from aqdaq.store.db.checkpoints import has_checkpoint
 from aqdaq.store.db.notices import remove_notice
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
-from aqdaq.store.load_backup import Contents, find_contents, open_backup
+from aqdaq.store.load_backup import Contents, earlier_checks, find_contents, open_backup
 from aqdaq.store.open import read_station_data
+from aqdaq.store.records import FileImport
 from aqdaq.store.replication.history import CopyState
 from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, floor_to
 
@@ -157,6 +160,11 @@ def _keep_own_data(databases: Databases) -> None:
         for name, series in own.series.items():
             if series.unit == tx.series[name].unit:
                 _keep_purged_minutes(tx, own, name)
+        for file_import in _withdrawn_since_upload(tx, own):
+            if file_import.kind == "checks":
+                _drop_imported_checks(tx, own, file_import)
+            else:
+                _drop_imported_minutes(tx, own, file_import)
     keep_all(databases, EARLIEST)
     with databases.revision() as tx:
         _link_checks_to_imports(tx, own)
@@ -178,6 +186,46 @@ def _keep_purged_minutes(tx: Transaction, own: StationReader, name: str) -> None
         if len(missing):
             tx.put_minutes(name, missing, _NOTHING)
             rebuild_minutes_and_hours(tx, {name: (int(missing["start"][0]), int(missing["start"][-1]) + 1)})
+
+
+def _withdrawn_since_upload(copy: StationReader, own: StationReader) -> list[FileImport]:
+    """Return the imports that the hub was sent, and whose withdrawal it was not."""
+    uploaded = {(change.time, change.why) for change in copy.changes()}
+    sent = {change.number for change in own.changes() if (change.time, change.why) in uploaded}
+    return [
+        file_import
+        for file_import in own.imports()
+        if file_import.withdrawn_by and file_import.number in sent and file_import.withdrawn_by not in sent
+    ]
+
+
+def _drop_imported_checks(tx: Transaction, own: StationReader, file_import: FileImport) -> None:
+    dropped = []
+    for name in file_import.channels:
+        times = {check.time for check in earlier_checks(own, name) if check.imported_by == file_import.number}
+        times -= {check.time for check in own.checks(name)}
+        dropped += [check for check in tx.checks(name) if check.time in times]
+    for check in dropped:
+        tx.remove_check(check.channel, check.time)
+    rebuild_hours_around_checks(tx, time_ranges(dropped))
+
+
+def _drop_imported_minutes(tx: Transaction, own: StationReader, file_import: FileImport) -> None:
+    """Delete the imported minutes that the station no longer has, in the hours that the withdrawal changed."""
+    withdrawal = next(change for change in own.changes() if file_import.withdrawn_by in change.revisions)
+    ranges = {}
+    for name in own.names():
+        hours = hours_replaced_by(own, name, withdrawal.revisions)["start"]
+        for start, end in _windows(tx, name) if len(hours) else ():
+            minutes = _not_among(tx.minutes(name, start, end), own.minutes(name, start, end))
+            is_imported = minutes["flags"] & int(Flag.IMPORTED) != 0
+            minutes = minutes[is_imported & np.isin(floor_to(minutes["start"], HOUR, tx.utc_offset), hours)]
+            for month in months_with_locked_minutes(tx, name, start, end):
+                _, minutes = split_off(minutes, month, tx.utc_offset)
+            if len(minutes):
+                tx.put_minutes(name, minutes[:0], minutes["start"])
+                ranges[name] = (int(hours[0]), int(hours[-1]) + HOUR)
+    rebuild_minutes_and_hours(tx, ranges)
 
 
 def _link_checks_to_imports(tx: Transaction, own: StationReader) -> None:
