@@ -15,6 +15,7 @@ import pytest
 
 from aqdaq.hub.jobs import JobRunner
 from aqdaq.hub.network import api
+from aqdaq.hub.network.files import station_hours
 from aqdaq.hub.network.planning import read_planning
 from aqdaq.hub.network.review_list import review_list
 from aqdaq.processing.edits import AddCylinder, Annotate, ConnectCylinder
@@ -251,3 +252,17 @@ def test_planning_ranks_by_drift_and_expiry(hub, tmp_path, aqdaq):
         slow.bench.edit(Annotate(channel="o3", start=slow.bench.at("2025-04-02"), kind="adjusted", reason="span set"))
         slow.send()
         assert [entry.station for entry in planning().analyzers] == ["fast"]
+
+
+@pytest.mark.parametrize(("file_format", "table"), [("aqs", "aqs"), ("aqcsv", "aqs"), ("eea", "eea")])
+def test_a_channel_without_codes_does_not_keep_its_station_out(sqlite_hub, tmp_path, file_format, table):
+    body = f'{OZONE}\n[channels.no]\ngas = "NO"\nunit = "ppb"\n{UPLINK}{codes(1)}'
+    with closing(named_bench(tmp_path, "mixed", body)) as bench:
+        bench.now = NOW
+        for channel in ("o3", "no"):
+            bench.measure(channel, "2025-03-01T00:00", [40] * 60)
+        Uplinked(bench, sqlite_hub).send()
+    with sqlite_hub.reader("mixed") as copy:
+        part = station_hours(copy, MARCH, file_format)
+    assert part.data
+    assert f"Left out no, which has no [exports.{table}.channels.no] in the station file." in part.notes

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from aqdaq.config.exports import Exports, Kind
 from aqdaq.errors import InputError
@@ -28,6 +29,7 @@ class ExportSelection:
         notes: Collects, during the export, what the user should be told.
         uncertainty: Gives the standard uncertainty of a channel's hours in `[start, end)`, to add the column `u`.
         warnings: Those of the notes that need a person's attention even if the export is a scheduled one.
+        coded_only: A regulator's format leaves out, with a note, a channel that is not named and has no codes.
     """
 
     reader: StationReader
@@ -40,6 +42,7 @@ class ExportSelection:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     uncertainty: Callable[[str, int, int], Floats] | None = None
+    coded_only: bool = False
 
     def __post_init__(self) -> None:
         if self.unit and not concentration_unit(self.unit):
@@ -51,6 +54,14 @@ class ExportSelection:
         """Add a note that is also a warning."""
         self.notes.append(text)
         self.warnings.append(text)
+
+    def skips_uncoded(self, channel: str, table: Literal["aqs", "eea"]) -> bool:
+        """Tell whether `coded_only` leaves a channel out, and note it if so. With no codes at all, none is left out."""
+        coded = self.codes.aqs.channels if table == "aqs" else self.codes.eea.channels
+        if not self.coded_only or self.named or not coded or channel in coded:
+            return False
+        self.notes.append(f"Left out {channel}, which has no [exports.{table}.channels.{channel}] in the station file.")
+        return True
 
     def up_to_present(self, now: int) -> "ExportSelection":
         """End an open range of averages at the present, with a note if that leaves out measured data."""

@@ -146,6 +146,8 @@ def monitors(selection: ExportSelection) -> dict[str, MonitorCodes]:
     """
     found = {}
     for name in selection.with_data():
+        if selection.skips_uncoded(name, "aqs"):
+            continue
         codes = selection.codes.aqs.channels.get(name, AqsMonitor())
         substance = substance_named(selection.reader.find(name).gas or "")
         if parameter := codes.parameter or (substance and substance.aqs):

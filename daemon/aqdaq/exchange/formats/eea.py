@@ -150,6 +150,8 @@ def _point(selection: ExportSelection, name: str) -> _SamplingPoint | None:
             "the station has no EoI code. Set exports.eea.eoi_code in the station file, such as "
             'eoi_code = "ES1638A" under [exports.eea].'
         )
+    if selection.skips_uncoded(name, "eea"):
+        return None
     point = station.channels.get(name, EeaPoint())
     substance = substance_named(gas or name)
     code = point.pollutant or (substance and substance.eea)

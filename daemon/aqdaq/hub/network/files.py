@@ -70,7 +70,9 @@ def station_hours(reader: StationReader, month: Month, file_format: NetworkForma
     """Export a station's hours of a month. Raise `InputError` if it has none, or lacks a code."""
     offset = reader.utc_offset
     codes = stored_export_codes(reader)
-    selection = ExportSelection(reader, "hour", (), month.start(offset), month.end(offset), codes=codes)
+    selection = ExportSelection(
+        reader, "hour", (), month.start(offset), month.end(offset), codes=codes, coded_only=True
+    )
     stream = io.BytesIO()
     _write_part(selection, file_format, stream)
     return StationFile(stream.getvalue(), selection.notes)
@@ -92,7 +94,7 @@ def write_network_export(
         connection: The hub's database.
         names: The stations.
         kind: The kind of data.
-        channels: Of each station, export those of these channels that it has. Empty takes all.
+        channels: Of each station, export those of these channels that it has. Empty takes all that have codes.
         period: Gives `[start, end)` for a station's UTC offset in milliseconds.
         file_format: A `NetworkFormat`.
         now: Milliseconds since 1970. Open-ended averages stop there.
@@ -114,7 +116,8 @@ def write_network_export(
         if channels and not known_channels:
             raise InputError("it has none of those channels.")
         start, end = period(reader.utc_offset)
-        selection = ExportSelection(reader, kind, known_channels, start, end, codes=stored_export_codes(reader))
+        codes = stored_export_codes(reader)
+        selection = ExportSelection(reader, kind, known_channels, start, end, codes=codes, coded_only=True)
         with tempfile.TemporaryFile() as part:
             _write_part(selection.up_to_present(now), file_format, part)
             _copy_part(part, file_format, stream, is_first=not contents.included)
