@@ -223,7 +223,7 @@ def _cylinders(data: PeriodData, offset: int) -> Iterator[Finding]:
         size = _amount(data, jump.quantity, abs(disagreement.size))
         allowed = _amount(data, jump.quantity, disagreement.allowed)
         text = (
-            f"The {jump.quantity} gases {_gas_name(disagreement.old)} and {_gas_name(disagreement.new)} disagree."
+            f"The {jump.quantity} gases {_gas_names(disagreement.old, disagreement.new)} disagree."
             f" At the change, before the check of {minute_text(jump.after, offset)}, the response"
             f" {'rose' if jump.size > 0 else 'fell'} by {size}, and their certificates allow {allowed}."
             " The correlated uncertainty is widened for that."
@@ -273,6 +273,12 @@ def _amount(data: PeriodData, quantity: Quantity, size: float) -> str:
     if quantity == "span":
         return f"{100 * size:.1f} %"
     return f"{significant(size)} {data.unit}".strip()
+
+
+def _gas_names(old: Gas, new: Gas) -> str:
+    if old.id and old.id == new.id:
+        return f"{old.id} at {old.value:.6g} and {new.id} at {new.value:.6g}"
+    return f"{_gas_name(old)} and {_gas_name(new)}"
 
 
 def _gas_name(gas: Gas) -> str:
