@@ -27,7 +27,7 @@ from aqdaq.processing.equipment.current import CurrentEquipment, read_current_eq
 from aqdaq.processing.writing.writer import Writer
 from aqdaq.scheduler import Scheduler
 from aqdaq.service.alarm_monitor import AlarmMonitor
-from aqdaq.service.jobs import ALARMS, REPORTS, plan_jobs, save_edit
+from aqdaq.service.jobs import ALARMS, REPORTS, UPLINK, plan_jobs, save_edit
 from aqdaq.service.services import Services
 from aqdaq.store.db.connection import DatabaseUnavailableError
 from aqdaq.store.locks import FileLock, claim_state_dir, prepare_state_dir
@@ -235,8 +235,12 @@ class Daemon:
         _require_no_restart(self.station, new)
         await self.writer.reconfigure(new, who)
         await self.live.reconfigure(new)
+        has_new_uplink = new.file.uplink != self.station.file.uplink
         self.station = new
         plan_jobs(self.services, self.alarm_monitor, self.status)
+        if has_new_uplink:
+            # Until it hears from the station, the hub goes by the old `uplink.accept`.
+            self.jobs.run_now(UPLINK)
 
     async def _refuse(self, why: str, who: str) -> None:
         text = f"refused, so the old settings stay: {why}"

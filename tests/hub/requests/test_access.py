@@ -1,5 +1,6 @@
 """Who is refused: at each of the hub's routes, and by the station whatever the hub sends."""
 
+import asyncio
 import json
 import re
 
@@ -116,6 +117,23 @@ async def test_the_hub_refuses_on_every_route_what_the_station_does_not_accept(t
         for page, needed in (("review", "edits"), ("logbook", "edits"), ("equipment", "edits")):
             shown = await desk.call("GET", f"/stations/test-1/{page}")
             assert ("data-send" in shown.text) == (needed in accept), page
+
+
+@in_virtual_time
+async def test_a_new_accept_counts_at_once_after_a_reload_or_a_restart(tmp_path):
+    async with open_desk(tmp_path, station_file("[]")) as desk:
+        desk.station.rewrite(station_file('["checks"]'))
+        assert await desk.daemon.reload() is None
+        await sleep("2s")
+        await desk.ask("instruments/ozone/checks")
+
+        await desk.stop()
+        await sleep("70s")
+        asking = asyncio.create_task(desk.call("POST", "logbook", {"text": "hello"}))
+        await sleep("2s")
+        desk.station.rewrite(station_file('["edits"]'))
+        await desk.start()
+        assert (await asking).status_code == 202
 
 
 @in_virtual_time

@@ -134,10 +134,67 @@ async def test_an_edit_is_refused_if_its_own_data_changed_since_its_preview_and_
 async def test_two_corrections_of_one_certificate_do_not_overwrite_each_other_unseen(tmp_path):
     async with open_desk(tmp_path) as desk:
         await desk.answered(await desk.ask("cylinders", {"id": "G-1", "values": {"O3": 400}, "u": "1%"}))
-        for value in (401, 402):
-            number = await desk.ask("cylinders/amendments", {"id": "G-1", "values": {"O3": value}, "reason": "typo"})
+        for value, user in ((401, "ada"), (402, "max")):
+            body = {"id": "G-1", "values": {"O3": value}, "reason": "typo"}
+            number = await desk.ask("cylinders/amendments", body, user=user)
         assert "certificate record of G-1 has changed" in (await desk.answered(number))["reason"]
         assert (await desk.entry(number - 1))["state"] == "done"
+
+
+@in_virtual_time
+async def test_a_new_correction_is_refused_if_hours_within_it_were_marked_since_its_preview(tmp_path):
+    async with open_desk(tmp_path) as desk:
+        amendment = {"time": "2025-03-05T12:00", "span_reference": 396, "reason": "certificate"}
+        basis = (await desk.preview("channels/o3/amendments", amendment))["basis"]
+        await desk.ask(ANNOTATIONS, invalid(5))
+        entry = await desk.answered(await desk.ask(f"channels/o3/amendments?basis={basis}", amendment))
+        assert entry["state"] == "refused"
+        assert "o3 from 2025-03-05T00:00:00+01:00 to 2025-03-05T06:00:00+01:00" in entry["reason"]
+
+
+@in_virtual_time
+async def test_a_scripts_requests_build_on_each_other_while_the_station_is_down(tmp_path, hub_url):
+    async with open_desk(tmp_path, hub_url=hub_url) as desk:
+        desk.wire.is_up = False
+        before = hub_contents(desk)
+        await desk.ask(ANNOTATIONS, invalid(3))
+        assert "leaves out 1 request of yours" in (await desk.preview(ANNOTATIONS, invalid(4)))["notes"][-1]
+        await desk.ask(ANNOTATIONS, invalid(3, "04:00", "09:00"))
+        await desk.ask("cylinders", {"id": "G-1", "values": {"O3": 400}, "u": "1%"})
+
+        connection = {"id": "G-1", "instrument": "ozone"}
+        previewed = await desk.call("POST", "cylinders/connections?dry_run=true", connection)
+        assert "leaves out 3 requests of yours" in previewed.json()["detail"]
+        assert (await desk.call("POST", "cylinders/connections", connection, user="max")).status_code == 400
+        assert (await desk.call("POST", "cylinders/connections", connection | {"id": "G-2"})).status_code == 400
+        await desk.ask("cylinders/connections", connection)
+        await desk.ask("cylinders/amendments", {"id": "G-1", "values": {"O3": 401}, "reason": "typo"})
+        await desk.ask("months/2025-03/sign-offs", {"level": "verified", "reason": "review"})
+        assert hub_contents(desk) == before
+
+        desk.wire.is_up = True
+        await sleep("61s")
+        entries = [await desk.entry(number) for number in range(1, 7)]
+        assert [entry["state"] for entry in entries] == ["done"] * 6
+        assert entries[1]["effect"]["months"][0]["after"]["n"] == 744 - 9
+        await desk.assert_both_sides_equal()
+
+
+@in_virtual_time
+async def test_the_preview_of_undoing_an_import_does_not_say_that_nothing_changes(tmp_path, aqdaq):
+    async with open_desk(tmp_path) as desk:
+        await desk.stop()
+        path = tmp_path / "hours.csv"
+        path.write_text("time,o3\n2025-01-01T00:00+01:00,5\n2025-01-01T01:00+01:00,6\n")
+        assert aqdaq("import", str(path), "-c", str(desk.station.path)).status == 0
+        await desk.start()
+        await sleep("61s")
+        (change,) = await desk.changes()
+        undo = (f"revisions/{change.number}/undo", {"reason": "another site's"})
+        preview = await desk.preview(*undo)
+        assert preview["estimate"]
+        assert "all the readings or checks of an imported file" in preview["notes"][-1]
+        assert (await desk.answered(await desk.ask(*undo)))["effect"]["hours"]["o3"]["count"] == 2
 
 
 @in_virtual_time

@@ -1,17 +1,20 @@
 """Trying an edit on the hub's copy of a station's data. The transaction is always rolled back."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 from sqlalchemy import Connection
 
 from aqdaq.config.station import Station
+from aqdaq.errors import AqdaqError
 from aqdaq.metrology.averaging import Averages
 from aqdaq.processing.annotations import invalidate_minutes, validity_annotations
 from aqdaq.processing.edits import Annotate
 from aqdaq.processing.edits.base import Edit, Outcome, outcome
 from aqdaq.processing.edits.undo import UndoRevision
+from aqdaq.processing.edits.undo.contents import Contents, original_of
 from aqdaq.store.db.change_queries import hours_replaced_by
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.hub.stations import set_revision
@@ -22,6 +25,10 @@ _ESTIMATE_NOTE = (
     " the exact effect."
 )
 _VALID_NOTE = "The hub cannot foresee which excluded readings become valid, so more hours may change than are shown."
+_IMPORT_NOTE = (
+    "Caution: this withdraws, or brings back, all the readings or checks of an imported file. The hub has no list of"
+    " imports, and cannot show which hours will change. The station's answer will."
+)
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,9 @@ class _CopyTransaction(Transaction):
         return minutes
 
 
-def try_edit(connection: Connection, station: Station, edit: Edit, revision: int, now: int, who: str) -> Trial:
+def try_edit(
+    connection: Connection, station: Station, edit: Edit, revision: int, now: int, who: str, after: Sequence[Edit] = ()
+) -> Trial:
     """Apply an edit to the copy, and take it back.
 
     Args:
@@ -57,6 +66,7 @@ def try_edit(connection: Connection, station: Station, edit: Edit, revision: int
         revision: The last revision of the copy, as the hub numbers them.
         now: The present time, in milliseconds since 1970.
         who: The user.
+        after: Queued edits to apply first. Those that the copy refuses are left out.
 
     Raises:
         AqdaqError: The station would refuse it too.
@@ -65,9 +75,16 @@ def try_edit(connection: Connection, station: Station, edit: Edit, revision: int
     try:
         # The hub's own counter lags behind routine uploads, and the edit must come after all of them.
         set_revision(connection, station.id, revision)
+        for earlier in after:
+            with suppress(AqdaqError), connection.begin_nested():
+                tx = _CopyTransaction(connection, station.id, now, who, earlier.why)
+                earlier.apply(tx, station)
+                tx.finish()
         tx = _CopyTransaction(connection, station.id, now, who, edit.why)
         tx.track_means()
         result = edit.apply(tx, station)
+        if isinstance(edit, UndoRevision) and _concerns_import(tx, edit.revision):
+            return Trial(Outcome(result.revision, {}, [result.notes[0], _IMPORT_NOTE]), is_estimate=True)
         if isinstance(edit, UndoRevision) and tx.wanted_readings:
             _put_back_invalidated_hours(tx, edit.revision)
             # The further notes are about hours that the readings would have brought back.
@@ -80,6 +97,13 @@ def try_edit(connection: Connection, station: Station, edit: Edit, revision: int
     if isinstance(edit, Annotate) and edit.kind == "valid":
         notes.append(_VALID_NOTE)
     return Trial(replace(result, notes=notes), is_estimate=True)
+
+
+def _concerns_import(tx: Transaction, revision: int) -> bool:
+    """Tell whether a revision is an import, its withdrawal, or an undo of either."""
+    by_revision = {number: change for change in tx.changes() for number in change.revisions}
+    original = original_of(by_revision[revision], by_revision)
+    return not {"import", "import-withdrawn"}.isdisjoint(Contents.read(tx, original).logged)
 
 
 def _put_back_invalidated_hours(tx: Transaction, revision: int) -> None:

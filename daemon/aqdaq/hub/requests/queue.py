@@ -78,7 +78,7 @@ class StationQueue:
             uid=secrets.token_hex(16),
             asked=self._now,
             expires=self._now + lifetime_ms(action),
-            who=storable_text(user.who)[:_MAX_WHO],
+            who=_name_of(user),
             role=user.role,
             summary=storable_text(action.why)[:_MAX_SUMMARY],
             action=_as_json(action),
@@ -105,6 +105,15 @@ class StationQueue:
             # "Now" means when it was asked for, and not when the station comes to fetch it.
             return wanted.model_copy(update={"time": self.station_time()})
         return wanted
+
+    def queued_edits(self, user: User) -> list[Edit]:
+        """Return the edits that a user has asked for and the station has not answered, oldest first."""
+        queued = requests.list_requests(
+            self._connection, self._now, key=self.station.key, state="queued", limit=MAX_QUEUED
+        )
+        own = [listed.stored for listed in reversed(queued) if listed.stored.who == _name_of(user)]
+        actions = [parse_action(stored.action) for stored in own]
+        return [action for action in actions if isinstance(action, Edit)]
 
     def present_basis(self) -> Basis:
         """Return how far the hub's copy has come.
@@ -199,6 +208,10 @@ def find_request(connection: Connection, station: RegisteredStation, number: int
     if not found:
         raise HttpError(404, f"{station.name} has no request {number}. The hub keeps the newest {MAX_KEPT}.")
     return found[0]
+
+
+def _name_of(user: User) -> str:
+    return storable_text(user.who)[:_MAX_WHO]
 
 
 def _time_at_last_upload(station: RegisteredStation) -> int:

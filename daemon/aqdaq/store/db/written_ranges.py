@@ -1,9 +1,9 @@
-"""Which channels and times were written after a revision."""
+"""Which channels and times were written after a revision, other than by the `ignored` revisions."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from sqlalchemy import select, union
+from sqlalchemy import ColumnElement, and_, select, union
 
 from aqdaq.store.db import replication_schema, schema
 from aqdaq.store.db.reader import StationReader
@@ -18,11 +18,13 @@ class WrittenRange(NamedTuple):
     end: int
 
 
-def hours_written_after(reader: StationReader, revision: int) -> list[WrittenRange]:
+def hours_written_after(reader: StationReader, revision: int, ignored: Collection[int] = ()) -> list[WrittenRange]:
     """Return the runs of consecutive hours that were added, changed or deleted."""
     names = _names_by_id(reader)
     queries = [
-        select(table.c.series, table.c.start).where(table.c.station == reader.key, table.c.revision > revision)
+        select(table.c.series, table.c.start).where(
+            table.c.station == reader.key, _is_after(table.c.revision, revision, ignored)
+        )
         for table in (schema.hour, replication_schema.removal)
     ]
     runs: list[WrittenRange] = []
@@ -34,23 +36,30 @@ def hours_written_after(reader: StationReader, revision: int) -> list[WrittenRan
     return runs
 
 
-def checks_written_after(reader: StationReader, revision: int) -> Iterator[WrittenRange]:
+def checks_written_after(reader: StationReader, revision: int, ignored: Collection[int] = ()) -> Iterator[WrittenRange]:
     """Yield the instant of each check that was added, amended or removed."""
     names = _names_by_id(reader)
     for table, column in ((schema.gas_check, "revision"), (schema.gas_check_history, "replaced_by")):
-        query = select(table.c.series, table.c.time).where(table.c.station == reader.key, table.c[column] > revision)
+        query = select(table.c.series, table.c.time)
+        query = query.where(table.c.station == reader.key, _is_after(table.c[column], revision, ignored))
         for series, time in reader.connection.execute(query).all():
             yield WrittenRange(names[series], time, time + 1)
 
 
-def annotations_written_after(reader: StationReader, revision: int) -> Iterator[WrittenRange]:
+def annotations_written_after(
+    reader: StationReader, revision: int, ignored: Collection[int] = ()
+) -> Iterator[WrittenRange]:
     """Yield the range of each new annotation, other than a note."""
     names = _names_by_id(reader)
     table = schema.annotation.c
     query = select(table.series, table.start, table.stop)
-    query = query.where(table.station == reader.key, table.revision > revision, table.kind != "note")
+    query = query.where(table.station == reader.key, _is_after(table.revision, revision, ignored), table.kind != "note")
     for series, start, end in reader.connection.execute(query).all():
         yield WrittenRange(names[series], start, max(end, start + 1))
+
+
+def _is_after(column: ColumnElement[int], revision: int, ignored: Collection[int]) -> ColumnElement[bool]:
+    return and_(column > revision, column.not_in(ignored))
 
 
 def _names_by_id(reader: StationReader) -> dict[int, str]:

@@ -21,7 +21,7 @@ MAX_ANSWER_TEXT = 1000
 
 Uid = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
 _Sentence = Annotated[Text, Field(max_length=MAX_ANSWER_TEXT)]
-_BASIS = re.compile(r"([0-9]{1,12})\.([0-9a-f]{16})\.(-?[0-9]{1,15})\.([0-9]{1,12})")
+_BASIS = re.compile(r"([0-9]{1,12})\.([0-9a-f]{16})\.(-?[0-9]{1,15})\.([0-9]{1,12})(\.unseen)?")
 
 
 class Basis(Message):
@@ -34,9 +34,12 @@ class Basis(Message):
     station_time: Time
     #: What the hub added to the station's revision numbers. It changes whenever the station loses history.
     shift: RevisionNumber
+    #: The person saw no preview. Their own earlier requests then do not count as changes.
+    is_unseen: bool = False
 
     def __str__(self) -> str:
-        return f"{self.revision}.{self.mark}.{self.station_time}.{self.shift}"
+        text = f"{self.revision}.{self.mark}.{self.station_time}.{self.shift}"
+        return f"{text}.unseen" if self.is_unseen else text
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -50,7 +53,13 @@ class Basis(Message):
         if match is None:
             raise error
         try:
-            return cls(revision=int(match[1]), mark=match[2], station_time=int(match[3]), shift=int(match[4]))
+            return cls(
+                revision=int(match[1]),
+                mark=match[2],
+                station_time=int(match[3]),
+                shift=int(match[4]),
+                is_unseen=bool(match[5]),
+            )
         except ValueError:
             raise error from None
 

@@ -82,7 +82,7 @@ class _RequestedEdit(Edit):
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
         revision_before = tx.revision - 1
-        changed = staleness.changed_since(tx, self.basis)
+        changed = staleness.changed_since(tx, self.basis, tx.who)
         outcome = self.requested.apply(tx, station)
         staleness.require_no_overlap(changed, staleness.footprint_of_edit(tx, revision_before), tx.utc_offset)
         store_answer(tx, self.uid, Answer.of_edit(self.uid, outcome).model_dump_json())

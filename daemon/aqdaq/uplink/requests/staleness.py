@@ -3,6 +3,7 @@
 Both sides of the comparison are what some revisions wrote: those since the preview, and those of the edit itself.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from aqdaq.errors import AqdaqError
@@ -39,22 +40,30 @@ class Footprint:
     equipment: set[tuple[str, str]]
 
 
-def changed_since(reader: StationReader, basis: Basis) -> Footprint:
+def changed_since(reader: StationReader, basis: Basis, who: str) -> Footprint:
     """Return what has changed since a preview, other than by routine new readings. Call this before the edit.
+
+    Args:
+        reader: The station's data.
+        basis: What the hub had at the preview, or when the edit was asked for.
+        who: The edit's author. If they saw no preview, their own earlier requests are what they meant to build on.
 
     Raises:
         StaleEditError: The database is not the one that the hub had a copy of.
     """
     if not has_checkpoint(reader, basis.revision, basis.mark):
         raise StaleEditError(f"the station's database has been restored since the preview. {_ASK_AGAIN}")
+    own: set[int] = set()
+    if basis.is_unseen:
+        own = {revision.number for revision in reader.revisions(basis.revision, reader.revision) if revision.who == who}
     settled_until = basis.station_time - UNSETTLED_MS
     ranges = [
         hours._replace(end=min(hours.end, settled_until))
-        for hours in hours_written_after(reader, basis.revision)
+        for hours in hours_written_after(reader, basis.revision, own)
         if hours.start < settled_until
     ]
-    ranges += _checks_and_annotations(reader, basis.revision)
-    records = _records_after(reader, basis.revision)
+    ranges += _checks_and_annotations(reader, basis.revision, own)
+    records = _records_after(reader, basis.revision, own)
     for record in records:
         if record.kind == LateReadings.kind:
             late = LateReadings.model_validate_json(record.body)
@@ -64,7 +73,8 @@ def changed_since(reader: StationReader, basis: Basis) -> Footprint:
 
 def footprint_of_edit(reader: StationReader, revision_before: int) -> Footprint:
     """Return what an edit that has just been applied bears on. A sign-off bears on the whole month that it signs."""
-    ranges = hours_written_after(reader, revision_before) + _checks_and_annotations(reader, revision_before)
+    ranges = _span_of_each_channel(hours_written_after(reader, revision_before))
+    ranges += _checks_and_annotations(reader, revision_before)
     records = _records_after(reader, revision_before)
     for record in records:
         if record.kind == LevelSet.kind:
@@ -93,12 +103,25 @@ def require_no_overlap(changed: Footprint, edit: Footprint, utc_offset: int) -> 
                 raise StaleEditError(f"the data of {own.channel} {when} have changed since the preview. {_ASK_AGAIN}")
 
 
-def _checks_and_annotations(reader: StationReader, revision: int) -> list[WrittenRange]:
-    return [*checks_written_after(reader, revision), *annotations_written_after(reader, revision)]
+def _span_of_each_channel(runs: list[WrittenRange]) -> list[WrittenRange]:
+    """Join each channel's runs, which are in time order. A new correction skips the hours that are now invalid."""
+    spans: dict[str, WrittenRange] = {}
+    for run in runs:
+        spans[run.channel] = spans.get(run.channel, run)._replace(end=run.end)
+    return list(spans.values())
 
 
-def _records_after(reader: StationReader, revision: int) -> list[RecordRow]:
-    return records_of(reader, range(revision + 1, reader.revision + 1))
+def _checks_and_annotations(reader: StationReader, revision: int, ignored: Collection[int] = ()) -> list[WrittenRange]:
+    return [*checks_written_after(reader, revision, ignored), *annotations_written_after(reader, revision, ignored)]
+
+
+def _records_after(reader: StationReader, revision: int, ignored: Collection[int] = ()) -> list[RecordRow]:
+    records = []
+    first = revision + 1
+    for stop in [*sorted(ignored), reader.revision + 1]:
+        records += records_of(reader, range(first, stop))
+        first = stop + 1
+    return records
 
 
 def _equipment(records: list[RecordRow]) -> set[tuple[str, str]]:
