@@ -86,6 +86,14 @@ def test_cylinders_that_disagree_are_named_in_every_month_that_rests_on_one(ozon
         assert all(part in finding["text"] for part in ("old and new disagree", "rose by 4.1 %", "allow 2.8 %"))
 
 
+def test_a_cylinder_with_two_values_is_named_with_both(ozone):
+    daily_checks(ozone, "o3")
+    for day in range(1, 11):
+        time = ozone.at(f"2026-04-{day:02}T12:00")
+        ozone.edit(AmendCheck(subject="o3", time=time, span_reference=384, reason="certificate"))
+    assert any("A at 384 and A at 400 disagree" in finding["text"] for finding in report(ozone, "o3")["findings"])
+
+
 def test_failed_checks_are_named_with_the_hours_that_they_cost(ozone):
     daily_checks(ozone, "o3", np.where((DAYS >= 10) & (DAYS < 13), 300.0, 400.0))
     found = report(ozone, "o3")

@@ -66,15 +66,16 @@ function put(body, name, value) {
   body[key] = rest.length ? { ...body[key], [rest.join(".")]: value } : value;
 }
 
-function describeDryRun({ hours, notes, months }) {
-  const elements = [make("p", "", make("strong", "", describeHours(hours)))];
+function describeDryRun({ hours, notes, months, estimate }) {
+  const elements = [make("p", "", make("strong", "", describeHours(hours, estimate)))];
   if (months.length) elements.push(monthsTable(months));
   for (const note of [...notes, "Nothing is saved yet."]) elements.push(make("p", "hint", note));
   return elements;
 }
 
-function describeHours(hours) {
+function describeHours(hours, isEstimate) {
   const counts = Object.entries(hours).map(([name, { count }]) => `${count} hour${count > 1 ? "s" : ""} of ${name}`);
+  if (!counts.length && isEstimate) return "The hub cannot tell which hours this changes.";
   return counts.length ? `This changes ${counts.join(", ")}.` : "This changes no hourly mean.";
 }
 
