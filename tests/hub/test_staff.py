@@ -172,7 +172,8 @@ def test_staff_find_a_station_and_reach_its_channels_and_reports(network):
         with watched_page(browser, f"http://127.0.0.1:{port}") as (page, troubles):
             names = page.locator("tbody th")
             page.goto("/")
-            assert names.all_inner_texts() == ["gappy", "clean", "smoggy", "in-its-box"]
+            # The hub has only just started, so no station is silent yet.
+            assert names.all_inner_texts() == ["gappy", "in-its-box", "clean", "smoggy"]
             page.get_by_role("link", name="Station", exact=True).click()
             page.wait_for_url("**sort=station**")
             assert names.all_inner_texts() == ["clean", "gappy", "in-its-box", "smoggy"]

@@ -44,7 +44,8 @@ def test_the_summary_names_the_revision_the_software_and_the_cylinders_and_can_b
     assert (summary.tiles["Revision"], summary.tiles["Software"]) == ("1", f"aqdaq {__version__}")
     assert summary.row("cylinder-7") == ["span", "no2", "400 µg/m³", "4", "10", "2026-01-01", "2026-01-31"]
     assert summary.row("photometer")[:5] == ["span", "o3", "200 ppb", "2", "∞"]
-    assert summary.text.endswith("Prepared by Name Date Signature Approved by Name Date Signature")
+    # The tables of equipment follow the signatures, which so stay on the page of the results.
+    assert "Prepared by Name Date Signature Approved by Name Date Signature Cylinders" in summary.text
     # One of the month's ozone checks failed, and nobody has decided about it.
     assert summary.tiles["Status"].startswith("Provisional")
     assert "awaits a decision on a failed check" in summary.text
