@@ -10,7 +10,7 @@ import pytest
 
 from aqdaq.hub.station_status import summarize_stations
 from aqdaq.store.db.reader import station_key
-from aqdaq.store.hub.requests import has_open_requests
+from aqdaq.store.hub.requests import oldest_open_request
 from aqdaq.timebase import EARLIEST, HOUR, LATEST
 from tests.support.hub import BenchHub
 
@@ -40,7 +40,7 @@ def assert_holds(hub, hours):
         invalidated = [old for old in copy.hour_history("o3", EARLIEST, LATEST) if "leak" in old.replaced_by.why]
         assert [old.value for old in invalidated] == pytest.approx([20])
         assert "annotation" in {event.kind for event in copy.events()}
-        assert not has_open_requests(copy.connection, station_key(copy.connection, "test-1"))
+        assert oldest_open_request(copy.connection, station_key(copy.connection, "test-1")) is None
         (summary,) = summarize_stations(copy.connection, hub.now, HOUR)
     assert (summary["state"], summary["software"]) == ("well", "0.1.0")
 

@@ -22,8 +22,7 @@ from aqdaq.store.hub import duplicates
 from aqdaq.store.hub.database import HubDatabase
 from aqdaq.store.hub.history import history_page
 from aqdaq.store.hub.incoming import Replica
-from aqdaq.store.hub.requests import has_open_requests
-from aqdaq.store.hub.stations import RegisteredStation, change_station, lock_station
+from aqdaq.store.hub.stations import RegisteredStation, change_station, lock_for_upload, lock_station
 from aqdaq.store.replication.history import HistoryPage, HistoryQuery
 from aqdaq.store.replication.progress import Progress
 from aqdaq.uplink.protocol import (
@@ -79,7 +78,7 @@ def store_batch(database: HubDatabase, station_key: int, token: str, packed: byt
 
     token_hash = digest(token)
     with database.writing() as connection:
-        station, stored_progress = lock_station(connection, station_key)
+        station, stored_progress, has_requests = lock_for_upload(connection, station_key)
         _require_own_token(station, token_hash, batch.station)
 
         progress = Progress.model_validate_json(stored_progress)
@@ -93,7 +92,6 @@ def store_batch(database: HubDatabase, station_key: int, token: str, packed: byt
             if follows_cursor and batch.changes:
                 Replica(connection, station_key, station.utc_offset, progress, now).take(batch.changes)
             _note_upload(connection, station, token_hash, batch, progress, now)
-        has_requests = has_open_requests(connection, station_key)
 
     if is_refused:
         raise HttpError(409, duplicates.duplicate_text(station.name))

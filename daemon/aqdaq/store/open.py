@@ -55,12 +55,13 @@ def is_readable(connection: Connection, database: Database) -> bool:
     return version is not None
 
 
-def open_for_writing(location: Location, backups: Path | None = None) -> Database:
+def open_for_writing(location: Location, backups: Path | None = None, *, is_busy: bool = False) -> Database:
     """Open a database for writing, and create it or migrate it to this release's format.
 
     Args:
         location: The SQLite file or the Postgres URL.
         backups: The folder that gets a backup before any migration. With None, no backup is made.
+        is_busy: As for `Database`.
 
     Raises:
         InputError: A newer release wrote the database.
@@ -75,7 +76,7 @@ def open_for_writing(location: Location, backups: Path | None = None) -> Databas
             version = migrations.stored_version(connection, str(reader))
     if backups and version and version != migrations.VERSIONS[-1]:
         backup_before_migration(location, backups, version, Clock().now())
-    database = Database(location, writing=True)
+    database = Database(location, writing=True, is_busy=is_busy)
     try:
         if version != migrations.VERSIONS[-1]:
             with database.begin() as connection:

@@ -1,5 +1,7 @@
 import sqlite3
+import time
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import psycopg
@@ -13,7 +15,7 @@ from aqdaq.errors import InputError
 from aqdaq.processing.edits import Annotate
 from aqdaq.store import open
 from aqdaq.store.db import accounts, raw_readings, replication_schema, schema
-from aqdaq.store.db.connection import WAL_LIMIT_BYTES, DatabaseUnavailableError
+from aqdaq.store.db.connection import WAL_LIMIT_BYTES, Database, DatabaseUnavailableError
 from aqdaq.store.migrations import VERSION_TABLE
 from aqdaq.store.open import open_for_writing, read_station_data
 from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, SECOND, Month
@@ -153,3 +155,16 @@ def test_a_lock_on_postgres_is_reported_like_one_on_sqlite(tmp_path, postgres, m
         outsider.execute("LOCK TABLE reading")
         with pytest.raises(DatabaseUnavailableError, match="lock"):
             bench.measure("o3", "2026-01-05T10:00", [52])
+
+
+def test_a_busy_database_replaces_a_connection_that_the_server_dropped_while_it_was_idle(postgres, monkeypatch):
+    url = postgres.new_database()
+    with closing(Database(url, writing=True, is_busy=True)) as busy, closing(Database(url, writing=True)) as other:
+        with busy.begin() as connection:
+            first = connection.scalar(text("SELECT pg_backend_pid()"))
+        with other.begin() as connection:
+            connection.execute(text(f"SELECT pg_terminate_backend({first}, 10000)"))
+        a_minute_later = time.monotonic() + 60
+        monkeypatch.setattr("aqdaq.store.db.connection.time", SimpleNamespace(monotonic=lambda: a_minute_later))
+        with busy.begin() as connection:
+            assert connection.scalar(text("SELECT pg_backend_pid()")) != first

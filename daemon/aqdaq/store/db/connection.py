@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,6 +20,9 @@ Location = Path | str
 #: How long a statement waits for a lock that another program holds.
 BUSY_TIMEOUT_S = 5
 WAL_LIMIT_BYTES = 16 << 20
+#: No server restarts in less time than this.
+_PING_AFTER_S = 0.05
+_LAST_USED = "last_used_s"
 # Without these timeouts, a Postgres that vanishes without closing the connection blocks the writer for 15 minutes.
 _POSTGRES_DEFAULTS = {
     "connect_timeout": "10",
@@ -51,11 +55,14 @@ class DatabaseDamagedError(AqdaqError):
 class Database:
     """One database, opened either to read or to write. It connects at the first `begin`."""
 
-    def __init__(self, location: Location | None, *, writing: bool) -> None:
-        """Prepare the engine. With no `location`, use an empty SQLite database in memory."""
+    def __init__(self, location: Location | None, *, writing: bool, is_busy: bool = False) -> None:
+        """Prepare the engine. With no `location`, use an empty SQLite database in memory.
+
+        `is_busy` says that transactions may follow each other without a pause, as at a hub.
+        """
         self.location = location
         if isinstance(location, str):
-            self.engine = _postgres_engine(location, writing)
+            self.engine = _postgres_engine(location, writing, is_busy)
         else:
             self.engine = _sqlite_engine(location, writing)
 
@@ -154,7 +161,7 @@ _WRITER_PRAGMAS = (
 _READER_PRAGMAS = ("cache_size=-256",)
 
 
-def _postgres_engine(address: str, writing: bool) -> Engine:
+def _postgres_engine(address: str, writing: bool, is_busy: bool) -> Engine:
     try:
         url = make_url(address).set(drivername="postgresql+psycopg")
     except (exc.ArgumentError, ValueError):
@@ -164,8 +171,34 @@ def _postgres_engine(address: str, writing: bool) -> Engine:
     if not writing:
         options = {"isolation_level": "REPEATABLE READ", "execution_options": {"postgresql_readonly": True}}
     try:
-        return create_engine(url, pool_pre_ping=True, **options)
+        engine = create_engine(url, pool_pre_ping=not is_busy, **options)
     except ImportError:
         raise InputError(
             "storage.url: Postgres needs the `postgres` extra. In aqdaq's folder, run: pip install '.[postgres]'"
         ) from None
+    if is_busy:
+        _ping_idle_connections(engine)
+    return engine
+
+
+def _ping_idle_connections(engine: Engine) -> None:
+    """Replace a pooled connection that the server has dropped, before it is used.
+
+    SQLAlchemy's `pool_pre_ping` would also test one that has only just been used, which costs a busy hub a round trip
+    for every batch.
+    """
+
+    @event.listens_for(engine, "checkin")
+    def note_last_use(_: Any, record: Any) -> None:
+        record.info[_LAST_USED] = time.monotonic()
+
+    @event.listens_for(engine, "checkout")
+    def ping(connection: Any, record: Any, _: Any) -> None:
+        last_used_s = record.info.get(_LAST_USED)
+        if last_used_s is None or time.monotonic() - last_used_s < _PING_AFTER_S:
+            return
+        try:
+            engine.dialect.do_ping(connection)
+        except engine.dialect.loaded_dbapi.Error as error:
+            # The pool then drops all its connections, and makes a new one.
+            raise exc.InvalidatePoolError from error

@@ -47,7 +47,7 @@ class HubDatabase:
             self._refuse_station_database()
             with self._layout_lock():
                 backups = location.parent / "backups" if isinstance(location, Path) else None
-                self._writer = stack.enter_context(closing(open_for_writing(location, backups)))
+                self._writer = stack.enter_context(closing(open_for_writing(location, backups, is_busy=True)))
                 # The reader closes first: the last connection to close is the one that folds the log into the file.
                 stack.callback(self._reader.close)
                 if isinstance(location, str):

@@ -72,6 +72,9 @@ def put_lines(connection: Connection, key: int, lines: Mapping[tuple[str, int], 
 
 def mark_changed(connection: Connection, key: int, months: Collection[str], time: int) -> None:
     """Mark a station's months as out of date since `time`."""
+    if not months:
+        # As for most batches. Building the statement would be a twentieth of their cost.
+        return
     # `changed` must exceed `reported` even if the clock has been put back.
     changed = case((_month.reported < time, time), else_=_month.reported + 1)
     _update_months(connection, key, months, changed=changed)

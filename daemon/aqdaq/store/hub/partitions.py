@@ -1,12 +1,13 @@
 """A hub's tables in Postgres: the large ones are partitioned by time and, with Citus, all are sharded by station."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from sqlalchemy import Connection, Table, text
 
 from aqdaq.store.db import replication_schema, schema
-from aqdaq.timebase import Month
+from aqdaq.timebase import DAY, Month
 
 #: Every table that holds stations' rows. With Citus, all the rows of one station lie on one worker.
 DISTRIBUTED = [table for table in schema.metadata.sorted_tables if "station" in table.c]
@@ -54,8 +55,13 @@ def has_citus(connection: Connection) -> bool:
 
 def partitions_of(table: Table, times: Iterable[int]) -> set[Partition]:
     """Return the partitions of a table that hold these times. Their edges are in UTC."""
-    months = {Month.of(time, 0) for time in times}
-    return {_partition_of(table, month) for month in months}
+    return {_partition_of_day(table, time // DAY) for time in times}
+
+
+@lru_cache(maxsize=256)
+def _partition_of_day(table: Table, day: int) -> Partition:
+    """Cached, because every batch asks, and nearly all about today."""
+    return _partition_of(table, Month.of(day * DAY, 0))
 
 
 def add_partition(connection: Connection, partition: Partition) -> None:

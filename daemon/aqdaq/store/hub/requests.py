@@ -13,7 +13,6 @@ RequestState = Literal["queued", "done", "refused", "expired"]
 
 _column = request.c
 _OLDEST_OPEN = select(request).where(_column.station == bindparam("key"), _column.is_open).order_by(_column.number)
-_ANY_OPEN = select(_column.number).where(_column.station == bindparam("key"), _column.is_open).limit(1)
 
 
 @dataclass(frozen=True)
@@ -82,11 +81,6 @@ def count_queued(connection: Connection, key: int) -> int:
     """Count a station's requests that are stored as queued."""
     query = select(func.count()).select_from(request).filter_by(station=key, state="queued")
     return connection.execute(query).scalar_one()
-
-
-def has_open_requests(connection: Connection, key: int) -> bool:
-    """Tell whether the station has any request to answer."""
-    return connection.scalar(_ANY_OPEN, {"key": key}) is not None
 
 
 def oldest_open_request(connection: Connection, key: int) -> StoredRequest | None:

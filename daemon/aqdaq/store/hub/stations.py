@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from sqlalchemy import Connection, Select, bindparam, exc, insert, select, update
+from sqlalchemy import Connection, Select, bindparam, exc, exists, insert, select, update
 
 from aqdaq.errors import InputError, UnknownNameError
 from aqdaq.store.db import schema
 from aqdaq.store.db.bulk import insert_columns
 from aqdaq.store.db.reader import station_key, station_names
-from aqdaq.store.db.replication_schema import member
+from aqdaq.store.db.replication_schema import member, request
 from aqdaq.store.records import Alarm
 
 
@@ -57,6 +57,8 @@ _ALL: Select[*tuple[Any, ...]] = select(
 ).join_from(member, schema.station, _station.id == _member.station)
 _ONE = _ALL.where(_member.station == bindparam("key"))
 _ONE_FOR_UPDATE = _ONE.add_columns(_member.progress).with_for_update(of=member)
+_HAS_OPEN_REQUESTS = exists().where(request.c.station == bindparam("key"), request.c.is_open)
+_ONE_FOR_UPLOAD = _ONE_FOR_UPDATE.add_columns(_HAS_OPEN_REQUESTS)
 _CHANGE = update(member).where(_member.station == bindparam("key"))
 
 
@@ -86,6 +88,12 @@ def lock_station(connection: Connection, key: int) -> tuple[RegisteredStation, s
     """Lock a station's row until the transaction ends. Return the station, and its `Progress` as JSON."""
     *fields, progress = connection.execute(_ONE_FOR_UPDATE, {"key": key}).one()
     return RegisteredStation(*fields), progress
+
+
+def lock_for_upload(connection: Connection, key: int) -> tuple[RegisteredStation, str, bool]:
+    """Do as `lock_station`, and in the same round trip find out whether the station has a request to answer."""
+    *fields, progress, has_requests = connection.execute(_ONE_FOR_UPLOAD, {"key": key}).one()
+    return RegisteredStation(*fields), progress, bool(has_requests)
 
 
 def register_station(connection: Connection, name: str, now: int) -> int:
