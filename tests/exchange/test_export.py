@@ -10,7 +10,7 @@ import openpyxl
 import pandas
 import pytest
 
-from aqdaq.cli.commands import export as command
+from aqdaq.cli import export_options
 from aqdaq.config import exports
 from aqdaq.errors import AqdaqError
 from aqdaq.exchange.exporting import selection, sheet
@@ -293,4 +293,4 @@ def test_regulators_get_five_decimals_rounded_half_away_from_zero(value, text):
 
 
 def test_the_command_offers_what_the_station_file_does():
-    assert (command.Kind, command.Format) == (exports.Kind, exports.Format)
+    assert (export_options.Kind, export_options.Format) == (exports.Kind, exports.Format)

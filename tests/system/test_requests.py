@@ -8,7 +8,6 @@ from playwright.sync_api import expect
 
 from aqdaq.clock import Clock
 from aqdaq.config import load_station
-from aqdaq.processing.request_policy import request_policy
 from aqdaq.processing.settings_history import open_store
 from aqdaq.store.open import read_station_data
 from tests.support.bench import Bench
@@ -51,11 +50,11 @@ def network(tmp_path, aqdaq):
 
         def has_caught_up():
             with suppress(httpx.TransportError):
-                (summary,) = client.get("/api/v1/stations").json()
-                return summary["state"] in ("well", "alarm") and hub.ask("test-1", request_policy).accept
+                client.headers["X-CSRF-Token"] = client.get("/api/v1/session").json()["csrf_token"]
+                # The list of stations would not do: an alarm there hides that the first upload is unfinished.
+                return client.post(f"{API}channels/o3/annotations?dry_run=true", json=invalid(1)).status_code == 200
 
         wait_for(has_caught_up, "the station's data")
-        client.headers["X-CSRF-Token"] = client.get("/api/v1/session").json()["csrf_token"]
         yield hub, station, client
 
 
