@@ -13,6 +13,7 @@ from aqdaq.store.db.replication_schema import request as request_table
 from aqdaq.uplink.protocol import pack
 from aqdaq.uplink.requests.messages import REQUESTS_PATH
 from tests.support.requests import API, invalid, open_desk, station_file
+from tests.support.routes import walk_routes
 from tests.support.virtual import in_virtual_time, sleep
 
 REASON = {"reason": "a test"}
@@ -41,13 +42,6 @@ PUBLIC = ("/healthz", "/login", "/logout")
 def all_routes(desk):
     """The method and a path of every route in the hub's own table."""
 
-    def walk(routes, prefix=""):
-        for route in routes:
-            if inner := getattr(route, "original_router", None):
-                yield from walk(inner.routes, prefix + route.include_context.prefix)
-            else:
-                yield from ((method, prefix + route.path) for method in route.methods)
-
     def fill(path):
         name = "ozone" if "/instruments/" in path else "o3"
         values = {"station": "test-1", "name": name, "month": "2025-03", "months": "2025-03"}
@@ -55,7 +49,7 @@ def all_routes(desk):
 
     now = desk.hub_clock.now
     app = hub_app(desk.hub.settings, desk.hub.network, BatchReceiver(desk.hub.network, now, 1), now)
-    return sorted({(method, fill(path)) for method, path in walk(app.routes) if path not in PUBLIC})
+    return sorted({(method, fill(path)) for method, path in walk_routes(app.routes) if path not in PUBLIC})
 
 
 def stored_requests(desk):

@@ -10,6 +10,7 @@ from aqdaq.auth.hashing import digest
 from aqdaq.web.common.station_state import StationState
 from aqdaq.web.pages.station import console_app
 from tests.support.console import Console, fill_january, hashed_password, log_in
+from tests.support.routes import walk_routes
 
 OPEN_TO_STRANGERS = {("GET", "/healthz"), ("HEAD", "/healthz"), ("GET", "/login"), ("POST", "/login")}
 NOTE = {"text": "changed the filter"}
@@ -25,19 +26,12 @@ def console(tmp_path_factory):
 def routes(console):
     """The method and a path of every route that the console has, whether the API's description lists it or not."""
 
-    def walk(routes, prefix=""):
-        for route in routes:
-            if inner := getattr(route, "original_router", None):
-                yield from walk(inner.routes, prefix + route.include_context.prefix)
-            else:
-                yield from ((method, prefix + route.path) for method in route.methods)
-
     def fill(path):
         name = "ozone" if "/instruments/" in path else "console.js" if "/static/" in path else "o3"
         return re.sub(r"\{months?\}", "2025-01", path).replace("{name}", name)
 
     app = console_app(StationState(console.daemon), console.daemon.station.file.web)
-    found = set(walk(app.routes))
+    found = set(walk_routes(app.routes))
     described = {(method.upper(), path) for path, methods in app.openapi()["paths"].items() for method in methods}
     assert found > described | {("GET", "/review"), ("GET", "/openapi.json")}
     return sorted((method, fill(path)) for method, path in found)
