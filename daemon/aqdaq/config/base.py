@@ -118,6 +118,9 @@ def _parse_date(day: Any) -> date:
 
 
 Date = Annotated[date, BeforeValidator(_parse_date)]
+#: In degrees north and east.
+Latitude = Annotated[float, Field(ge=-90, le=90)]
+Longitude = Annotated[float, Field(ge=-180, le=180)]
 
 
 def read_settings(model: type[Model], path: Path) -> Model:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from aqdaq.config.base import Date, Name, Section, SettingError
+from aqdaq.config.base import Date, Latitude, Longitude, Name, Section, SettingError
 from aqdaq.errors import InputError, suggest
 from aqdaq.metrology.units import UNITS, concentration_unit
 
@@ -73,8 +73,8 @@ class Aqs(Section):
     site: Annotated[str, _code(r"(\d\d|TT)-\w{3}-\d{4}", 'state, county and site, such as "06-059-0007"')] | None = None
     agency: Annotated[str, _code(r"\d{3,4}", 'an agency code, such as "0660"')] | None = None
     country: Annotated[str, _code(r"\d{3}", 'a country code of 3 digits, such as "840"')] = "840"
-    latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
-    longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
+    latitude: Latitude | None = None
+    longitude: Longitude | None = None
     elevation: Annotated[float, Field(ge=-500, le=9000)] | None = None
     channels: Annotated[dict[Name, AqsMonitor], Field(max_length=1000)] = {}
 

@@ -11,7 +11,17 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from aqdaq.config.alarms import Alarms
 from aqdaq.config.backup import Backup
-from aqdaq.config.base import Label, Name, PathText, Section, SettingError, error_at_key, validate_settings
+from aqdaq.config.base import (
+    Label,
+    Latitude,
+    Longitude,
+    Name,
+    PathText,
+    Section,
+    SettingError,
+    error_at_key,
+    validate_settings,
+)
 from aqdaq.config.budget import check_logged_influences
 from aqdaq.config.channels import Averaging, Channel, ChannelSettings
 from aqdaq.config.cross_checks import check_consistency, check_limits
@@ -27,9 +37,6 @@ from aqdaq.errors import InputError
 from aqdaq.timebase import parse_offset
 
 ReportFormat = Literal["text", "json", "csv", "html", "pdf", "xlsx"]
-#: In degrees north and east.
-Latitude = Annotated[float, Field(ge=-90, le=90)]
-Longitude = Annotated[float, Field(ge=-180, le=180)]
 
 
 def _offset(text: Any) -> int:

@@ -4,9 +4,8 @@ from typing import Annotated, ClassVar
 
 from pydantic import Field
 
-from aqdaq.config.base import Date, Label, Name
+from aqdaq.config.base import Date, Label, Latitude, Longitude, Name
 from aqdaq.config.exports import Aqs, Eea
-from aqdaq.config.station import Latitude, Longitude
 from aqdaq.store.station_records import RecordBody
 
 
