@@ -6,7 +6,7 @@ from collections.abc import Callable
 from aqdaq.errors import InputError
 from aqdaq.exchange.column_roles import ColumnRoles, Stamp
 from aqdaq.exchange.tables.grids.grid import quoted_list
-from aqdaq.exchange.tables.headers import CLOCK_NAMES, DATE_NAMES, STAMP_NAMES, keys, name_words
+from aqdaq.exchange.tables.headers import CLOCK_NAMES, TIME_NAMES, keys, name_words
 from aqdaq.exchange.tables.table import InputTable
 from aqdaq.exchange.tables.times import ZONE_HOURS, is_clock, is_time
 
@@ -21,12 +21,11 @@ _CALENDAR = (
     ("hour", "hr", "stunde", "hh", "hora"),
     ("minute", "min"),
 )
-_TIME_NAMES = DATE_NAMES | CLOCK_NAMES | STAMP_NAMES
 
 
 def is_time_key(key: str) -> bool:
     """Tell whether a column's lookup key is a usual name for a time, a start or an end."""
-    return key in _TIME_NAMES or bool(_START.fullmatch(key) or _END.fullmatch(key))
+    return key in TIME_NAMES or bool(_START.fullmatch(key) or _END.fullmatch(key))
 
 
 def time_roles(table: InputTable, chosen: list[int], is_known_name: Callable[[str], bool]) -> ColumnRoles:
@@ -97,7 +96,7 @@ def _is_time_with_zone(table: InputTable, column: int) -> bool:
     if table.own_zone([column]) is None:
         return False
     words = [word for word in name_words(table.names[column]) if word not in ZONE_HOURS and not word.isdigit()]
-    return not words or re.sub("utc$|^utc", "", "".join(words)) in _TIME_NAMES
+    return not words or re.sub("utc$|^utc", "", "".join(words)) in TIME_NAMES
 
 
 def _time_among(table: InputTable, columns: list[int], shared: list[int], known: set[int]) -> list[int]:

@@ -13,6 +13,7 @@ CLOCK_NAMES = frozenset(
 )
 STAMP_NAMES = frozenset({"datetime", "timestamp", "dateandtime", "datumzeit", "zeitstempel", "zeitpunkt", "ts", "utc"})
 STAMP_NAMES |= {"datumuhrzeit", "датаивремя", "датавремя"}
+TIME_NAMES = DATE_NAMES | CLOCK_NAMES | STAMP_NAMES
 
 _AT_TEMPERATURE = r"[\s,(]*(?:at|bei|при|@)? ?(\d\d?) ?°? ?[cс]\b\)?"
 # Whatever looks like a unit of concentration, also one that does not convert.

@@ -5,21 +5,11 @@ from collections.abc import Callable, Sequence
 
 from aqdaq.errors import InputError
 from aqdaq.exchange.tables.grids.grid import Row, quoted, trim
-from aqdaq.exchange.tables.headers import (
-    CLOCK_NAMES,
-    DATE_NAMES,
-    STAMP_NAMES,
-    keys,
-    name_key,
-    read_unit,
-    split_unit,
-    units_in,
-)
+from aqdaq.exchange.tables.headers import TIME_NAMES, keys, name_key, read_unit, split_unit, units_in
 from aqdaq.exchange.tables.numbers import is_number
 from aqdaq.exchange.tables.table import EMPTY_ROW, REPEATED_HEADER, InputTable, LeftOut, is_data
 from aqdaq.exchange.tables.times import is_clock, is_time
 
-_TIME_NAMES = DATE_NAMES | CLOCK_NAMES | STAMP_NAMES
 _SITE_TITLE = re.compile(r"\W*(?:site|station|location|messstelle|станция)(?: name| id| code)?\s*[:=]\W*(.+)")
 _MAX_NOTES = 100
 
@@ -96,7 +86,7 @@ class OtherRows:
     def _renamed_column(self, cells: list[str]) -> str | None:
         """Say how a row differs, if it is a header in other words that gives a column of numbers another meaning."""
         table = self._table
-        has_time_name = any(keys(cell).without_unit in _TIME_NAMES for cell in cells)
+        has_time_name = any(keys(cell).without_unit in TIME_NAMES for cell in cells)
         for column, (cell, name) in enumerate(zip(cells, table.names, strict=False)):
             if not cell or not any(map(is_number, table.sample(column))):
                 continue
@@ -159,7 +149,7 @@ def _resembles_header(cells: Sequence[str], names: Sequence[str]) -> bool:
     """Tell whether a row of words has several cells, among them a time's name or most of the header's names."""
     own = {keys(cell).without_unit for cell in cells} - {""}
     header = {keys(name).without_unit for name in names} - {""}
-    if own & header & _TIME_NAMES:
+    if own & header & TIME_NAMES:
         return len(own) > 1
     return bool(own) and (own == header or len(own & header) > max(len(header) // 2, 1))
 
