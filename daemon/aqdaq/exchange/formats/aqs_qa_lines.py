@@ -10,7 +10,7 @@ from aqdaq.exchange.tables.grids.derived import DerivedGrid
 from aqdaq.exchange.tables.grids.grid import Grid, Row, quoted, trim
 from aqdaq.exchange.tables.headers import name_key
 from aqdaq.exchange.tables.numbers import is_number
-from aqdaq.exchange.tables.table import EMPTY_ROW, InputTable, LeftOut
+from aqdaq.exchange.tables.table import EMPTY_ROW, NOTE_ROW, InputTable, LeftOut
 
 _ACTIONS = ("i", "u", "d")
 _NAMES = ["time", "channel", "unit", "zero", "span_reference", "span", "qc", "qc_reference"]
@@ -127,7 +127,7 @@ def _why_left_out(grid: Grid, line: int, cells: list[str]) -> str | None:
     if not any(cells):
         return EMPTY_ROW
     if cells[0].startswith("#") or not any(map(is_number, cells)):
-        return "rows of notes"
+        return NOTE_ROW
     if name_key(cells[0]) == "qa" and name_key(cells[1]) in _ACTIONS:
         return None if kind in _NUMBERS_BY_KIND else "QA lines of other assessments"
     if kind in _NUMBERS_BY_KIND:

@@ -23,7 +23,7 @@ from aqdaq.exchange.tables.grids.grid import Grid, Row, quoted, quoted_list, tri
 from aqdaq.exchange.tables.headers import CLOCK_NAMES, name_key, read_unit, split_unit
 from aqdaq.exchange.tables.numbers import is_number
 from aqdaq.exchange.tables.other_rows import OtherRows
-from aqdaq.exchange.tables.table import EMPTY_ROW, InputTable, LeftOut
+from aqdaq.exchange.tables.table import EMPTY_ROW, NOTE_ROW, InputTable, LeftOut
 from aqdaq.exchange.tables.times import is_clock, is_time
 from aqdaq.exchange.tables.zones import zone_in
 
@@ -228,7 +228,7 @@ class _LongForm:
     def _other_row(self, line: int, cells: list[str]) -> Iterator[Row]:
         """Account for a row that is no day. A note is handed on, as it may state a unit or a zone."""
         reason = self.days.why_not_data(cells) or EMPTY_ROW
-        if reason == "rows of notes":
+        if reason == NOTE_ROW:
             yield line, [" ".join(cells).strip()]
         else:
             self.account.leave_out_row(reason, line)

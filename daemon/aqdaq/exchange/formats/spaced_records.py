@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from aqdaq.exchange.column_roles import LayoutAccount
 from aqdaq.exchange.tables.grids.grid import Grid, Row
 from aqdaq.exchange.tables.numbers import is_number
+from aqdaq.exchange.tables.table import NOTE_ROW
 
 _PUNCTUATION = re.compile('[,;"“”\x1a\ufeff]')
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
@@ -50,7 +51,7 @@ def leave_out_or_refuse(grid: Grid, row: Row, cause: str, account: LayoutAccount
     line, words = row
     may_be_data = words[0][0].isdigit() or 2 * sum(map(is_number, words)) > len(words)
     if not may_be_data or words[0].startswith("#"):
-        account.leave_out_row("rows of notes", line)
+        account.leave_out_row(NOTE_ROW, line)
     elif skip_bad_rows:
         account.leave_out_row("rows that are damaged", line)
     else:

@@ -15,7 +15,7 @@ from aqdaq.exchange.substances import substance_named
 from aqdaq.exchange.tables.grids.derived import DerivedGrid
 from aqdaq.exchange.tables.grids.grid import MAX_COLUMNS, Grid, Row, quoted
 from aqdaq.exchange.tables.headers import read_unit
-from aqdaq.exchange.tables.table import InputTable
+from aqdaq.exchange.tables.table import NOTE_ROW, REPEATED_HEADER, InputTable
 from aqdaq.flags import Flag
 
 _RECORD = re.compile(r'^\W*\d\d?:\d\d(?::\d\d)?([\s,;"]+)\d\d-\d\d(-\d\d)?(?![-\d])')
@@ -190,7 +190,7 @@ class _Log:
             if line < self.first_line:
                 continue
             if dump_date:
-                self.account.leave_out_row("rows of notes", line)
+                self.account.leave_out_row(NOTE_ROW, line)
             elif record := self._record(line, words, text):
                 day = self._day(line, words[1], dumped)
                 if day is None:
@@ -207,7 +207,7 @@ class _Log:
         if _is_header(words):
             if words != self.header:
                 raise self.grid.error(line, "a header with other columns starts here. Split the file at this line.")
-            self.account.leave_out_row("rows that repeat the header", line)
+            self.account.leave_out_row(REPEATED_HEADER, line)
             return None
         record = _Record.of(words)
         is_whole = _RECORD.search(text) and len(record.values) == len(self.first.values)

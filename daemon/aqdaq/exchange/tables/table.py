@@ -27,6 +27,7 @@ ZONE_NAMES = ("timezone", "tz", "zeitzone")
 #: The reason for leaving out an empty row. It is the only one that the user is not told.
 EMPTY_ROW = "empty rows"
 REPEATED_HEADER = "rows that repeat the header"
+NOTE_ROW = "rows of notes"
 
 
 def header_scorer(is_known: Callable[[str], bool]) -> HeaderScore:
@@ -235,7 +236,7 @@ class InputTable:
             return "rows of totals"
         is_lone_text = len(filled) == 1 and len(self.names) > 1 and not is_missing(filled[0])
         if is_lone_text or _COMMENT.match(filled[0]):
-            return "rows of notes"
+            return NOTE_ROW
         return None
 
     def _repeats_title_or_subheader(self, filled: list[str]) -> bool:
