@@ -21,16 +21,21 @@ from aqdaq.timebase import EARLIEST, HOUR, LATEST, format_time
 MAX_REASON = 2000
 
 
-def check_reason(reason: str) -> str:
-    """Return the reason for a change without the white space around it.
+def check_length(text: str, refusal: str) -> str:
+    """Return a person's text without the white space around it.
 
     Raises:
-        InputError: It is empty, or longer than `MAX_REASON`.
+        InputError: It is empty, or longer than `MAX_REASON`. The message is `refusal`.
     """
-    stripped = reason.strip()
+    stripped = text.strip()
     if not 0 < len(stripped) <= MAX_REASON:
-        raise InputError(f"the reason must have 1 to {MAX_REASON} characters. Say why, for whoever audits this.")
+        raise InputError(refusal)
     return stripped
+
+
+def check_reason(reason: str) -> str:
+    """Apply `check_length` to the reason for a change."""
+    return check_length(reason, f"the reason must have 1 to {MAX_REASON} characters. Say why, for whoever audits this.")
 
 
 Reason = Annotated[str, AfterValidator(check_reason)]

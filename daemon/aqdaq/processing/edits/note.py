@@ -8,21 +8,14 @@ from aqdaq.config.station import Station
 from aqdaq.errors import InputError, UnknownNameError
 from aqdaq.formatting import minute_text
 from aqdaq.processing.edits.adjustments import CLOCK_ALLOWANCE_MS
-from aqdaq.processing.edits.base import MAX_REASON, Edit, Outcome, Time, outcome
+from aqdaq.processing.edits.base import MAX_REASON, Edit, Outcome, Time, check_length, outcome
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.records import Event
 
 
 def check_note(text: str) -> str:
-    """Return a note without the white space around it.
-
-    Raises:
-        InputError: It is empty, or longer than `MAX_REASON`.
-    """
-    stripped = text.strip()
-    if not 0 < len(stripped) <= MAX_REASON:
-        raise InputError(f"a note must have 1 to {MAX_REASON} characters, and this one has {len(stripped)}.")
-    return stripped
+    """Apply `check_length` to a note."""
+    return check_length(text, f"a note must have 1 to {MAX_REASON} characters, and this one has {len(text.strip())}.")
 
 
 NoteText = Annotated[str, AfterValidator(check_note)]
