@@ -63,8 +63,13 @@ def _check_name(name: str) -> str:
     return name
 
 
+def is_percentage(text: str) -> bool:
+    """Tell whether a text is a percentage that `absolute` can read, such as "1%" or "0.5 %"."""
+    return re.fullmatch(r"\d{1,3}(\.\d+)? ?%", text) is not None
+
+
 def _check_amount(amount: Any) -> Any:
-    if isinstance(amount, str) and re.fullmatch(r"\d{1,3}(\.\d+)? ?%", amount):
+    if isinstance(amount, str) and is_percentage(amount):
         return amount
     if type(amount) in (int, float) and 0 <= amount <= 1e9:
         return float(amount)

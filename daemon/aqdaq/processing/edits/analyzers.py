@@ -1,11 +1,10 @@
 """Recording which analyzer is in place, and the efficiency of its converter."""
 
-import re
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator
 
-from aqdaq.config.base import absolute
+from aqdaq.config.base import absolute, is_percentage
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.formatting import joined, minute_text
@@ -39,7 +38,7 @@ def _check_efficiency(efficiency: float) -> float:
 
 
 def _percent_as_fraction(u: object) -> object:
-    if isinstance(u, str) and re.fullmatch(r"\d{1,3}(\.\d+)? ?%", u):
+    if isinstance(u, str) and is_percentage(u):
         return absolute(u, 1)
     return u
 

@@ -1,13 +1,12 @@
 """The figures of a certificate as a person enters them, and their conversion to a record."""
 
-import re
 from contextlib import suppress
 from datetime import date
 from typing import Annotated
 
 from pydantic import BaseModel, BeforeValidator, Field
 
-from aqdaq.config.base import Dof, Label, absolute
+from aqdaq.config.base import Dof, Label, absolute, is_percentage
 from aqdaq.errors import InputError, suggest
 from aqdaq.metrology.units import MOLAR_MASS, UNITS, concentration_unit
 from aqdaq.processing.equipment.certificates import Certificate, substance
@@ -18,7 +17,7 @@ from aqdaq.store.equipment_records import MAX_GASES, CertifiedGas, Concentration
 def _read_uncertainty(u: object) -> object:
     """Take a number also as text, as an option or a form gives it."""
     if isinstance(u, str):
-        if re.fullmatch(r"\d{1,3}(\.\d+)? ?%", u.strip()):
+        if is_percentage(u.strip()):
             return u.strip()
         with suppress(ValueError):
             u = float(u)
