@@ -104,11 +104,11 @@ def why_not_undoable(reader: StationReader, change: Change) -> str | None:
         return f"It is already undone. To put it in force again, undo revision {change.undone_by}."
     if change.undoes is not None:
         return None
-    contents = Contents.read(reader, change)
     if change.why == FILE_CHANGED:
         return _SETTINGS_ADVICE
     if is_routine(change):
         return "aqdaq made it by itself. Use `aqdaq annotate` for readings, and `aqdaq amend-check` for a check."
+    contents = Contents.read(reader, change)
     for kind, advice in _INSTEAD_OF_UNDO.items():
         if kind in contents.logged:
             return advice
