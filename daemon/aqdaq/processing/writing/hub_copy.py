@@ -82,7 +82,8 @@ def restore_hub_copy(station: Station, path: Path, now: int, who: str) -> Restor
     with ExitStack() as stack:
         copy = stack.enter_context(open_backup(path, station.id, station.state.path))
         require_compatible(copy, station)
-        extents = [extent for name in copy.series if (extent := copy.extent(name))]
+        all_extents = [copy.extent(name) for name in copy.series]
+        extents = [extent for extent in all_extents if extent]
         replaced = save_present_database(station, _readable_contents(station), now)
         own = None
         if replaced:
