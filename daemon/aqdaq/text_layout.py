@@ -8,6 +8,9 @@ from aqdaq.sanitize import one_line
 #: The columns that a paragraph is wrapped to.
 WIDTH = 100
 
+#: A table's header and rows.
+Rows = tuple[list[str], list[list[str]]]
+
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int | Container[int] = 1) -> list[str]:
     """Lay out a table, with each column padded to its widest cell. No cell is cut short.

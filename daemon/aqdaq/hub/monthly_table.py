@@ -14,7 +14,8 @@ from aqdaq.formatting import capture_text, counted, unit_at
 from aqdaq.metrology.rounding import with_uncertainty
 from aqdaq.report_types import StampedReport
 from aqdaq.reports.calculation.monthly import monthly_reports, stamped
-from aqdaq.reports.text import sections
+from aqdaq.reports.text.analyzer_performance import POOLED_KEY, slope_text
+from aqdaq.reports.text.uncertainty import kind_names
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.hub import monthly_summaries
 from aqdaq.store.hub.summary_lines import Excerpt, SummaryLine
@@ -166,7 +167,7 @@ def in_words(row: MonthlyRow) -> RowWords:
     if row["limit_period"] == "year":
         decision = f"{row['limit_comparison']} annual limit"
     unit = unit_at(row["unit"], row["reference_temperature"])
-    return RowWords(unit, decision, sections.kind_names(row["budget_missing"] or []))
+    return RowWords(unit, decision, kind_names(row["budget_missing"] or []))
 
 
 def review_text(row: MonthlyRow) -> str:
@@ -182,7 +183,7 @@ def review_text(row: MonthlyRow) -> str:
 
 def footnotes(rows: Iterable[MonthlyRow]) -> dict[str, int]:
     """Number each distinct list of missing kinds, so that a table of many stations writes it out only once."""
-    lists = dict.fromkeys(sections.kind_names(row["budget_missing"]) for row in rows if row["budget_missing"])
+    lists = dict.fromkeys(kind_names(row["budget_missing"]) for row in rows if row["budget_missing"])
     return {kinds: number for number, kinds in enumerate(lists, 1)}
 
 
@@ -271,7 +272,7 @@ def _text_table(rows: Sequence[MonthlyRow]) -> str:
         "* marks a trend at 95 %.",
     ]
     if any(row["drift_method"] == "pooled" for row in rows):
-        lines.append(sections.POOLED_KEY)
+        lines.append(POOLED_KEY)
     for kinds, number in notes.items():
         lines += paragraph(f"U is incomplete. It leaves out {kinds}.", f"[{number}] ")
     return "\n".join(lines) + "\n"
@@ -290,8 +291,8 @@ def _result_cells(row: MonthlyRow, notes: dict[str, int]) -> list[str]:
         words.unit,
         mean,
         capture_text(row["capture"]),
-        sections.slope_text(row["zero_slope"], row["zero_significant"], row["drift_method"]),
-        sections.slope_text(row["span_slope"], row["span_significant"], row["drift_method"]),
+        slope_text(row["zero_slope"], row["zero_significant"], row["drift_method"]),
+        slope_text(row["span_slope"], row["span_significant"], row["drift_method"]),
         words.decision or "-",
         review_text(row),
         row["concern"] or "",

@@ -14,8 +14,8 @@ from aqdaq.hub import monthly_table, station_status
 from aqdaq.hub.context import Search, TheHub
 from aqdaq.hub.network import api as network_api
 from aqdaq.hub.network.compliance import IncludedLimits
+from aqdaq.reports.text.analyzer_performance import POOLED_KEY
 from aqdaq.reports.text.compliance import LIMIT_HEADER, limit_row, remarks
-from aqdaq.reports.text.sections import POOLED_KEY
 from aqdaq.store.hub import monthly_summaries
 from aqdaq.timebase import Month
 from aqdaq.web.common.templating import page

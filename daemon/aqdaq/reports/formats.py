@@ -7,9 +7,10 @@ from aqdaq.errors import UnknownNameError
 from aqdaq.exchange.exporting.cells import csv_texts
 from aqdaq.report_types import UNCERTAINTY_METHODS, StampedReport
 from aqdaq.reports.documents import MEDIA_TYPES, document
+from aqdaq.reports.text.analyzer_performance import latest_drift
 from aqdaq.reports.text.monthly import report_text
-from aqdaq.reports.text.sections import latest_drift, missing_kinds
 from aqdaq.reports.text.site import analyzer_text
+from aqdaq.reports.text.uncertainty import missing_kinds
 from aqdaq.reports.text.words import reference_temperature
 from aqdaq.store.db.reader import StationReader
 

@@ -18,7 +18,7 @@ from aqdaq.metrology.influence import influence
 from aqdaq.metrology.operation import warm_up
 from aqdaq.metrology.response_time import Step, recorded_steps, response_time
 from aqdaq.reports.calculation.to_json import response_time_json
-from aqdaq.reports.text import sections
+from aqdaq.reports.text.analyzer_performance import response_time_lines
 from aqdaq.text_layout import paragraph, table
 
 _REFERENCE = ColumnSpec("reference", refuses_missing_codes=False)
@@ -143,7 +143,7 @@ def run_response_time(path: Path, options: TableOptions, switches: Sequence[floa
     if not rises_s or not falls_s:
         reasons.append("ISO 9169 6.1 wants steps in both directions, and takes the longer.")
     result = asdict(overall) | {"steps": [_step_json(step) for step in steps], "reason": " ".join(reasons) or None}
-    return Answer(result, [*sections.response_time(response_time_json(overall)), *_step_lines(result)])
+    return Answer(result, [*response_time_lines(response_time_json(overall)), *_step_lines(result)])
 
 
 def _step_json(step: Step) -> dict[str, float | None]:

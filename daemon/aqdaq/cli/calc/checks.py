@@ -20,7 +20,7 @@ from aqdaq.metrology.drift import drift, stretches
 from aqdaq.metrology.operation import unattended
 from aqdaq.metrology.verdict import Tolerance, judge
 from aqdaq.reports.calculation.to_json import drift_json, unattended_json
-from aqdaq.reports.text import sections
+from aqdaq.reports.text.analyzer_performance import drift_lines, unattended_lines
 from aqdaq.sanitize import one_line
 from aqdaq.text_layout import table
 from aqdaq.timebase import parse_time
@@ -119,7 +119,7 @@ def run_drift(
         for period in stretches(own, adjustments):
             entry = drift_json(drift(period, at, repeatability), offset)
             results.append({"channel": channel or None, **entry})
-            lines += ["", *_title(channel), *sections.drift(entry)]
+            lines += ["", *_title(channel), *drift_lines(entry)]
     return Answer(results, lines[1:])
 
 
@@ -149,7 +149,7 @@ def run_unattended(
             passes.append((check.time, verdict == "pass"))
         result = unattended_json(unattended(passes, service_times or [own[0].time]), offset)
         results.append({"channel": channel or None, **result})
-        lines += ["", *_title(channel), *sections.unattended(result)]
+        lines += ["", *_title(channel), *unattended_lines(result)]
         rows = [
             [run["service"], run["out"] or "none", str(run["checks"]), f"{run['days']:.1f}"] for run in result["runs"]
         ]

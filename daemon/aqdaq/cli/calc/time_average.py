@@ -25,7 +25,7 @@ from aqdaq.metrology.uncertainty import expand
 from aqdaq.report_types import UNCERTAINTY_METHODS, TimeAverageFields
 from aqdaq.reports.calculation.statements import on_data
 from aqdaq.reports.calculation.to_json import mean_json, uncertainties_json
-from aqdaq.reports.text import sections
+from aqdaq.reports.text.uncertainty import uncertainty_lines
 from aqdaq.text_layout import paragraph
 from aqdaq.timebase import DAY, HOUR, Month, floor_to, format_duration, parse_duration, parse_offset
 
@@ -174,7 +174,7 @@ def _lines(result: TimeAverageFields, statement: str | None) -> Iterator[str]:
     yield f"From {result['start']} to {result['end']}"
     yield f"{result['n']} of {result['n_max']} results: mean {number(result['mean'], 6)}, s {number(result['s'], 4)}"
     if result["n"]:
-        yield from ("", *sections.uncertainty(result), "")
+        yield from ("", *uncertainty_lines(result), "")
         yield from paragraph(statement, "Data: ")
         for reason in dict.fromkeys(result[name]["reason"] for name in UNCERTAINTY_METHODS):
             yield from paragraph(reason)

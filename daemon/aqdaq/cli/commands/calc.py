@@ -262,11 +262,11 @@ def conformity(
     """
     from aqdaq.metrology.conformity import Requirement, decide
     from aqdaq.reports.calculation.to_json import conformity_json
-    from aqdaq.reports.text import sections
+    from aqdaq.reports.text.decision import conformity_lines
 
     requirement = Requirement(lower, upper, rule or "simple", guard, probability)
     result = conformity_json(decide(value, requirement, expanded, k, dof))
-    show(Answer(result, sections.conformity(result), passed=result["decision"] == "conforms"), as_json)
+    show(Answer(result, conformity_lines(result), passed=result["decision"] == "conforms"), as_json)
 
 
 @calc.command("error-budget")

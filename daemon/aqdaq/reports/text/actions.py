@@ -6,8 +6,10 @@ from aqdaq.formatting import day_name, month_runs
 from aqdaq.report_types import MonthlyReport
 from aqdaq.reports.calculation.analyzer_performance import is_soon
 from aqdaq.reports.calculation.warnings import LOW_CAPTURE
-from aqdaq.reports.text import sections
+from aqdaq.reports.text.analyzer_performance import supported_forecast
+from aqdaq.reports.text.decision import is_annual, is_beyond_limit
 from aqdaq.reports.text.reliance import has_many_uncorrected, is_biased, is_unchecked
+from aqdaq.reports.text.uncertainty import missing_kinds
 from aqdaq.timebase import Month
 
 
@@ -50,14 +52,14 @@ def _of_month(report: MonthlyReport) -> Iterator[str]:
     if conformity := report["conformity"]:
         if conformity["decision"] == "does-not-conform":
             yield "Follow your procedure for a mean that does not conform."
-        elif sections.is_annual(conformity) and sections.is_beyond_limit(conformity):
+        elif is_annual(conformity) and is_beyond_limit(conformity):
             yield "Watch the mean of the year so far."
     if report["n"] and report["gas"]:
         yield from _quality_control(report)
 
 
 def _service(report: MonthlyReport) -> Iterator[str]:
-    forecast = sections.supported_forecast(report)
+    forecast = supported_forecast(report)
     if not forecast:
         return
     if forecast["reached"]:
@@ -75,5 +77,5 @@ def _quality_control(report: MonthlyReport) -> Iterator[str]:
     # Suspect hours withhold U too, and have an action of their own.
     if report["correlated"]["expanded"] is None and not report["hours"]["suspect"]:
         yield "Have the operator read why there is no ±, under “Needs attention”."
-    elif sections.missing_kinds(report):
+    elif missing_kinds(report):
         yield "Complete the uncertainty budget from the analyzer's type-approval certificate."

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from aqdaq.formatting import capture_text, number, percent_text
 from aqdaq.metrology.budget_kinds import kinds_in_words
 from aqdaq.report_types import NotAssessed, ObjectiveEntry, YearlyResult
-from aqdaq.reports.text.sections import conditions, mean_and_u
+from aqdaq.reports.text.uncertainty import mean_and_u
+from aqdaq.reports.text.words import conditions
 from aqdaq.sanitize import one_line
 from aqdaq.text_layout import paragraph, table
 

@@ -5,11 +5,30 @@ from typing import Literal
 
 from aqdaq.formatting import capture_text, gas_name, number
 from aqdaq.report_types import GasEntry, MonthlyReport, StampedReport, SubPeriodEntry
-from aqdaq.reports.text import sections
+from aqdaq.reports.text.analyzer_performance import (
+    drift_entries,
+    drift_key,
+    drift_lines,
+    forecast_sentence,
+    latest_drift,
+    response_time_lines,
+    slope_cell,
+    supported_forecast,
+    unattended_lines,
+)
+from aqdaq.reports.text.decision import conformity_lines, decision_cell
 from aqdaq.reports.text.review import review_sentences, status_of
 from aqdaq.reports.text.site import analyzer_text, station_name
 from aqdaq.reports.text.summary import MOST_NAMED, summarize
-from aqdaq.reports.text.words import full_unit
+from aqdaq.reports.text.uncertainty import (
+    incomplete_budgets,
+    kind_names,
+    mean_and_u,
+    missing_kinds,
+    single_result_sentence,
+    uncertainty_lines,
+)
+from aqdaq.reports.text.words import conditions, full_unit
 from aqdaq.sanitize import one_line
 from aqdaq.text_layout import WIDTH, paragraph, table
 
@@ -75,28 +94,28 @@ def _varying_keys(reports: Sequence[MonthlyReport]) -> list[_Key]:
 def _notes_on_table(reports: Sequence[MonthlyReport]) -> Iterator[str]:
     sentences = [
         "U is the correlated figure, which allows for outages and lasting drift.",
-        sections.drift_key(reports),
-        *sections.conditions(reports),
+        drift_key(reports),
+        *conditions(reports),
     ]
     yield from paragraph(" ".join(sentences))
-    for note in sections.incomplete_budgets(reports):
+    for note in incomplete_budgets(reports):
         yield from paragraph(note)
 
 
 def at_a_glance(report: MonthlyReport) -> list[str]:
     """Return mean ± U, the standard's U, capture, the drift of zero and span, the decision, and the status."""
-    drift = sections.latest_drift(report)
+    drift = latest_drift(report)
     level = report["review"]["level"]
     status: str = "" if level == "unreviewed" else level
     if report["provisional"]:
         status = "provisional"
     return [
-        sections.mean_and_u(report["mean"], report["correlated"]) if report["n"] else "no data",
+        mean_and_u(report["mean"], report["correlated"]) if report["n"] else "no data",
         number(report["iso11222"]["expanded"], 2),
         capture_text(report["capture"]),
-        sections.slope_cell(drift, "zero"),
-        sections.slope_cell(drift, "span"),
-        sections.decision_cell(report["conformity"]) if report["conformity"] else "-",
+        slope_cell(drift, "zero"),
+        slope_cell(drift, "span"),
+        decision_cell(report["conformity"]) if report["conformity"] else "-",
         status if report["ended"] else "so far",
     ]
 
@@ -130,9 +149,9 @@ def _in_full(report: StampedReport) -> Iterator[str]:
             f"{report['n']} of {report['n_max']} hours: mean {number(report['mean'], 4)}, s {number(report['s'], 4)},"
             f" minimum {number(report['minimum'], 4)}, maximum {number(report['maximum'], 4)}"
         )
-        yield from ("", *sections.uncertainty(report), "")
-    yield from paragraph(sections.kind_names(sections.missing_kinds(report)), "Not in the budget: ")
-    yield from paragraph(sections.single_result(report), "One hourly value: ")
+        yield from ("", *uncertainty_lines(report), "")
+    yield from paragraph(kind_names(missing_kinds(report)), "Not in the budget: ")
+    yield from paragraph(single_result_sentence(report), "One hourly value: ")
     statements = report["statements"]
     yield from paragraph(statements["budget"], "Budget: ")
     yield from paragraph(statements["checks"], "Checks: ")
@@ -140,7 +159,7 @@ def _in_full(report: StampedReport) -> Iterator[str]:
     for period in report["sub_periods"]:
         yield from paragraph(gases(period), f"Gases of {period['source']}: ")
     if report["conformity"]:
-        yield from sections.conformity(report["conformity"])
+        yield from conformity_lines(report["conformity"])
     yield from _analyzer(report)
 
 
@@ -156,17 +175,17 @@ def _about(report: StampedReport) -> list[str]:
 def _analyzer(report: MonthlyReport) -> Iterator[str]:
     if statement := report["statements"]["drift"]:
         yield from ("", *paragraph(statement))
-    too_short, entries = sections.drift_entries(report)
+    too_short, entries = drift_entries(report)
     if too_short:
         yield from ("", *paragraph(too_short))
     for entry in entries:
-        yield from ("", *sections.drift(entry))
-    if forecast := sections.supported_forecast(report):
-        yield from paragraph(sections.forecast(forecast))
+        yield from ("", *drift_lines(entry))
+    if forecast := supported_forecast(report):
+        yield from paragraph(forecast_sentence(forecast))
     if report["response_time"]:
-        yield from sections.response_time(report["response_time"])
+        yield from response_time_lines(report["response_time"])
     if report["unattended"]:
-        yield from sections.unattended(report["unattended"])
+        yield from unattended_lines(report["unattended"])
 
 
 def gases(period: SubPeriodEntry) -> str:

@@ -9,9 +9,11 @@ from typing import TypeVar
 from aqdaq.formatting import counted, gas_name, joined, month_name, month_runs, number, unit_sign
 from aqdaq.metrology.conformity import Decision
 from aqdaq.report_types import MonthlyConformity, MonthlyReport
-from aqdaq.reports.text import sections
 from aqdaq.reports.text.actions import actions_for
+from aqdaq.reports.text.analyzer_performance import latest_drift
+from aqdaq.reports.text.decision import against_limit, is_annual, is_beyond_limit
 from aqdaq.reports.text.reliance import Reliance, reliance_of
+from aqdaq.reports.text.uncertainty import mean_and_u, missing_kinds
 from aqdaq.reports.text.words import full_unit
 
 Report = TypeVar("Report", bound=MonthlyReport)
@@ -111,7 +113,7 @@ def _one_month(name: str, report: MonthlyReport) -> GasSummary:
 
 
 def _mean(report: MonthlyReport) -> str:
-    return f"{sections.mean_and_u(report['mean'], report['correlated'])} {full_unit(report)}".strip()
+    return f"{mean_and_u(report['mean'], report['correlated'])} {full_unit(report)}".strip()
 
 
 def _why_no_data(report: MonthlyReport) -> str:
@@ -124,15 +126,15 @@ def _on_reliance(report: MonthlyReport, reliance: Reliance, reasons: Sequence[st
         return f"It cannot be relied on: {'; '.join(reasons)}."
     if reliance == "warn":
         return f"Use it with caution: {'; '.join(reasons)}."
-    if sections.missing_kinds(report):
+    if missing_kinds(report):
         return "It can be relied on, but the ± is incomplete."
     return "It can be relied on."
 
 
 def _on_limit(conformity: MonthlyConformity) -> str:
-    position = f"It is {sections.against_limit(conformity)}"
-    is_beyond = sections.is_beyond_limit(conformity)
-    if sections.is_annual(conformity):
+    position = f"It is {against_limit(conformity)}"
+    is_beyond = is_beyond_limit(conformity)
+    if is_annual(conformity):
         return f"{position}; one month cannot breach it." if is_beyond else f"{position}."
     if conformity["decision"] == "undecided":
         if conformity["reason"]:
@@ -150,7 +152,7 @@ def _on_limit(conformity: MonthlyConformity) -> str:
 
 
 def _on_drift(report: MonthlyReport) -> Iterator[str]:
-    drift = sections.latest_drift(report)
+    drift = latest_drift(report)
     if not drift:
         if report["checks"]:
             yield "There are too few checks to tell the drift."
@@ -213,8 +215,8 @@ def _range_of_means(measured: Sequence[MonthlyReport]) -> str:
     hours = sum(report["n"] for report in measured)
     mean = math.fsum(_mean_value(report) * report["n"] for report in measured) / hours
     overall = f"{number(mean)} {full_unit(highest)}".strip()
-    low = sections.mean_and_u(lowest["mean"], lowest["correlated"])
-    high = sections.mean_and_u(highest["mean"], highest["correlated"])
+    low = mean_and_u(lowest["mean"], lowest["correlated"])
+    high = mean_and_u(highest["mean"], highest["correlated"])
     return f"The mean was {overall}, with months from {low} to {high}."
 
 
@@ -233,7 +235,7 @@ def _on_reliance_of_range(reports: Sequence[MonthlyReport], months: dict[Relianc
         yield f"There is no valid data for {month_runs(empty)}."
     if months["good"]:
         which = "The rest" if months["bad"] or months["warn"] or empty else "Every month"
-        is_incomplete = any(sections.missing_kinds(report) for report in reports)
+        is_incomplete = any(missing_kinds(report) for report in reports)
         yield f"{which} can be relied on{', but the ± is incomplete' if is_incomplete else ''}."
 
 
@@ -242,16 +244,16 @@ def _on_limit_of_range(measured: Sequence[MonthlyReport]) -> Iterator[str]:
     months_by_decision: dict[Decision, list[str]] = {}
     for report in measured:
         conformity = report["conformity"]
-        if conformity and sections.is_annual(conformity):
+        if conformity and is_annual(conformity):
             annual.append(conformity)
         elif conformity:
             months_by_decision.setdefault(conformity["decision"], []).append(report["month"])
 
-    if beyond := [conformity for conformity in annual if sections.is_beyond_limit(conformity)]:
-        position = sections.against_limit(beyond[-1])
+    if beyond := [conformity for conformity in annual if is_beyond_limit(conformity)]:
+        position = against_limit(beyond[-1])
         yield f"It is {position} in {len(beyond)} of {counted(len(annual), 'month')}; one month cannot breach it."
     elif annual:
-        yield f"It is {sections.against_limit(annual[-1])} in every month."
+        yield f"It is {against_limit(annual[-1])} in every month."
     for decision, words in _DECISION_IN_WORDS.items():
         if decision in months_by_decision:
             yield f"It {words} its limit in {month_runs(months_by_decision[decision])}."

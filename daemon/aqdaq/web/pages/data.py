@@ -151,7 +151,7 @@ async def review_page(
 async def reports_page(request: Request, source: StationDataDep, month: Choice = None) -> Response:
     """Show a month's results and downloads. The default is the latest month that has ended."""
     # Imported late, so that a daemon whose reports nobody opens never loads their code.
-    from aqdaq.reports.text import sections
+    from aqdaq.reports.text import analyzer_performance, decision, uncertainty
     from aqdaq.reports.text.review import status_of
     from aqdaq.reports.text.summary import summarize
     from aqdaq.reports.text.words import full_unit
@@ -180,7 +180,9 @@ async def reports_page(request: Request, source: StationDataDep, month: Choice =
         summary=summarize(reports),
         status=status_of(reports) if reports else None,
         channels_by_warning=channels_by_warning,
-        sections=sections,
+        drift_words=analyzer_performance,
+        decision_words=decision,
+        uncertainty_words=uncertainty,
         full_unit=full_unit,
     )
 

@@ -19,7 +19,7 @@ from aqdaq.reports.documents.model.blocks import (
     TableBlock,
     Text,
 )
-from aqdaq.reports.text import sections
+from aqdaq.reports.text.uncertainty import mean_and_u
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.records import Annotation, Check, StoredReport
 from aqdaq.timebase import EARLIEST
@@ -117,7 +117,7 @@ def _revision_row(stored: StoredReport, utc_offset: int) -> _Row:
     report = stored.report
     result = "no data"
     if report["n"]:
-        result = f"{sections.mean_and_u(report['mean'], report['correlated'])} {unit_sign(report['unit'])}"
+        result = f"{mean_and_u(report['mean'], report['correlated'])} {unit_sign(report['unit'])}"
     return [str(stored.number), _time_text(stored.made, utc_offset), result, stored.why]
 
 

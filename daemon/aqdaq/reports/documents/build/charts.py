@@ -21,7 +21,7 @@ from aqdaq.reports.documents.model.blocks import (
 )
 from aqdaq.reports.documents.model.chart import BoxEdges, Boxes, DocumentChart, Layer, Line, Points
 from aqdaq.reports.documents.model.typography import in_unit
-from aqdaq.reports.text import sections
+from aqdaq.reports.text.decision import is_annual
 from aqdaq.timebase import DAY, HOUR, Month, parse_time
 
 # Valid hours are pale and the others dark, so the map still reads when printed in grey.
@@ -202,6 +202,6 @@ def _limits(reports: Sequence[MonthlyReport]) -> list[float]:
 
 def _limit_lines(reports: Sequence[MonthlyReport], x: Axis) -> list[Layer]:
     conformity = _last_conformity(reports)
-    is_annual = conformity is not None and sections.is_annual(conformity)
-    label = "limit of the annual mean" if is_annual else "limit of the mean"
+    has_annual_limit = conformity is not None and is_annual(conformity)
+    label = "limit of the annual mean" if has_annual_limit else "limit of the mean"
     return [Line([x.low, x.high], [limit, limit], TONES["bad"], label, dashed=True) for limit in _limits(reports)]

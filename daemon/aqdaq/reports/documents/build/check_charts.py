@@ -21,7 +21,7 @@ from aqdaq.reports.documents.model.blocks import (
 )
 from aqdaq.reports.documents.model.chart import Boxes, DocumentChart, Layer, Line, Points, Shape
 from aqdaq.reports.documents.model.typography import in_unit
-from aqdaq.reports.text import sections
+from aqdaq.reports.text.analyzer_performance import is_pooled
 from aqdaq.timebase import DAY, parse_time
 
 #: A time, the zero error and the span error. NaN for the errors breaks a line.
@@ -178,7 +178,7 @@ def _markers(checks: _CheckSeries, errors: NDArray[np.float64]) -> Iterator[Poin
 
 def _fitted_entries(reports: Sequence[MonthlyReport], *, pooled: bool) -> list[DriftEntry]:
     entries = [entry for report in reports for entry in report["drift"]]
-    return [entry for entry in entries if entry["b1"] is not None and sections.is_pooled(entry) == pooled]
+    return [entry for entry in entries if entry["b1"] is not None and is_pooled(entry) == pooled]
 
 
 def _or_nan(value: float | None) -> float:
@@ -238,5 +238,5 @@ def _other_period_starts(reports: Sequence[MonthlyReport]) -> Iterator[int]:
     """Yield the first check of later calibration periods, some of which start at a jump or with a new cylinder."""
     for report in reports:
         for entry in report["drift"][1:]:
-            if not sections.is_pooled(entry):
+            if not is_pooled(entry):
                 yield parse_time(entry["first"])

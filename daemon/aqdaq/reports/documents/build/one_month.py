@@ -36,7 +36,19 @@ from aqdaq.reports.documents.model.blocks import (
     Tiles,
 )
 from aqdaq.reports.documents.model.typography import in_unit, unwrapped
-from aqdaq.reports.text import sections
+from aqdaq.reports.text.analyzer_performance import (
+    drift_entries,
+    drift_heading,
+    drift_notes,
+    drift_rows,
+    forecast_sentence,
+    is_pooled,
+    latest_drift,
+    response_time_lines,
+    supported_forecast,
+    unattended_lines,
+)
+from aqdaq.reports.text.decision import conformity_grounds, printed_decision
 from aqdaq.reports.text.review import status_of
 from aqdaq.reports.text.words import typeset
 from aqdaq.store.db.reader import StationReader
@@ -85,10 +97,10 @@ def section(
 
 def decision_text(conformity: MonthlyConformity) -> Text:
     """Return the decision on the mean as a paragraph, with its grounds."""
-    grounds = typeset(sections.conformity_grounds(conformity))
+    grounds = typeset(conformity_grounds(conformity))
     if basis := conformity["basis"]:
         grounds += f" U is the wider of the two uncertainties: {_BASIS_NAMES[basis]}."
-    return Text(grounds, f"{sections.verdict(conformity).capitalize()}.")
+    return Text(grounds, f"{printed_decision(conformity).capitalize()}.")
 
 
 def _section_blocks(reader: StationReader, report: StampedReport, hours: ReportHours) -> Iterator[Block]:
@@ -133,10 +145,10 @@ def _key_results(report: StampedReport) -> Tiles:
 def _drift_tile(report: MonthlyReport, zero_drift: str, span_drift: str) -> Cell:
     if report["derived_from"] and not report["drift"]:
         return Cell("-", f"see {' and '.join(report['derived_from'])}")
-    latest = sections.latest_drift(report)
+    latest = latest_drift(report)
     if not latest:
         return Cell("unknown")
-    note = "zero / span; † pooled, not ISO 9169" if sections.is_pooled(latest) else "zero / span"
+    note = "zero / span; † pooled, not ISO 9169" if is_pooled(latest) else "zero / span"
     return Cell(f"{zero_drift} / {span_drift}", note)
 
 
@@ -154,23 +166,23 @@ def _analyzer_blocks(report: MonthlyReport) -> Iterator[Block]:
         yield Heading(in_unit("Drift and operation", report["unit"]))
     if statement := report["statements"]["drift"]:
         yield Text(typeset(statement))
-    note_on_short_periods, entries = sections.drift_entries(report)
+    note_on_short_periods, entries = drift_entries(report)
     if note_on_short_periods:
         yield Text(note_on_short_periods)
     for entry in entries:
         has_results = entry["b1"] is not None
-        yield Text(sections.drift_heading(entry))
+        yield Text(drift_heading(entry))
         if has_results:
-            header, rows = sections.drift_rows(entry)
+            header, rows = drift_rows(entry)
             yield TableBlock(header, rows)
-        for note in sections.drift_notes(entry):
+        for note in drift_notes(entry):
             yield Text(note, small=has_results)
-    if forecast := sections.supported_forecast(report):
-        yield _with_bold_label(sections.forecast(forecast))
+    if forecast := supported_forecast(report):
+        yield _with_bold_label(forecast_sentence(forecast))
     if report["response_time"]:
-        yield _with_bold_label(unwrapped(sections.response_time(report["response_time"])))
+        yield _with_bold_label(unwrapped(response_time_lines(report["response_time"])))
     if report["unattended"]:
-        yield _with_bold_label(unwrapped(sections.unattended(report["unattended"])))
+        yield _with_bold_label(unwrapped(unattended_lines(report["unattended"])))
 
 
 def _with_bold_label(sentence: str) -> Text:

@@ -15,8 +15,11 @@ from aqdaq.reports.documents.model.blocks import (
     Text,
     Tone,
 )
-from aqdaq.reports.text import sections
+from aqdaq.reports.text.analyzer_performance import drift_key
+from aqdaq.reports.text.decision import is_annual, is_beyond_limit, printed_decision
 from aqdaq.reports.text.monthly import at_a_glance
+from aqdaq.reports.text.uncertainty import incomplete_budgets
+from aqdaq.reports.text.words import conditions
 
 RESULT_HEADER = ("Mean ± U", "U by ISO 11222", "Capture", "Zero drift/day", "Span drift/day", "Decision", "Revision")
 _DECISION_TONES: dict[str, Tone] = {"conforms": "good", "undecided": "warn", "does-not-conform": "bad"}
@@ -62,8 +65,8 @@ def results_key(reports: Sequence[MonthlyReport]) -> Iterator[Text]:
         "The U beside the mean is aqdaq's own correlated uncertainty, which allows for outages and lasting drift;"
         " ISO 11222 assumes that neither occurs.",
         "Capture is the share of hours that are valid.",
-        sections.drift_key(reports),
-        *sections.conditions(reports),
+        drift_key(reports),
+        *conditions(reports),
     ]
     yield Text(" ".join(sentences), small=True)
     yield from incomplete_budget_notes(reports)
@@ -71,7 +74,7 @@ def results_key(reports: Sequence[MonthlyReport]) -> Iterator[Text]:
 
 def incomplete_budget_notes(reports: Sequence[MonthlyReport]) -> list[Text]:
     """Name the kinds of term that the reports' uncertainty budgets lack, in small print."""
-    return [Text(sentence, small=True) for sentence in sections.incomplete_budgets(reports)]
+    return [Text(sentence, small=True) for sentence in incomplete_budgets(reports)]
 
 
 def has_low_capture(report: MonthlyReport) -> bool:
@@ -89,8 +92,8 @@ def may_exceed_limit(report: MonthlyReport) -> bool:
     conformity = report["conformity"]
     if not conformity:
         return False
-    if sections.is_annual(conformity):
-        return sections.is_beyond_limit(conformity)
+    if is_annual(conformity):
+        return is_beyond_limit(conformity)
     return conformity["decision"] != "conforms"
 
 
@@ -103,9 +106,9 @@ def _decision_cell(conformity: MonthlyConformity | None) -> Cell:
     if conformity["upper"] is not None:
         limits.append(f"≤ {conformity['upper']:.6g}")
     tone = _DECISION_TONES[conformity["decision"]]
-    if sections.is_annual(conformity) and not sections.is_beyond_limit(conformity):
+    if is_annual(conformity) and not is_beyond_limit(conformity):
         tone = "ink"
-    return Cell(sections.verdict(conformity), f"limit {', '.join(limits)}", tone, strong=True)
+    return Cell(printed_decision(conformity), f"limit {', '.join(limits)}", tone, strong=True)
 
 
 def _revision_cell(report: StampedReport) -> Cell:

@@ -24,8 +24,14 @@ from aqdaq.reports.documents.model.blocks import (
     Text,
 )
 from aqdaq.reports.documents.model.typography import in_unit
-from aqdaq.reports.text import sections
 from aqdaq.reports.text.monthly import gases
+from aqdaq.reports.text.uncertainty import (
+    kind_names,
+    missing_kinds,
+    single_result_sentence,
+    uncertainty_notes,
+    uncertainty_rows,
+)
 from aqdaq.reports.text.words import typeset
 from aqdaq.timebase import format_offset
 
@@ -48,7 +54,7 @@ def uncertainty_blocks(report: MonthlyReport, utc_offset: int) -> Iterator[Block
         f" {to_minute(report['end'])} (UTC{format_offset(utc_offset)}). {spread}."
     )
 
-    text_header, rows = sections.uncertainty_rows(report, digits_of_expanded=2)
+    text_header, rows = uncertainty_rows(report, digits_of_expanded=2)
     iso11222_title = text_header[1]
     header = ["", iso11222_title, "of mean", "dof", "Correlated", "of mean", "dof"]
     result_row = [Cell(text, strong=True) for text in rows[-1]]
@@ -60,7 +66,7 @@ def uncertainty_blocks(report: MonthlyReport, utc_offset: int) -> Iterator[Block
     )
 
     reasons = dict.fromkeys(report[method]["reason"] for method in METHOD_NAMES)
-    for note in [*sections.uncertainty_notes(report), *reasons]:
+    for note in [*uncertainty_notes(report), *reasons]:
         if note:
             yield Text(typeset(note))
 
@@ -68,9 +74,9 @@ def uncertainty_blocks(report: MonthlyReport, utc_offset: int) -> Iterator[Block
 def budget_blocks(report: MonthlyReport) -> Iterator[Block]:
     """List the terms of both budgets, what they leave out, and how they were made."""
     yield from _budget_table(report)
-    if kinds := sections.missing_kinds(report):
-        yield Text(f"{sections.kind_names(kinds)}.", "Not in the budget:")
-    if single_result := sections.single_result(report):
+    if kinds := missing_kinds(report):
+        yield Text(f"{kind_names(kinds)}.", "Not in the budget:")
+    if single_result := single_result_sentence(report):
         yield Text(single_result, "One hourly value.")
     statements = {
         "How the budget was made.": report["statements"]["budget"],

@@ -25,10 +25,12 @@ from aqdaq.reports.documents.xlsx.cells import (
     Worksheet,
 )
 from aqdaq.reports.documents.xlsx.tables import CHANNEL_COLUMN, MONTH_COLUMN, UNIT_COLUMN, drift_method, local_time
-from aqdaq.reports.text import sections
+from aqdaq.reports.text.analyzer_performance import latest_drift
+from aqdaq.reports.text.decision import decision_cell
 from aqdaq.reports.text.review import review_sentences
 from aqdaq.reports.text.site import NOT_RECORDED, analyzer_uses, position
 from aqdaq.reports.text.summary import summarize
+from aqdaq.reports.text.uncertainty import kind_names, mean_and_u, missing_kinds
 from aqdaq.reports.text.words import reference_temperature, typeset
 from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import format_offset
@@ -123,12 +125,12 @@ def _write_signature_line(book: Book, sheet: Worksheet, row: int, role: str) -> 
 def _report_row(report: StampedReport) -> list[CellValue]:
     expanded = report["correlated"]["expanded"]
     iso11222_expanded = report["iso11222"]["expanded"]
-    drift = sections.latest_drift(report)
+    drift = latest_drift(report)
     return [
         report["channel"],
         local_time(report["start"]),
         unit_sign(report["unit"]),
-        sections.mean_and_u(report["mean"], report["correlated"]) if report["n"] else "no data",
+        mean_and_u(report["mean"], report["correlated"]) if report["n"] else "no data",
         _shown_to_match(report["mean"], expanded),
         _shown_to_match(expanded, expanded),
         _shown_to_match(iso11222_expanded, iso11222_expanded),
@@ -141,13 +143,13 @@ def _report_row(report: StampedReport) -> list[CellValue]:
         _shown_to_match(report["maximum"], expanded),
         drift["zero_slope"] if drift else None,
         drift["span_slope"] if drift else None,
-        sections.decision_cell(report["conformity"]) if report["conformity"] else None,
+        decision_cell(report["conformity"]) if report["conformity"] else None,
         report["provisional"],
         report["revision"],
         reference_temperature(report),
         drift_method(drift) if drift else None,
         report["hours"]["failed_check"],
-        sections.kind_names(sections.missing_kinds(report)),
+        kind_names(missing_kinds(report)),
         report["review"]["level"],
     ]
 

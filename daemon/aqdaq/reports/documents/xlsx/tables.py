@@ -28,7 +28,8 @@ from aqdaq.reports.documents.xlsx.cells import (
     CellValue,
     SheetColumn,
 )
-from aqdaq.reports.text import sections
+from aqdaq.reports.text.analyzer_performance import is_pooled
+from aqdaq.reports.text.uncertainty import kind_names, missing_kinds, single_result_sentence, uncertainty_notes
 from aqdaq.reports.text.words import typeset
 from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import EARLIEST, format_time, parse_time
@@ -125,7 +126,7 @@ def local_time(iso_time: str) -> datetime:
 
 def drift_method(entry: DriftEntry) -> str:
     """Name the method by which a drift was calculated."""
-    return "pooled, not ISO 9169" if sections.is_pooled(entry) else "ISO 9169"
+    return "pooled, not ISO 9169" if is_pooled(entry) else "ISO 9169"
 
 
 def check_rows(reader: StationReader, reports: Sequence[MonthlyReport]) -> _Rows:
@@ -196,9 +197,9 @@ def _budget_rows(_: StationReader, report: MonthlyReport) -> _Rows:
 
 def _statement_rows(_: StationReader, report: MonthlyReport) -> _Rows:
     statements = [(topic, cast(str | None, text)) for topic, text in report["statements"].items()]
-    statements += [("comparison", note) for note in sections.uncertainty_notes(report)]
-    statements.append(("not in the budget", sections.kind_names(sections.missing_kinds(report))))
-    statements.append(("one hourly value", sections.single_result(report)))
+    statements += [("comparison", note) for note in uncertainty_notes(report)]
+    statements.append(("not in the budget", kind_names(missing_kinds(report))))
+    statements.append(("one hourly value", single_result_sentence(report)))
     if report["conformity"]:
         decision = decision_text(report["conformity"])
         statements.append(("decision", f"{decision.label} {decision.text}"))
