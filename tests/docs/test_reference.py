@@ -11,6 +11,7 @@ import pytest
 import typer
 
 from aqdaq.cli.main import application
+from aqdaq.compliance_types import YearlyResult
 from aqdaq.config.alarms import FLAPPING_KINDS, KINDS
 from aqdaq.config.exports import Format, Kind
 from aqdaq.config.hub import HubFile
@@ -19,7 +20,7 @@ from aqdaq.exchange.importing import check_status, checks
 from aqdaq.flags import FLAG_BY_WORD
 from aqdaq.formatting import duration_text
 from aqdaq.metrology.budget_kinds import KIND_NAMES
-from aqdaq.report_types import StampedReport, YearlyResult
+from aqdaq.report_types import StampedReport
 from aqdaq.reports.compliance.limit_values import LimitSet
 from aqdaq.web.api.metrics import _COUNTERS
 from aqdaq_drivers import known_models

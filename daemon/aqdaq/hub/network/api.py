@@ -11,6 +11,7 @@ from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.responses import JSONResponse, StreamingResponse
 from sqlalchemy import Connection
 
+from aqdaq.compliance_types import YearlyResult
 from aqdaq.errors import AqdaqError
 from aqdaq.hub.context import HubContext, Search, TheHub
 from aqdaq.hub.network import review_list
@@ -20,7 +21,6 @@ from aqdaq.hub.network.files import Archive, NetworkFormat, StationFile, station
 from aqdaq.hub.network.planning import Planning, read_planning
 from aqdaq.hub.network.sign_off import NetworkSignOff, SignOffResult, sign_off_clean_months
 from aqdaq.hub.station_status import matching
-from aqdaq.report_types import YearlyResult
 from aqdaq.reports.compliance.limit_values import load_limits
 from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import Month

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Literal
 
+from aqdaq.compliance_types import YearlyResult
 from aqdaq.errors import InputError
 from aqdaq.metrology.conformity import Requirement
-from aqdaq.report_types import YearlyResult
 from aqdaq.reports.compliance.limit_values import LimitSet
 from aqdaq.reports.compliance.yearly import compliance
 from aqdaq.store.db.reader import StationReader

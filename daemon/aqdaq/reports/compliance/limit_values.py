@@ -6,12 +6,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from aqdaq.compliance_types import DesignValueName
 from aqdaq.config.base import Amount, Label, Section, SettingError, read_settings
 from aqdaq.config.budget import KnownUnit
 from aqdaq.config.channels import KnownGas
 from aqdaq.errors import InputError, suggest
 from aqdaq.metrology.decision_rules import Rule
-from aqdaq.report_types import DesignValueName
 
 _FOLDER = Path(__file__).with_name("limits")
 

@@ -6,6 +6,14 @@ from functools import cache
 
 import numpy as np
 
+from aqdaq.compliance_types import (
+    AnnualEntry,
+    ExceedanceFields,
+    NotAssessed,
+    ObjectiveEntry,
+    StatisticName,
+    YearlyResult,
+)
 from aqdaq.config.base import absolute
 from aqdaq.metrology.conformity import Conformity, Requirement, decide
 from aqdaq.metrology.rounding import rounded
@@ -13,7 +21,6 @@ from aqdaq.metrology.uncertainty import Uncertainty
 from aqdaq.processing.equipment.cylinders import read_cylinders
 from aqdaq.processing.query import elapsed_end
 from aqdaq.processing.signed_months import year_as_signed
-from aqdaq.report_types import AnnualEntry, ExceedanceFields, NotAssessed, ObjectiveEntry, StatisticName, YearlyResult
 from aqdaq.reports.calculation.decision import doubts
 from aqdaq.reports.calculation.findings import findings, overruled_failures
 from aqdaq.reports.calculation.monthly import chosen_channels

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
+from aqdaq.compliance_types import NotAssessed, ObjectiveEntry, YearlyResult
 from aqdaq.formatting import capture_text, number, percent_text
 from aqdaq.metrology.budget_kinds import kinds_in_words
-from aqdaq.report_types import NotAssessed, ObjectiveEntry, YearlyResult
 from aqdaq.reports.text.uncertainty import mean_and_u
 from aqdaq.reports.text.words import conditions
 from aqdaq.sanitize import one_line

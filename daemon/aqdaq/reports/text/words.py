@@ -3,8 +3,9 @@
 import re
 from collections.abc import Sequence
 
+from aqdaq.compliance_types import YearlyResult
 from aqdaq.formatting import MASS_UNITS, joined, unit_at
-from aqdaq.report_types import MonthlyReport, YearlyResult
+from aqdaq.report_types import MonthlyReport
 
 
 def reference_temperature(report: MonthlyReport | YearlyResult) -> float | None:
