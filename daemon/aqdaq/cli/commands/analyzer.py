@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from aqdaq.cli.output import print_json, print_table, short_time
+from aqdaq.cli.output import print_json, print_table
 from aqdaq.cli.station_access import make_change, reading
 from aqdaq.cli.station_options import (
     AtOption,
@@ -19,6 +19,7 @@ from aqdaq.cli.station_options import (
     time_option,
 )
 from aqdaq.config import load_station
+from aqdaq.formatting import to_minute
 
 app = typer.Typer()
 analyzer = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
@@ -71,7 +72,7 @@ def list_analyzers(as_json: JsonOption = False, config: ConfigOption = None) -> 
         return
     rows = []
     for listed in analyzers:
-        start = short_time(listed.installed)[:16]
-        end = short_time(listed.removed)[:16] if listed.removed else "in place"
+        start = to_minute(listed.installed)
+        end = to_minute(listed.removed) if listed.removed else "in place"
         rows.append([listed.instrument, listed.serial, listed.model or "-", start, end, listed.converter_efficiency])
     print_table(["instrument", "serial", "model", "from", "to", "converter"], rows)

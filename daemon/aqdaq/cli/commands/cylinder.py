@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from aqdaq.cli.output import print_json, print_table, short_time
+from aqdaq.cli.output import print_json, print_table
 from aqdaq.cli.station_access import make_change, reading
 from aqdaq.cli.station_options import (
     AtOption,
@@ -21,6 +21,7 @@ from aqdaq.cli.station_options import (
 )
 from aqdaq.config import load_station
 from aqdaq.errors import InputError
+from aqdaq.formatting import to_minute
 
 app = typer.Typer()
 cylinder = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
@@ -132,7 +133,12 @@ def list_cylinders(as_json: JsonOption = False, config: ConfigOption = None) -> 
     rows = []
     for listed in cylinders:
         expires = f"{listed.expires} (expired)" if listed.expired else listed.expires
-        since = short_time(listed.since)[:16] if listed.since or not listed.channels else "station file"
+        if listed.since:
+            since = to_minute(listed.since)
+        elif listed.channels:
+            since = "station file"
+        else:
+            since = "-"
         rows.append([listed.id, listed.description, expires or "-", ", ".join(listed.channels) or "-", since])
     print_table(["cylinder", "certificate", "valid until", "in use on", "since"], rows)
 
