@@ -311,7 +311,9 @@ class Daemon:
 
     def _log_changes_since_last_run(self) -> None:
         last_good = read_last_good(self.station.path)
-        if last_good and (changes := file_changes(last_good.text, self.station.text)):
+        if last_good is None:
+            return
+        if changes := file_changes(last_good.text, self.station.text):
             self.logbook.write("reload", "station file", f"was changed since the daemon last read it: {changes}")
 
     async def _try_to_open_database(self) -> None:
