@@ -14,14 +14,13 @@ from aqdaq.processing.null_codes import NullCode
 from aqdaq.store.records import AnnotationKind, CheckRole
 from aqdaq.timebase import DAY
 from aqdaq.web.api.editor import EditorDep, Effect
-from aqdaq.web.common.time_range import parse_time_field
+from aqdaq.web.common.time_range import TimeText, parse_time_field
 from aqdaq.web.views.instruments import instrument_of
 
 MAX_ANNOTATION_MS = 366 * DAY
 
 router = APIRouter(prefix="/api/v1", tags=["edits"])
 
-_Time = Annotated[str, Field(max_length=40)]
 _Reference = Annotated[float, Field(ge=-1e12, le=1e12)]
 
 
@@ -31,8 +30,8 @@ class AnnotationRequest(BaseModel, extra="forbid"):
     `scope` widens it to the channel's instrument, or to the station. An adjustment always covers the instrument.
     """
 
-    start: Annotated[_Time, Field(alias="from")]
-    end: Annotated[_Time | None, Field(alias="to")] = None
+    start: Annotated[TimeText, Field(alias="from")]
+    end: Annotated[TimeText | None, Field(alias="to")] = None
     kind: AnnotationKind
     scope: Literal["channel", "instrument", "station"] = "channel"
     code: NullCode | None = None
@@ -45,9 +44,9 @@ class AmendmentRequest(BaseModel, extra="forbid"):
     `failed_only` and `role` narrow a range down. `whole_instrument` applies it to every channel of the analyzer.
     """
 
-    time: _Time | None = None
-    start: Annotated[_Time | None, Field(alias="from")] = None
-    end: Annotated[_Time | None, Field(alias="to")] = None
+    time: TimeText | None = None
+    start: Annotated[TimeText | None, Field(alias="from")] = None
+    end: Annotated[TimeText | None, Field(alias="to")] = None
     failed_only: bool = False
     role: CheckRole | None = None
     decision: Literal["void", "accept"] | None = None

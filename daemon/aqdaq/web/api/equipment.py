@@ -20,7 +20,7 @@ from aqdaq.processing.edits.equipment_fields import Identifier
 from aqdaq.processing.site import site_description
 from aqdaq.web.api.editor import Editor, EditorDep, Effect
 from aqdaq.web.common.station_data import StationData, StationDataDep
-from aqdaq.web.common.time_range import parse_time_field
+from aqdaq.web.common.time_range import TimeText, parse_time_field
 from aqdaq.web.views.equipment import Equipment, read_equipment
 
 #: This only reads stored data, so a hub serves it for each of its stations.
@@ -28,7 +28,6 @@ data_router = APIRouter()
 router = APIRouter(prefix="/api/v1", tags=["equipment"])
 
 _Name = Annotated[str, Field(max_length=200)]
-_Time = Annotated[str, Field(max_length=40)]
 
 
 class _Request(BaseModel):
@@ -58,7 +57,7 @@ class ConnectionRequest(_Request):
     id: Identifier
     instrument: _Name | None = None
     channels: Annotated[list[_Name], Field(max_length=1000)] = []
-    at: _Time | None = None
+    at: TimeText | None = None
 
 
 class CylinderChangeRequest(CertificateRequest, ConnectionRequest):
@@ -69,7 +68,7 @@ class InstallationRequest(_Request):
     """The unit that is in place from `at` on. The default is now."""
 
     serial: Identifier
-    at: _Time | None = None
+    at: TimeText | None = None
     converter_efficiency: EfficiencyFraction | None = None
 
 
@@ -78,7 +77,7 @@ class ConverterRequest(_Request):
 
     efficiency: EfficiencyFraction
     u: EfficiencyUncertainty | None = None
-    at: _Time | None = None
+    at: TimeText | None = None
 
 
 @data_router.get("/equipment")

@@ -16,14 +16,13 @@ from aqdaq.reports.review.sign_off import ChannelNames
 from aqdaq.timebase import Month
 from aqdaq.web.api.editor import EditorDep, Effect
 from aqdaq.web.common.station_data import StationDataDep
-from aqdaq.web.common.time_range import parse_time_field
+from aqdaq.web.common.time_range import TimeText, parse_time_field
 from aqdaq.web.views.month_review import read_month_review
 
 #: It only reads, so a hub serves it too.
 read_router = APIRouter()
 router = APIRouter(prefix="/api/v1", tags=["review"])
 
-_Time = Annotated[str, Field(max_length=40)]
 # A form sends its one choice as a string.
 _Channels = Annotated[ChannelNames, BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 
@@ -33,9 +32,9 @@ class SettlementRequest(BaseModel, extra="forbid"):
 
     channel: Annotated[str, Field(max_length=200)]
     kind: QuestionKind
-    start: Annotated[_Time | None, Field(alias="from")] = None
+    start: Annotated[TimeText | None, Field(alias="from")] = None
     action: Settlement = "stand"
-    at: _Time | None = None
+    at: TimeText | None = None
     #: The AQS null code of hours that are marked invalid.
     code: NullCode | None = None
     reason: Reason

@@ -4,9 +4,13 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from fastapi import Depends, Query
+from pydantic import Field
 
 from aqdaq.errors import InputError
 from aqdaq.timebase import DAY, EARLIEST, LATEST, parse_time
+
+#: A time in a request's body, as it was typed. `parse_time_field` reads it.
+TimeText = Annotated[str, Field(max_length=40)]
 
 
 @dataclass(frozen=True)
