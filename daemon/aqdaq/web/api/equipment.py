@@ -87,9 +87,10 @@ async def equipment(source: StationDataDep) -> Equipment:
 
 
 async def query_equipment(source: StationData) -> Equipment:
-    """Read a station's equipment, with the expiry dates of its station file if that is at hand."""
-    last_days = (await source.query(site_description)).cylinder_last_days
-    return await source.query(lambda reader: read_equipment(reader, source.now(), last_days))
+    """Read a station's equipment, with the expiry dates that its station file has given."""
+    return await source.query(
+        lambda reader: read_equipment(reader, source.now(), site_description(reader).cylinder_last_days)
+    )
 
 
 @router.post("/cylinders")
