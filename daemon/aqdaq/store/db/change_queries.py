@@ -84,7 +84,7 @@ def reports_stored_by(reader: StationReader, month: Month, revisions: range) -> 
     query = select(table.c.series, table.c.number).where(
         *_within(reader, table, revisions), table.c.month == str(month)
     )
-    names = _names_by_id(reader)
+    names = reader.names_by_id()
     wanted = {(names[series], number) for series, number in reader.connection.execute(query)}
     return [stored for stored in reader.reports(month, superseded=True) if (stored.channel, stored.number) in wanted]
 
@@ -92,7 +92,7 @@ def reports_stored_by(reader: StationReader, month: Month, revisions: range) -> 
 def settings_of(reader: StationReader, revisions: range) -> list[SettingsRange]:
     """Return the ranges to which these revisions gave settings."""
     table = schema.setting
-    names = _names_by_id(reader)
+    names = reader.names_by_id()
     query = select(table.c.series, table.c.start, table.c.stop).where(*_within(reader, table, revisions))
     return [SettingsRange(names[series], start, end) for series, start, end in reader.connection.execute(query)]
 
@@ -157,7 +157,7 @@ def first_hour_written_after(reader: StationReader, revision: int) -> int | None
 def first_checks_written_after(reader: StationReader, revision: int) -> dict[str, int]:
     """Return, by channel, the time of the earliest check that was stored or amended after a revision."""
     table = schema.gas_check.c
-    names = _names_by_id(reader)
+    names = reader.names_by_id()
     query = select(table.series, func.min(table.time)).where(table.station == reader.key, table.revision > revision)
     return {names[series]: time for series, time in reader.connection.execute(query.group_by(table.series))}
 
@@ -166,7 +166,3 @@ def _within(
     reader: StationReader, table: Table, revisions: range, column: str = "revision"
 ) -> list[ColumnElement[bool]]:
     return [table.c.station == reader.key, table.c[column] >= revisions.start, table.c[column] < revisions.stop]
-
-
-def _names_by_id(reader: StationReader) -> dict[int, str]:
-    return {series.id: name for name, series in reader.series.items()}

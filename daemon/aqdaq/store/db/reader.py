@@ -160,6 +160,10 @@ class StationReader:
         """List the names of the channels, or of the diagnostics, in the order of `series`."""
         return [name for name, series in self.series.items() if series.kind == kind]
 
+    def names_by_id(self) -> dict[int, str]:
+        """Return the name of each channel and diagnostic, by the id with which rows refer to it."""
+        return {series.id: name for name, series in self.series.items()}
+
     def find(self, channel: str) -> StoredSeries:
         """Return the channel or diagnostic of this name, or raise `UnknownNameError`."""
         if channel not in self.series:
@@ -355,7 +359,7 @@ class StationReader:
 
     @cached_property
     def _annotations(self) -> dict[int, list[Annotation]]:
-        names = {series.id: name for name, series in self.series.items()}
+        names = self.names_by_id()
         found: dict[int, list[Annotation]] = {}
         for row in self._rows(schema.annotation):
             kind, _, qualifier = row.kind.partition(":")

@@ -20,7 +20,7 @@ class WrittenRange(NamedTuple):
 
 def hours_written_after(reader: StationReader, revision: int, ignored: Collection[int] = ()) -> list[WrittenRange]:
     """Return the runs of consecutive hours that were added, changed or deleted."""
-    names = _names_by_id(reader)
+    names = reader.names_by_id()
     queries = [
         select(table.c.series, table.c.start).where(
             table.c.station == reader.key, _is_after(table.c.revision, revision, ignored)
@@ -38,7 +38,7 @@ def hours_written_after(reader: StationReader, revision: int, ignored: Collectio
 
 def checks_written_after(reader: StationReader, revision: int, ignored: Collection[int] = ()) -> Iterator[WrittenRange]:
     """Yield the instant of each check that was added, amended or removed."""
-    names = _names_by_id(reader)
+    names = reader.names_by_id()
     for table, column in ((schema.gas_check, "revision"), (schema.gas_check_history, "replaced_by")):
         query = select(table.c.series, table.c.time)
         query = query.where(table.c.station == reader.key, _is_after(table.c[column], revision, ignored))
@@ -50,7 +50,7 @@ def annotations_written_after(
     reader: StationReader, revision: int, ignored: Collection[int] = ()
 ) -> Iterator[WrittenRange]:
     """Yield the range of each new annotation, other than a note."""
-    names = _names_by_id(reader)
+    names = reader.names_by_id()
     table = schema.annotation.c
     query = select(table.series, table.start, table.stop)
     query = query.where(table.station == reader.key, _is_after(table.revision, revision, ignored), table.kind != "note")
@@ -60,7 +60,3 @@ def annotations_written_after(
 
 def _is_after(column: ColumnElement[int], revision: int, ignored: Collection[int]) -> ColumnElement[bool]:
     return and_(column > revision, column.not_in(ignored))
-
-
-def _names_by_id(reader: StationReader) -> dict[int, str]:
-    return {series.id: name for name, series in reader.series.items()}

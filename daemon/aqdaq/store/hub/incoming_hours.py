@@ -86,7 +86,7 @@ def _ignoring_invalidation(
         return set()
     station = tables.connection.execute(select(schema.station.c.name).filter_by(id=tables.key)).scalar_one()
     copy = StationReader(tables.connection, station)
-    names = {series.id: name for name, series in copy.series.items()}
+    names = copy.names_by_id()
     ignoring = set()
     for series, start in edited:
         channels = [names[series]]
