@@ -65,7 +65,7 @@ def _lost_versions(tables: ReplicaTables, table: Table, keys: Iterable[HourKey])
     for series, starts in times_by_series(before_loss).items():
         query = select(table).where(tables.of_station(table, series), table.c.start.in_(starts))
         for row in tables.connection.execute(query):
-            if any(after < row.revision <= through for after, through in loss.revisions):
+            if loss.includes(row.revision):
                 lost[series, row.start] = row._asdict()
     return lost
 

@@ -44,7 +44,7 @@ def _lost_target(tables: ReplicaTables, undo: RecordRow) -> int | None:
     revision = schema.revision.c
     same = (revision.time == undo.time, revision.why == UndoBody.model_validate_json(undo.body).why)
     numbers = tables.connection.scalars(select(revision.revision).where(tables.of_station(schema.revision), *same))
-    return max((number for number in numbers if _is_lost(loss, number)), default=None)
+    return max((number for number in numbers if loss.includes(number)), default=None)
 
 
 def reopen_lost_sign_offs(tables: ReplicaTables, utc_offset: int, rows: Sequence[RemovalRow]) -> None:
@@ -80,7 +80,7 @@ def _signed_before_loss(tables: ReplicaTables, loss: Loss) -> set[tuple[str, int
     return {
         key
         for key, row in last.items()
-        if _is_lost(loss, row.revision) and LevelSet.model_validate_json(row.body).level != "unreviewed"
+        if loss.includes(row.revision) and LevelSet.model_validate_json(row.body).level != "unreviewed"
     }
 
 
@@ -111,7 +111,3 @@ def _reopen(tables: ReplicaTables, month: Month, start: int, channels: list[str]
     tables.put_rows(schema.station_record, rows, "keep")
     text = f"{month_name(month)} of {joined(channels)} reopened: {_REOPENING_REASON}. Sign it off again."
     tables.log("reopen", str(month), text)
-
-
-def _is_lost(loss: Loss, revision: int) -> bool:
-    return any(after < revision <= through for after, through in loss.revisions)

@@ -27,6 +27,10 @@ class Loss(BaseModel):
     #: The ranges `(after, through]` of lost revisions, as the hub numbers them.
     revisions: list[tuple[int, int]]
 
+    def includes(self, hub_revision: int) -> bool:
+        """Tell whether a revision, as the hub numbers them, is one of those that the station has lost."""
+        return any(after < hub_revision <= through for after, through in self.revisions)
+
     def hub_revision(self, station_revision: int) -> int:
         """Return the hub's number for a revision that the station still has, from before or after any loss."""
         shift = 0
