@@ -5,6 +5,7 @@ from typing import Literal
 
 from aqdaq.compliance_types import YearlyResult
 from aqdaq.errors import InputError
+from aqdaq.hub.network.each_station import known_channels
 from aqdaq.metrology.conformity import Requirement
 from aqdaq.reports.compliance.limit_values import LimitSet
 from aqdaq.reports.compliance.yearly import compliance
@@ -22,12 +23,10 @@ def station_compliance(
     Raises:
         InputError: The station has no result. The message says why.
     """
-    known_channels = [name for name in channels if name in reader.names()]
-    if channels and not known_channels:
-        raise InputError("it has none of those channels.")
+    known = known_channels(reader, channels)
     if not any(month.year == year for month in reader.months()):
         raise InputError(f"it has sent no data of {year}.")
-    results = compliance(reader, year, limits, now, rule, known_channels)
+    results = compliance(reader, year, limits, now, rule, known)
     if not results:
         raise InputError("none of its channels has a `gas` that this set limits.")
     return results

@@ -48,6 +48,14 @@ def chosen_stations(connection: Connection, named: Sequence[str], month: Month |
     ]
 
 
+def known_channels(reader: StationReader, channels: Sequence[str]) -> list[str]:
+    """Return those of `channels` that a station has. Raise `InputError` if some are named and it has none of them."""
+    known = [name for name in channels if name in reader.names()]
+    if channels and not known:
+        raise InputError("it has none of those channels.")
+    return known
+
+
 def each_station(
     connection: Connection, names: Sequence[str], work: Callable[[StationReader], Result]
 ) -> Iterator[Included[Result] | LeftOut]:

@@ -17,7 +17,7 @@ from aqdaq.errors import InputError
 from aqdaq.exchange.export_file import write_stream
 from aqdaq.exchange.exporting.selection import ExportSelection
 from aqdaq.formatting import counted, minute_text, month_name
-from aqdaq.hub.network.each_station import Included, LeftOut, each_station
+from aqdaq.hub.network.each_station import Included, LeftOut, each_station, known_channels
 from aqdaq.processing.site import stored_export_codes
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.hub.stations import station_named
@@ -112,12 +112,10 @@ def write_network_export(
     contents = Contents()
 
     def append(reader: StationReader) -> list[str]:
-        known_channels = [name for name in channels if name in reader.names()]
-        if channels and not known_channels:
-            raise InputError("it has none of those channels.")
+        known = known_channels(reader, channels)
         start, end = period(reader.utc_offset)
         codes = stored_export_codes(reader)
-        selection = ExportSelection(reader, kind, known_channels, start, end, codes=codes, coded_only=True)
+        selection = ExportSelection(reader, kind, known, start, end, codes=codes, coded_only=True)
         with tempfile.TemporaryFile() as part:
             _write_part(selection.up_to_present(now), file_format, part)
             _copy_part(part, file_format, stream, is_first=not contents.included)
