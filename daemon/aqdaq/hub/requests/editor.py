@@ -132,8 +132,10 @@ class HubEditor:
                 error.args = (f"{error} {_queue_note(queued)}",)
                 raise
             return attempt(after=queued[-_MAX_BUILT_ON:])
-        if self.dry_run and (queued := queue.queued_edits(self.user)):
-            trial.outcome.notes.append(_queue_note(queued))
+        if self.dry_run:
+            queued = queue.queued_edits(self.user)
+            if queued:
+                trial.outcome.notes.append(_queue_note(queued))
         return trial
 
     def _queue(self, connection: Connection) -> StationQueue:
