@@ -165,6 +165,8 @@ def test_on_a_phone_a_finger_reads_values_scrolls_and_zooms(visit):
         page.touchscreen.tap(**middle)
         expect(page.locator("#chart .legend-time")).to_contain_text("20 Jan 2025")
         expect(page.locator("#chart .legend-value")).to_have_text(["20", "20"])
+        # The tap also brings the hour's explanation into view, which would move the chart from under the next swipe.
+        expect(page.locator("#hour .heading")).to_be_in_viewport(ratio=0.9)
 
         swipe_across(page, "#chart", 24.5 / 31, 20.5 / 31)
         expect(shown).to_contain_text(re.compile("21 Jan 2025, .* to 25 Jan 2025"))
