@@ -1,3 +1,3 @@
 """The data logger of an air-quality monitoring station."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
