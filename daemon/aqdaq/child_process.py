@@ -9,6 +9,7 @@ from contextlib import redirect_stdout
 from typing import Any, Protocol, TypeVar
 
 from aqdaq.errors import AqdaqError, InputError
+from aqdaq.process_tuning import own_process
 
 Result = TypeVar("Result")
 
@@ -75,4 +76,5 @@ def _run_as_child() -> None:
 
 
 if __name__ == "__main__":
-    _run_as_child()
+    with own_process():
+        _run_as_child()

@@ -1,7 +1,5 @@
 """The `aqdaq` command: gathers the commands, and turns errors into messages and exit statuses."""
 
-import atexit
-import gc
 import importlib
 import io
 import os
@@ -18,6 +16,7 @@ from aqdaq.cli.command_groups import GroupedByTask
 from aqdaq.cli.output import note
 from aqdaq.config import falling_back
 from aqdaq.errors import AqdaqError, InputError
+from aqdaq.process_tuning import own_process
 
 
 def _print_version(wanted: bool) -> None:
@@ -55,16 +54,6 @@ def application(args: Sequence[str] = ()) -> typer.Typer:
     return app
 
 
-def _tune_process() -> None:
-    # By default the collector runs hundreds of times while libraries load, and searches them all once more at exit.
-    gc.set_threshold(10_000)
-    atexit.register(gc.freeze)
-    # pydantic would read the metadata of every installed package to find its plugins.
-    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
-    # Our matrices are tiny. OpenBLAS's own threads would only spin, and take memory and a core from the pollers.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
-
 def _run_command(args: list[str]) -> None:
     try:
         app = application(args)
@@ -81,8 +70,13 @@ def main(args: list[str] | None = None) -> None:
     The exit status is 2 for bad input, and 1 for any other failure.
     """
     if args is None:
-        _tune_process()
-        args = sys.argv[1:]
+        with own_process():
+            _run_and_report_errors(sys.argv[1:])
+    else:
+        _run_and_report_errors(args)
+
+
+def _run_and_report_errors(args: list[str]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # CSV and JSON are UTF-8 whatever the locale, which under cron or ssh is often plain ASCII.
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")

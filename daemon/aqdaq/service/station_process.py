@@ -1,7 +1,6 @@
 """The daemon as a process: its listeners, its signals and its watchdog."""
 
 import asyncio
-import ctypes
 import importlib
 import logging
 import multiprocessing
@@ -14,6 +13,7 @@ from pathlib import Path
 
 from aqdaq.config.station import Station, read_last_good
 from aqdaq.errors import AqdaqError, InputError
+from aqdaq.process_tuning import share_one_heap
 from aqdaq.service import systemd
 from aqdaq.service.daemon import Daemon
 from aqdaq.store.locks import prepare_state_dir, writer_lock
@@ -24,8 +24,6 @@ log = logging.getLogger(__name__)
 #: While the writer works, the event loop waits this long for the GIL after each request that it sends. Python's 5 ms
 #: would make a second of 200 requests.
 GIL_SWITCH_S = 0.0002
-#: The option of glibc's mallopt(3) that limits the number of heaps.
-_M_ARENA_MAX = -8
 
 
 @asynccontextmanager
@@ -72,7 +70,8 @@ def _create(station: Station) -> None:
 
 async def run(station: Station, refusal: str | None = None) -> None:
     """Serve the station until SIGTERM or SIGINT. On SIGHUP, reload the station file."""
-    _tune_for_threads()
+    sys.setswitchinterval(GIL_SWITCH_S)
+    share_one_heap()
     loop = asyncio.get_running_loop()
     signals: asyncio.Queue[int] = asyncio.Queue()
     for signal_number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
@@ -100,13 +99,6 @@ async def _start(stack: AsyncExitStack, station: Station, refusal: str | None) -
         if last_good is None or last_good.text == station.text:
             raise
         return await stack.enter_async_context(serving(last_good, str(error)))
-
-
-def _tune_for_threads() -> None:
-    sys.setswitchinterval(GIL_SWITCH_S)
-    # glibc gives each thread a heap of its own, which under the GIL only costs memory.
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_ARENA_MAX, 1)
 
 
 async def feed_watchdog(daemon: Daemon, timeout_s: float) -> None:

@@ -1,8 +1,5 @@
 """`demo`: a simulated station or network to try aqdaq on."""
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -37,19 +34,6 @@ def demo(
 
         run_network(folder, port, duration)
     else:
-        with _garbage_collection_paused():
-            from aqdaq.cli.demo.run import prepare_demo, run_demo
+        from aqdaq.cli.demo.run import prepare_demo, run_demo
 
-            station = prepare_demo(folder, port)
-        run_demo(station, duration)
-
-
-@contextmanager
-def _garbage_collection_paused() -> Iterator[None]:
-    """Save the time that the collector would spend searching newly loaded libraries, which hold next to no garbage."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
+        run_demo(prepare_demo(folder, port), duration)
