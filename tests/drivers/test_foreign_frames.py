@@ -101,3 +101,19 @@ async def test_the_station_raises_an_alarm_and_gives_up_the_reading_before_the_f
         window = await station.read(lambda reader: next(raw_readings(reader, ["o3"], EARLIEST, LATEST)))
     words = [" ".join(flag_words(int(flags))) for flags in window["o3"]["flags"][:5]]
     assert words == ["", "", "invalid edited", "invalid fault edited", "invalid fault"]
+
+
+@pytest.mark.parametrize("earlier", ["modbus-tcp", "ascii-polled"])
+@in_virtual_time
+async def test_a_port_whose_driver_is_changed_is_not_judged_by_the_earlier_protocol(earlier):
+    async with Links() as links:
+        async with simulated(unit=WIRES[earlier]) as rig:
+            table = rig.simulation.station["instruments"]["unit"]
+            driver = links.driver(settings(**table), name="unit")
+            await driver.read(rig.gases)
+            await driver.close()
+        async with simulated(unit=WIRES["teledyne"] | {"port": table["port"]}) as rig:
+            # A Teledyne's warnings come as lines that answer no request.
+            rig.analyzer.faults.alarms = {"internal_temp"}
+            driver = links.driver(settings(**rig.simulation.station["instruments"]["unit"]), name="unit")
+            assert await doubted_polls(rig, driver, 10) == [False] * 10

@@ -49,6 +49,12 @@ class ForeignFrames:
         self._last_seen_s = -math.inf
         self._presence_s = MIN_PRESENCE_S
 
+    def forget_protocol(self) -> None:
+        """Forget what a reply looks like. After a reload, the line's next devices may speak another protocol."""
+        self.every_frame_is_a_reply = False
+        self.further_lines_s = 0.0
+        self._answered.clear()
+
     def are_present(self, margin_s: float = 0.0) -> bool:
         """Tell whether another client is on the line, or was within the last `margin_s`."""
         return _now_s() < self._last_seen_s + self._presence_s + margin_s

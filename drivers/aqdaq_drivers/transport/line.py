@@ -136,6 +136,7 @@ class Line:
         if self.devices:
             self._configure()
         else:
+            self.foreign_frames.forget_protocol()
             await self.disconnect()
 
     @property
