@@ -1,13 +1,15 @@
 """Bayern-Hessen, the Teledyne command line, AK and plain lines, on written-out replies."""
 
 import asyncio
+import gc
 
 import pytest
 
 from aqdaq_drivers import DriverError, Links, Mode, Problem, Value
 from aqdaq_drivers.protocols import ak, bayern_hessen, teledyne
 from aqdaq_drivers.protocols import ascii as lines
-from tests.support.wires import TCP, in_virtual_time, numbers, scripted, settings, simulated
+from aqdaq_drivers.transport.framing import Exchange
+from tests.support.wires import TCP, attempt, in_virtual_time, numbers, scripted, settings, simulated
 
 
 def test_published_bayern_hessen_requests():
@@ -142,6 +144,20 @@ async def test_a_teledyne_password_is_sent_but_never_traced(monkeypatch):
         table = settings(**T400_OZONE_ONLY, port=plain.settings.port, password="env:TELEDYNE_PASSWORD")
         assert numbers(await links.driver(table, name="x").read(["o3"])) == {"o3": 31.5}
     assert [data.count(b"LOGON ***") for data in traced] == [1, 1]
+
+
+@in_virtual_time
+async def test_a_teledyne_with_a_password_takes_no_more_memory_the_longer_it_is_off():
+    async def exchanges_after(polls):
+        for _ in range(polls):
+            assert await attempt(driver, ["o3"]) is None
+        gc.collect()
+        return sum(type(item) is Exchange for item in gc.get_objects())
+
+    async with scripted({}, **T400_OZONE_ONLY, password="940331") as driver:
+        # The line itself keeps the last 256 unanswered requests.
+        at_first = await exchanges_after(300)
+        assert await exchanges_after(100) <= at_first
 
 
 @pytest.mark.parametrize(

@@ -61,12 +61,16 @@ class SessionOptions:
 class _OutstandingReplies:
     """The replies that a desynchronised device may still send."""
 
-    exchanges: list[Exchange] = field(default_factory=list)
+    #: By their request. A driver may make a new exchange for the same request at every poll.
+    exchanges: dict[bytes, Exchange] = field(default_factory=dict)
     count: int = 0
     probes_sent: int = 0
     #: Whether a request has been sent whose reply proves nothing, so that only silence can end the wait.
     needs_silence: bool = False
     one_arrived: asyncio.Event = field(default_factory=asyncio.Event)
+
+    def could_include(self, frame: bytes) -> bool:
+        return any(exchange.is_answered_by(frame) for exchange in self.exchanges.values())
 
 
 @dataclass
@@ -202,7 +206,7 @@ class DeviceSession:
         outstanding = self._device.outstanding
         # Every session of the device is given the frame, and only one may count it.
         is_first = self._device.sessions[:1] == [self]
-        if outstanding and is_first and any(exchange.is_answered_by(frame) for exchange in outstanding.exchanges):
+        if outstanding and is_first and outstanding.could_include(frame):
             outstanding.count -= 1
             outstanding.one_arrived.set()
             self._back_off_until = 0
@@ -230,7 +234,7 @@ class DeviceSession:
             if not await self.line.try_other_settings(self._answers_ping):
                 return False
         # What was sent at other settings never arrived, but an earlier ping may still be answered.
-        self._device.outstanding = _OutstandingReplies([self.ping], count=1)
+        self._device.outstanding = _OutstandingReplies({self.ping.request: self.ping}, count=1)
         self._misses = 0
         return True
 
@@ -357,8 +361,7 @@ class DeviceSession:
         if self._device.outstanding is None:
             self._device.outstanding = _OutstandingReplies()
         self._device.outstanding.count += 1
-        if exchange not in self._device.outstanding.exchanges:
-            self._device.outstanding.exchanges.append(exchange)
+        self._device.outstanding.exchanges[exchange.request] = exchange
 
     def _probe_timeout_s(self) -> float:
         """Return a time short enough for every device on the line to be probed within half of the quickest poll."""
