@@ -30,7 +30,8 @@ class Supervisor:
 
     def is_running(self, name: str) -> bool:
         """Return whether the task is running, or waiting to be restarted."""
-        return name in self._tasks
+        # One that has returned stays listed until the event loop's next turn.
+        return name in self._tasks and not self._tasks[name].done()
 
     async def stop(self, *names: str) -> None:
         """Cancel these tasks and wait for them to end. An unknown name is ignored."""

@@ -43,6 +43,20 @@ async def test_a_task_that_fails_is_started_again_with_growing_pauses_and_one_tr
 
 
 @in_virtual_time
+async def test_a_task_is_not_running_from_the_moment_that_it_has_returned():
+    returned = asyncio.Event()
+
+    async def work():
+        returned.set()
+
+    supervisor = Supervisor()
+    supervisor.start("work", work)
+    assert supervisor.is_running("work")
+    await returned.wait()
+    assert not supervisor.is_running("work")
+
+
+@in_virtual_time
 async def test_a_job_that_hangs_is_stopped_at_its_deadline_and_runs_again(tmp_path):
     runs = []
 

@@ -23,7 +23,6 @@ class PendingAdjustments:
         self._context = context
         self._writer = writer
         self._supervisor = supervisor
-        self._is_storing = False
 
     def add(self, instrument: str, channel: str, time: int, reason: str, who: str) -> None:
         """Have an adjustment stored in the name of `who`, and return at once.
@@ -36,8 +35,7 @@ class PendingAdjustments:
 
     def resume(self) -> None:
         """Start to store those that wait, if there are any."""
-        if self._context.state_file.section(_SECTION) and not self._is_storing:
-            self._is_storing = True
+        if self._context.state_file.section(_SECTION) and not self._supervisor.is_running(_TASK):
             self._supervisor.start(_TASK, self._store_all)
 
     async def close(self) -> None:
@@ -59,4 +57,3 @@ class PendingAdjustments:
                 text = f"The adjustment could not be recorded: {error} Mark it with `aqdaq annotate --as adjusted`."
                 self._context.logbook.write("visit", saved["channel"], text, level=logging.ERROR)
             state_file.put(_SECTION, key, None)
-        self._is_storing = False
