@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from aqdaq.config.alarms import Recipients
 from aqdaq.config.base import Section, SettingError, duration_between, read_settings
 from aqdaq.config.paths import SYSTEM_FOLDER, read_toml
-from aqdaq.config.storage import Storage
+from aqdaq.config.storage import DatabaseUrl, Storage
 from aqdaq.config.web import Web
 from aqdaq.errors import InputError
 from aqdaq.timebase import MINUTE
@@ -29,7 +29,7 @@ class HubTable(Section):
 class HubStorage(Section):
     """The `[storage]` table."""
 
-    url: Annotated[str, AfterValidator(lambda url: Storage(url=url).url), Field(repr=False)] = "sqlite:///hub.db"
+    url: DatabaseUrl = "sqlite:///hub.db"
 
 
 class HubAlarms(Section):

@@ -21,10 +21,13 @@ def _check_url(url: str, *, secret_allowed: bool = True) -> str:
     raise InputError('names no database. Write "sqlite:///station.db" or "postgresql://user@host/database".')
 
 
+DatabaseUrl = Annotated[str, AfterValidator(_check_url), Field(repr=False)]
+
+
 class Storage(Section):
     """The `[storage]` table. Durations are milliseconds."""
 
-    url: Annotated[str, AfterValidator(_check_url), Field(repr=False)] = "sqlite:///station.db"
+    url: DatabaseUrl = "sqlite:///station.db"
     commit_every: Annotated[int, duration_between("1s", "24h")] = 5 * MINUTE
     pack_after: Annotated[int, duration_between("0s", "366d")] = 6 * HOUR
     keep_raw: Annotated[int, duration_between("7d", "36600d")] | None = None
