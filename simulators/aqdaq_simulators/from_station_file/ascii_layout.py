@@ -48,7 +48,7 @@ class _LineLayout:
                 self._columns[reading.integer("column", MAX_COLUMNS, lowest=1)] = source
         self._column_count = 0
         if self._columns:
-            self._column_count = max(*self._columns, table.integer("columns", MAX_COLUMNS, 0))
+            self._column_count = max(*self._columns, _most_columns(table))
         self._line_pattern: str = table.text("line", "")
         self._prefix = example_of(table, "line") if self._line_pattern else ""
 
@@ -67,6 +67,14 @@ class _LineLayout:
             leading = leading[: min(self._columns) - 1]
             cells = cells[len(leading) :]
         return self._separator.join([*leading, *cells])
+
+
+def _most_columns(table: Table) -> int:
+    """Return the largest number of columns that the file allows a line, or 0 if it does not say."""
+    most = max(table.list_of("columns", int, []), default=0)
+    if not 0 <= most <= MAX_COLUMNS:
+        raise table.error("columns", f"must be from 0 to {MAX_COLUMNS}, not {most}.")
+    return most
 
 
 def _require_match(table: Table, key: str, line: str) -> None:

@@ -42,7 +42,7 @@ class Instrument:
     """An instrument's table, with the channels that it feeds."""
 
     def __init__(self, name: str, table: Table, channels: Mapping[str, Table], base: Path) -> None:
-        table = _with_own_model(table, base)
+        table = _without_removed_entries(_with_own_model(table, base))
         self.name = name
         self.table = table
         self.channels = channels
@@ -128,7 +128,7 @@ def _with_own_model(table: Table, base: Path) -> Table:
     """Merge in the keys that a user's model file has for this driver. The station file's keys win."""
     name = table.text("model", "")
     driver = table.choice("driver", _MODELS)
-    if not name.endswith(".toml"):
+    if not name.lower().endswith(".toml"):
         return table
     try:
         with (base / name).open("rb") as file:
@@ -145,6 +145,18 @@ def _with_own_model(table: Table, base: Path) -> Table:
     merged = _merged(content[driver], table.content)
     del merged["model"]
     return Table(merged, table.place)
+
+
+def _without_removed_entries(table: Table) -> Table:
+    """Drop the entries and sections that are `false`. The driver leaves those out; the model keeps them."""
+    content = dict(table.content)
+    for section in ("readings", "status", "control"):
+        entries = content.get(section)
+        if entries is False:
+            del content[section]
+        elif isinstance(entries, Mapping):
+            content[section] = {name: entry for name, entry in entries.items() if entry is not False}
+    return Table(content, table.place)
 
 
 def _merged(defaults: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -94,8 +94,13 @@ def _teledyne(instrument: Instrument, analyzer: Analyzer, password: str | None) 
     model = instrument.model or TeledyneModel(0, instrument.gases, {})
     tests = dict(model.tests)
     for source, reading in instrument.described("name"):
-        name = reading.text("name").upper()
-        tests[name] = (reading.text("label", name), source.name)
+        # Of several spellings, the simulated firmware has the first.
+        names = reading.list_of("name", str)
+        if not names:
+            raise reading.error("name", "is empty. Give what follows `T`.")
+        name = names[0].upper()
+        labels = reading.list_of("label", str, []) or [name]
+        tests[name] = (labels[0], source.name)
     commands = {}
     for level, control in instrument.control.items():
         if "sequence" in control:

@@ -6,6 +6,7 @@ import pytest
 
 from aqdaq_simulators import IDEAL, SimulatorError, serve_station
 from tests.support.raw_client import asker, breathe, pdu_asker, serve_one
+from tests.support.wires import TCP, in_virtual_time, simulated
 
 
 async def test_an_ak_analyzer_needs_remote_mode_and_counts_its_faults():
@@ -159,3 +160,22 @@ async def test_a_model_file_of_ones_own_is_simulated_under_the_keys_of_the_stati
     async with serve_one("modbus", str(tmp_path / "mine.toml"), readings={"o3": {"scale": 0.5}}) as simulation:
         breathe(simulation["a"], o3=8)
         assert pdu_asker(simulation, unit=7)("03 0004 0001") == "03 02 00 10"
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        {"driver": "clink", "model": "thermo-49i", "readings": {"flags": False}, "control": {"span": False}},
+        {"driver": "modbus", "model": "thermo-49i", "status": False, "control": False},
+        {"driver": "modbus", "model": "thermo-49i", "status": {"flow_a": False}},
+        {"driver": "modbus", "model": "teledyne-t400", "readings": {"slope": False}},
+        {"driver": "teledyne", "readings": {"o3": {"name": ["OZONE", "O3"], "label": ["O3 CONC", "O3"]}}},
+        {"driver": "ascii", "request": "READ", "columns": [3, 4], "readings": {"o3": {"column": 2}}},
+    ],
+)
+@in_virtual_time
+async def test_entries_that_are_removed_or_are_lists_are_simulated_as_the_driver_reads_them(table):
+    async with simulated(a=table | {"port": TCP}) as rig:
+        breathe(rig.analyzer, o3=31.5)
+        sample = await rig.driver.read(["o3"])
+    assert sample.values["o3"].number == pytest.approx(31.5)
