@@ -1,6 +1,9 @@
 """The equipment records in the hub's copy of a station."""
 
 from aqdaq.processing.edits import AmendCylinder, ChangeCylinder, InstallAnalyzer
+from aqdaq.reports.publish import publish
+from aqdaq.store.hub.monthly_summaries import stored_lines
+from aqdaq.timebase import HOUR, Month
 from aqdaq.web.views.equipment import read_equipment
 from tests.support.equipment import STATION, day, fill
 from tests.support.hub import UPLINK, Uplinked, assert_same
@@ -19,3 +22,16 @@ def test_the_hub_has_the_same_equipment_and_the_checks_that_it_changed(station, 
     assert_same(station.reader(), hub.reader())
     with station.reader() as own, hub.reader() as copy:
         assert read_equipment(copy, station.now, {}) == read_equipment(own, station.now, {})
+
+
+def test_the_hub_takes_a_report_with_the_longest_names_that_a_station_allows(sqlite_bench, sqlite_hub):
+    station = sqlite_bench
+    channel = "t" * 64
+    body = f'[channels.{channel}]\nunit = "degC"\n[reports]\nformats = ["json"]\n{UPLINK}'
+    station.configure(body, station=f'name = "{"n" * 200}"')
+    station.measure(channel, "2026-03-01", [5] * 24, HOUR)
+    station.edit(InstallAnalyzer(instrument=channel, serial="s" * 200, time=day(station, 1)))
+    publish(station.store, station.station, station.now)
+    Uplinked(station, sqlite_hub).send()
+    with sqlite_hub.network.reading() as connection:
+        assert [line["mean"] for *_, line in stored_lines(connection, Month(2026, 3))] == [5]

@@ -21,6 +21,7 @@ def _require_time(text: str) -> str:
     return text
 
 
+#: One of aqdaq's own words or times. A name that a user chose can be longer.
 _Word = Annotated[str, Field(max_length=40)]
 _Time = Annotated[_Word, AfterValidator(_require_time)]
 
@@ -97,15 +98,15 @@ class _Finding(_ReportPart):
 
 
 class _Site(_ReportPart):
-    name: _Word | None
+    name: str | None
     latitude: float | None
     longitude: float | None
 
 
 class _Analyzer(_ReportPart):
-    instrument: _Word
-    model: _Word | None
-    serial: _Word | None
+    instrument: str
+    model: str | None
+    serial: str | None
     start: _Word
     end: _Word
 
