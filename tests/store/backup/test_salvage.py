@@ -143,6 +143,13 @@ def test_settings_with_a_changed_letter_count_as_lost(file, aqdaq):
     assert "settings of o3 are lost" in aqdaq("salvage", file).out
 
 
+def test_a_record_with_a_changed_letter_counts_as_lost(file, aqdaq):
+    assert aqdaq("analyzer", "install", "o3", "--serial", "A-1").status == 0
+    file.write_bytes(file.read_bytes().replace(b'{"serial"', b'{"seriaL"'))
+    assert "(analyzer A-1 installed as o3;" in aqdaq("salvage", file).out
+    assert aqdaq("analyzer", "list", "--json").json() == []
+
+
 def test_a_backup_that_was_restored_first_fills_what_the_damaged_file_has_lost(file, original, aqdaq):
     assert aqdaq("backup", "saved.db").status == 0
     destroy(file, "block", "overflow")

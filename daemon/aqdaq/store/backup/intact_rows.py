@@ -16,6 +16,7 @@ from aqdaq.store.backup.sqlite_pages import PageFile, Record, Value
 from aqdaq.store.backup.table_copy import tables_of
 from aqdaq.store.db.connection import Database
 from aqdaq.store.db.raw_codec import unpack
+from aqdaq.store.record_kinds import RECORD_KINDS
 from aqdaq.store.records import Check
 
 #: SQLite's own table of tables starts on the first page, and has these columns.
@@ -34,18 +35,20 @@ _STORED_AS: dict[type, tuple[type, ...]] = {
 _MAX_SMALL_INTEGER = 1 << 31
 
 
-def _parse_check(detail: str) -> Check:
-    return Check.from_json(json.loads(detail))
+def _parse_check(row: dict[str, Any]) -> Check:
+    return Check.from_json(json.loads(row["detail"]))
 
 
-#: The tables with a column that has a structure: the column, and a function that raises if it is damaged.
-_PARSERS: dict[str, tuple[str, Callable[[Any], object]]] = {
-    "block": ("data", unpack),
-    "setting": ("body", ChannelSettings.model_validate_json),
-    "gas_check": ("detail", _parse_check),
-    "gas_check_history": ("detail", _parse_check),
-    "file_import": ("detail", json.loads),
-    "report": ("body", json.loads),
+#: For each table with a column that has a structure, a function of a row that raises if that column is damaged.
+_PARSERS: dict[str, Callable[[dict[str, Any]], object]] = {
+    "block": lambda row: unpack(row["data"]),
+    "setting": lambda row: ChannelSettings.model_validate_json(row["body"]),
+    "gas_check": _parse_check,
+    "gas_check_history": _parse_check,
+    "station_record": lambda row: RECORD_KINDS[row["kind"]].model_validate_json(row["body"]),
+    "request_answer": lambda row: json.loads(row["answer"]),
+    "file_import": lambda row: json.loads(row["detail"]),
+    "report": lambda row: json.loads(row["body"]),
 }
 
 
@@ -177,10 +180,9 @@ class _Target:
             number = values[place]
             if isinstance(number, int) and abs(number) >= _MAX_SMALL_INTEGER:
                 return None
-        if self.name in _PARSERS:
-            column, parse = _PARSERS[self.name]
+        if parse := _PARSERS.get(self.name):
             try:
-                parse(values[self._names.index(column)])
+                parse(dict(zip(self._names, values, strict=True)))
             except (AqdaqError, ValueError, TypeError, LookupError, ArithmeticError):
                 return None
         return tuple(values)
