@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from aqdaq.processing.edits import AmendCheck, Annotate
+from aqdaq.processing.edits import AmendCheck, Annotate, Recompute
 from aqdaq.store.open import read_station_data
 from aqdaq.timebase import HOUR
 from tests.support.stations import OZONE
@@ -47,6 +47,20 @@ def test_keep_newer_keeps_annotations_amended_checks_and_adjustments_however_oft
     for _ in range(2):
         assert "Kept 120 newer readings and 5 edits" in aqdaq("restore", "saved.db", "--keep-newer").out
         assert record(bench) == before
+
+
+def test_keep_newer_says_that_a_recompute_is_not_kept_unless_the_backup_has_it(backed_up, aqdaq):
+    bench = backed_up
+    bench.configure(OZONE.replace("[channels.o3]", "[channels.o3]\nvalid_range = [20, 900]\nzero = { value = 20 }"))
+    bench.edit(Recompute(reason="a new range"))
+    bench.close()
+    assert aqdaq("backup", "later.db").status == 0
+    assert "a new range" not in aqdaq("restore", "later.db", "--keep-newer").out
+    assert record(bench)["hours"] == [None, None, None]
+
+    said = " ".join(aqdaq("restore", "saved.db", "--keep-newer").out.split())
+    assert "by ada (recomputed: a new range) is not kept: run `aqdaq recompute` again." in said
+    assert record(bench)["hours"] == [10, 10, 10]
 
 
 def test_replace_drops_later_readings_but_makes_no_invalid_hour_valid(backed_up, aqdaq):

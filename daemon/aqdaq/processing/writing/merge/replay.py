@@ -16,6 +16,7 @@ from aqdaq.processing.writing.merge.databases import Databases
 from aqdaq.processing.writing.merge.measurements import copy_measured_readings, copy_settings
 from aqdaq.processing.writing.merge.sign_offs import copy_levels, missing_levels
 from aqdaq.store.changes import Change
+from aqdaq.store.db.change_queries import SettingsRange, revisions_that_logged, settings_of
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.record_kinds import RECORD_KINDS
@@ -53,6 +54,7 @@ def keep_all(databases: Databases, since: int) -> None:
             _copy_change(databases, checks, change, by_number)
     checks.catch_up(newer.revision)
     changes.repeat_later_invalid_marks(databases, marks_of_backup)
+    _note_lost_recomputes(databases, to_copy)
     with databases.revision() as tx:
         # Last, so that the lines of each change above are stored with it.
         ingest_batch(tx, SpoolBatch(events=list(newer.events(since)), alarms=newer.alarms(since)))
@@ -166,8 +168,31 @@ def _noting_refusal(databases: Databases, change: Change) -> Iterator[None]:
         with databases.connection.begin_nested():
             yield
     except (InputError, SignedMonthError) as error:
-        when = minute_text(change.time, databases.newer.utc_offset)
-        databases.kept.notes.append(f"The change of {when} by {change.who} ({change.why}) is not kept: {error}")
+        _note_not_kept(databases, change, str(error))
+
+
+def _note_lost_recomputes(databases: Databases, newer_changes: list[Change]) -> None:
+    """Name each recompute that gave the backup's hours other settings. Those hours have their old ones again."""
+    newer = databases.newer
+    restored = databases.restored()
+    recomputes = revisions_that_logged(newer, "recompute", after=0)
+    for change in newer_changes:
+        if change.number not in recomputes or change.undone_by is not None:
+            continue
+        if any(_lacks_settings(restored, newer, layer) for layer in settings_of(newer, change.revisions)):
+            _note_not_kept(databases, change, "run `aqdaq recompute` again.")
+
+
+def _lacks_settings(restored: StationReader, newer: StationReader, layer: SettingsRange) -> bool:
+    with_data = newer.extent(*layer)
+    if with_data is None:
+        return False
+    return restored.periods(layer.channel, *with_data) != newer.periods(layer.channel, *with_data)
+
+
+def _note_not_kept(databases: Databases, change: Change, cause: str) -> None:
+    when = minute_text(change.time, databases.newer.utc_offset)
+    databases.kept.notes.append(f"The change of {when} by {change.who} ({change.why}) is not kept: {cause}")
 
 
 def _annotations(reader: StationReader) -> list[Annotation]:
