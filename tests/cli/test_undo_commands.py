@@ -85,6 +85,30 @@ def test_an_import_of_readings_comes_back_unless_another_has_taken_its_place(fiv
     assert [entry["withdrawn"] for entry in aqdaq("imports", "--json").json()] == [False, True]
 
 
+def test_an_import_comes_back_beside_one_that_it_was_compared_with(five_days, aqdaq, run, tmp_path):
+    def imported(*times):
+        (tmp_path / "data.csv").write_text("time,o3\n" + "".join(f"2026-03-{time}:00,70\n" for time in times))
+        run("import", "data.csv")
+        return newest(aqdaq)["revision"]
+
+    def undo(revision):
+        run("undo", revision, "--reason", "a slip")
+        return newest(aqdaq)["revision"]
+
+    with_gap = imported("06 00", "06 01", "06 04", "06 05")
+    filling = imported("06 02", "06 03")
+    before = hours(aqdaq)
+    first_undo = undo(with_gap)
+    undo(imported("09 00", "09 01"))
+    undo(first_undo)
+    assert hours(aqdaq) == before
+
+    # Once the other has come back in its absence, nothing has compared the two.
+    second_undo = undo(newest(aqdaq)["revision"])
+    undo(undo(filling))
+    assert f"revision {filling} (imported data.csv" in aqdaq("undo", second_undo, "--reason", "it was right").err
+
+
 class Terminal(io.StringIO):
     def isatty(self):
         return True

@@ -1,5 +1,6 @@
 """Taking back all that one import stored."""
 
+import re
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -9,8 +10,21 @@ from aqdaq.errors import InputError
 from aqdaq.processing.edits.base import Edit, Outcome, Reason, outcome
 from aqdaq.processing.rebuild import rebuild_hours_around_checks, rebuild_minutes_and_hours_by_window
 from aqdaq.processing.signed_months import require_not_relied_on
+from aqdaq.store.changes import Change
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.records import FileImport
+
+
+def withdrawal_why(number: int, reason: str) -> str:
+    """Return the `why` of a withdrawal. Once that is undone, only this text says which import it concerned."""
+    return f"import {number} withdrawn: {reason}"
+
+
+def import_number(change: Change) -> int:
+    """Return the number of the import that a change withdrew, or else the number that an import by it would have."""
+    if match := re.fullmatch(r"import (\d+) withdrawn", change.action):
+        return int(match[1])
+    return change.number
 
 
 class WithdrawImport(Edit):
@@ -22,7 +36,7 @@ class WithdrawImport(Edit):
 
     @property
     def why(self) -> str:
-        return f"import {self.number} withdrawn: {self.reason}"
+        return withdrawal_why(self.number, self.reason)
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
         file_import = self._find(tx)

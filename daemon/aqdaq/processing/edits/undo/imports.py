@@ -1,9 +1,7 @@
 """Withdrawing an import, or bringing a withdrawn one back. Its checks are put back as any others are."""
 
-import re
-
-from aqdaq.processing.edits.imports.withdrawal import withdraw_readings
-from aqdaq.processing.edits.undo.contents import Reversal
+from aqdaq.processing.edits.imports.withdrawal import import_number, withdraw_readings
+from aqdaq.processing.edits.undo.contents import Reversal, original_of
 from aqdaq.processing.rebuild import rebuild_minutes_and_hours_by_window
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
@@ -12,10 +10,7 @@ from aqdaq.store.records import FileImport
 
 def import_of(reader: StationReader, reversal: Reversal) -> FileImport | None:
     """Return the import that the original change made or withdrew, if any."""
-    change = reversal.original.change
-    number = change.number
-    if match := re.fullmatch(r"import (\d+) withdrawn", change.action):
-        number = int(match[1])
+    number = import_number(reversal.original.change)
     return next((file_import for file_import in reader.imports() if file_import.number == number), None)
 
 
@@ -57,9 +52,10 @@ def _came_in_its_absence(other: FileImport, withdrawn: FileImport, reversal: Rev
     withdrawn_by = withdrawn.withdrawn_by or 0
     if other.number > withdrawn_by:
         return True
-    # Which undo brought which import back is not on record, so any later undo of an import or withdrawal may have.
-    later_undos = [change for change in reversal.by_revision.values() if change.undoes and change.number > withdrawn_by]
-    return any("import" in change.action for change in later_undos)
+    by_revision = reversal.by_revision
+    later_undos = [change for change in by_revision.values() if change.undoes and change.number > withdrawn_by]
+    # It is in force now, so the last undo that concerns it has brought it back.
+    return any(import_number(original_of(undo, by_revision)) == other.number for undo in later_undos)
 
 
 def _overlap(one: FileImport, other: FileImport) -> bool:

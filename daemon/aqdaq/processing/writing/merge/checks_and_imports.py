@@ -8,7 +8,7 @@ from aqdaq.errors import InputError
 from aqdaq.flags import Flag
 from aqdaq.metrology.averaging import Readings
 from aqdaq.processing.edits.imports.readings import select_new_readings
-from aqdaq.processing.edits.imports.withdrawal import withdraw
+from aqdaq.processing.edits.imports.withdrawal import withdraw, withdrawal_why
 from aqdaq.processing.rebuild import rebuild_hours_around_checks, rebuild_minutes_and_hours, time_ranges
 from aqdaq.processing.writing.merge.databases import Databases
 from aqdaq.store.changes import Change
@@ -60,8 +60,7 @@ class ChecksAndImports:
         if old is None or old.withdrawn_by:
             return
         change = self._newer_change(file_import.withdrawn_by or 0, file_import)
-        # An undo finds the import by the number in this text.
-        why = f"import {old.number} withdrawn: {change.reason}"
+        why = withdrawal_why(old.number, change.reason)
         with self._databases.revision_as(replace(change, why=why)) as tx:
             withdraw(tx, old)
         self._databases.kept.edits += 1
