@@ -130,6 +130,23 @@ def test_its_months_can_be_reported(tmp_path, aqdaq, form):
         assert means == pytest.approx(stored_means())
 
 
+def test_the_upgrade_is_not_taken_for_a_change_of_the_station_file(tmp_path, aqdaq):
+    station = upgraded(tmp_path, "sqlite:///station.db")
+    with closing(station), station.reader() as reader:
+        lines = [(event.subject, event.text) for event in reader.events(UPGRADED_AT) if event.kind == "settings"]
+    assert sorted(subject for subject, _ in lines) == sorted(CHANNELS)
+    assert all("rules of release 0.1.0" in text for _, text in lines)
+
+    def note():
+        return aqdaq("report", "--month", MAY, "--format", "json").err
+
+    assert "no, nox, no2, o3 still follow the rules of release 0.1.0" in note()
+    assert "other settings" not in note()
+    station.path.write_text(station.path.read_text().replace("[channels.o3]", "[channels.o3]\nvalid_range = [-9, 900]"))
+    assert "no, nox, no2 still follow the rules of release 0.1.0" in note()
+    assert "other settings for o3 than" in note()
+
+
 def stored_means():
     return {channel: body["mean"] for channel, _, _, body in recorded("at-upgrade")["reports"]}
 

@@ -22,6 +22,9 @@ _PUBLIC_TEXT_KEYS = frozenset(
 _DURATION_OR_TIME = re.compile(r"[\d.]+ ?(ms|s|m|h|d)|\d\d?:\d\d")
 _PORT_WITHOUT_LOGIN = re.compile(r"[\w+.:/-]+")
 
+#: The keys of `ChannelSettings` that an unchanged station file of release 0.1.0 now gives other values.
+_SET_BY_UPGRADE = ("decision_capture", "instrument", "on_failed_check", "has_default_range")
+
 #: Each value that is not a table, by the path of its key.
 _Values = dict[tuple[str, ...], Any]
 
@@ -31,6 +34,14 @@ def channel_changes(old: ChannelSettings, new: ChannelSettings) -> str:
     old_values = dict(_flatten(old.model_dump(mode="json")))
     new_values = dict(_flatten(new.model_dump(mode="json")))
     return _listed(list(_changes(old_values, new_values, lambda path, value: True)))
+
+
+def is_upgrade_alone(old: ChannelSettings, new: ChannelSettings) -> bool:
+    """Tell whether `old` is what release 0.1.0 stored for the station file that now gives `new`."""
+    # That release stored its default span limit, and lacked the other keys.
+    tolerance = new.tolerance.model_copy(update={"span": new.tolerance.span or "5%"})
+    lacked = {key: ChannelSettings.model_fields[key].default for key in _SET_BY_UPGRADE}
+    return old != new and old == new.model_copy(update={"tolerance": tolerance, **lacked})
 
 
 def file_changes(old: SettingsText, new: SettingsText) -> str:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from aqdaq.config.base import error_at_key
-from aqdaq.config.changes import channel_changes
+from aqdaq.config.changes import channel_changes, is_upgrade_alone
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.config.station import Station
 from aqdaq.processing.equipment.converters import converter_at
@@ -135,7 +135,7 @@ def apply_station_file(tx: Transaction, station: Station) -> None:
 
     for name in changed:
         if name not in added:
-            tx.log("settings", name, f"settings changed: {channel_changes(tx.settings(name), in_file[name])}")
+            _log_changes(tx, name, in_file[name])
             _log_overridden_changes(tx, name, in_file[name])
         _store_settings(tx, name, in_file[name], since)
     for name in removed:
@@ -150,6 +150,14 @@ def apply_station_file(tx: Transaction, station: Station) -> None:
         rebuild_hours(tx, name, since, LATEST)
     if stale:
         tx.touch_months_from(since)
+
+
+def _log_changes(tx: Transaction, name: str, new: ChannelSettings) -> None:
+    old = tx.settings(name)
+    if not is_upgrade_alone(old, new):
+        tx.log("settings", name, f"settings changed: {channel_changes(old, new)}")
+    elif tx.find(name).kind == "channel":
+        tx.log("settings", name, "aqdaq was upgraded. Earlier hours keep the rules of release 0.1.0 until a recompute.")
 
 
 def _log_overridden_changes(tx: Transaction, channel: str, new: ChannelSettings) -> None:

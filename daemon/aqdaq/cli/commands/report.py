@@ -130,14 +130,25 @@ def compliance(
 
 
 def _note_older_settings(reader: "StationReader", station: "Station", used: Iterable[tuple[str, int]]) -> None:
-    """Say so if the station file has changed since the settings that were used, given as (channel, time) pairs."""
-    changed = []
+    """Say so if today's settings differ from those that were used, given as (channel, time) pairs."""
+    from aqdaq.config.changes import is_upgrade_alone
+
+    changed: dict[str, None] = {}  # ordered sets
+    upgraded: dict[str, None] = {}
     for channel, time in used:
-        current = station.settings.get(channel)
-        if current is not None and current != reader.settings(channel, time) and channel not in changed:
-            changed.append(channel)
+        old = reader.settings(channel, time)
+        current = station.settings.get(channel, old)
+        if is_upgrade_alone(old, current):
+            upgraded[channel] = None
+        elif current != old:
+            changed[channel] = None
     if changed:
         note(
             f"The station file now has other settings for {', '.join(changed)} than these results were made with."
             " To apply them to the past, run `aqdaq recompute`."
+        )
+    if upgraded:
+        note(
+            f"These hours of {', '.join(upgraded)} still follow the rules of release 0.1.0."
+            " `aqdaq recompute --dry-run` shows what today's rules would change."
         )
