@@ -9,8 +9,7 @@ from tests.support.stations import OZONE
 
 def contents(station):
     with closing(sqlite3.connect(station.database())) as connection:
-        # Opening the database for writing sets a checkpoint for replication, which is not data.
-        return [line for line in connection.iterdump() if not line.startswith('INSERT INTO "mark"')]
+        return list(connection.iterdump())
 
 
 def test_a_dry_run_uses_an_edited_station_file_and_does_not_store_it(sqlite_bench, aqdaq):

@@ -17,13 +17,16 @@ import openpyxl
 import psycopg
 import pytest
 
+from aqdaq.config import load_station
 from aqdaq.flags import Flag
 from aqdaq.processing.edits import Recompute
 from aqdaq.reports.publish import publish
+from aqdaq.store.migrations import stored_version
+from aqdaq.store.open import read_station_data
 from aqdaq.timebase import DAY, HOUR, parse_time
 from aqdaq.uplink.protocol import PATH
 from tests.store.releases.service_history import MAY, START, STATION, UPGRADE, read_back, run_on
-from tests.support.bench import Bench
+from tests.support.bench import Bench, write_station
 from tests.support.hub import BenchHub, Uplinked, assert_same, served
 from tests.support.virtual import VirtualStation, in_virtual_time, sleep
 
@@ -145,6 +148,16 @@ def test_the_upgrade_is_not_taken_for_a_change_of_the_station_file(tmp_path, aqd
     station.path.write_text(station.path.read_text().replace("[channels.o3]", "[channels.o3]\nvalid_range = [-9, 900]"))
     assert "no, nox, no2 still follow the rules of release 0.1.0" in note()
     assert "other settings for o3 than" in note()
+
+
+def test_a_dry_run_leaves_it_in_the_format_of_its_release(tmp_path, database_url, aqdaq):
+    install(tmp_path, database_url)
+    station = load_station(write_station(tmp_path, STATION, database_url))
+    done = aqdaq("recompute", "--dry-run")
+    assert "o3: today's settings now apply" in done.out, done.err
+    with read_station_data(station) as reader:
+        assert stored_version(reader.connection, "it") == "0003"
+    assert not (tmp_path / "backups").exists()
 
 
 def stored_means():

@@ -121,8 +121,6 @@ def submit(station: "Station", edit: "Edit", *, dry_run: bool = False) -> "Outco
         return TypeAdapter(Outcome).validate_python(answer)
 
     def directly(store: "Store") -> Outcome:
-        if dry_run:
-            return _try_edit(edit, store, station)
         outcome = apply_edit(edit, store, station, Clock().now(), user_name())
         try:
             publish(store, station, Clock().now(), first_time=False)
@@ -130,46 +128,50 @@ def submit(station: "Station", edit: "Edit", *, dry_run: bool = False) -> "Outco
             note(f"The change is stored, but a report that it touches is left for the daemon to write: {error}")
         return outcome
 
-    return write(station, through_daemon, directly, applies_station_file=not dry_run)
+    if dry_run:
+        return _as_only_writer(station, through_daemon, lambda: _try_edit(edit, station))
+    return write(station, through_daemon, directly)
 
 
-def _try_edit(edit: "Edit", store: "Store", station: "Station") -> "Outcome":
+def _try_edit(edit: "Edit", station: "Station") -> "Outcome":
     """Apply the station file and then an edit, as a command would, and roll both back."""
     from aqdaq.processing.settings_history import FILE_CHANGED, apply_station_file
     from aqdaq.store.db.transaction import Transaction
+    from aqdaq.store.open import dry_run_connection
+    from aqdaq.store.records import DAEMON
 
+    if _left_in_spool(station):
+        # The effect must include these readings, so they are stored for good.
+        _in_own_store(station, lambda store: None)
     now = Clock().now()
-    with store.transaction(now, FILE_CHANGED, keep=False) as settings_tx:
+    with dry_run_connection(station) as connection:
+        settings_tx = Transaction(connection, station.id, now, DAEMON, FILE_CHANGED)
         apply_station_file(settings_tx, station)
         settings_tx.finish()
-        tx = Transaction(settings_tx.connection, station.id, now, user_name(), edit.why)
+        tx = Transaction(connection, station.id, now, user_name(), edit.why)
         tx.track_means()
         return edit.apply(tx, station)
 
 
-def write(
-    station: "Station",
-    through_daemon: Callable[[], Result],
-    directly: Callable[["Store"], Result],
-    *,
-    applies_station_file: bool = True,
-) -> Result:
+def write(station: "Station", through_daemon: Callable[[], Result], directly: Callable[["Store"], Result]) -> Result:
     """Make a change as the station's only writer, waiting for another command or a starting daemon if need be.
 
     Args:
         station: The station to change.
         through_daemon: Asks the daemon to make the change. It raises `DaemonDownError` if none is running.
         directly: Makes the change in the open store. It is called only if no daemon is running.
-        applies_station_file: False leaves that to `directly`, unless readings that need it wait in the spool.
 
     Returns:
         The result of whichever of the two made the change.
     """
+    return _as_only_writer(station, through_daemon, lambda: _in_own_store(station, directly))
+
+
+def _as_only_writer(
+    station: "Station", through_daemon: Callable[[], Result], with_writer_lock: Callable[[], Result]
+) -> Result:
     from aqdaq.cli.client import DaemonDownError
-    from aqdaq.processing.settings_history import open_store
-    from aqdaq.processing.writing.ingest import ingest_files
     from aqdaq.store.locks import prepare_state_dir, writer_lock
-    from aqdaq.store.open import Store
 
     prepare_state_dir(station)
     attempts = 0
@@ -179,17 +181,22 @@ def write(
         except DaemonDownError:
             with writer_lock(station) as lock:
                 if lock.try_acquire():
-                    spooled = _left_in_spool(station)
-                    if not (applies_station_file or spooled):
-                        with closing(Store(station)) as store:
-                            return directly(store)
-                    with closing(open_store(station, Clock().now(), user_name())) as store:
-                        ingest_files(store, spooled, Clock().now())
-                        return directly(store)
+                    return with_writer_lock()
         attempts += 1
         if attempts == _ATTEMPTS_BEFORE_NOTE:
             note(f"Waiting for another aqdaq process to release {lock.path}.")
         time.sleep(_LOCK_RETRY_S)
+
+
+def _in_own_store(station: "Station", work: Callable[["Store"], Result]) -> Result:
+    """Open the database, apply the station file, store what is left in the spool, and then call `work`."""
+    from aqdaq.processing.settings_history import open_store
+    from aqdaq.processing.writing.ingest import ingest_files
+
+    spooled = _left_in_spool(station)
+    with closing(open_store(station, Clock().now(), user_name())) as store:
+        ingest_files(store, spooled, Clock().now())
+        return work(store)
 
 
 def _left_in_spool(station: "Station") -> list[Path]:

@@ -69,11 +69,7 @@ def open_for_writing(location: Location, backups: Path | None = None, *, is_busy
     """
     if isinstance(location, Path):
         location.parent.mkdir(parents=True, exist_ok=True)
-    version = None
-    if isinstance(location, str) or location.exists():
-        # Asked on a connection that cannot write, so that a database that is refused stays untouched.
-        with closing(Database(location, writing=False)) as reader, reader.begin() as connection:
-            version = migrations.stored_version(connection, str(reader))
+    version = _stored_version(location)
     if backups and version and version != migrations.VERSIONS[-1]:
         backup_before_migration(location, backups, version, Clock().now())
     database = Database(location, writing=True, is_busy=is_busy)
@@ -85,6 +81,38 @@ def open_for_writing(location: Location, backups: Path | None = None, *, is_busy
         database.close()
         raise
     return database
+
+
+@contextmanager
+def dry_run_connection(station: Station) -> Iterator[Connection]:
+    """Open a write transaction that is rolled back, with any migration. The caller holds the writer lock.
+
+    So an earlier release can still open its database afterwards, and a missing one is not created.
+    """
+    location = station.database()
+    version = _stored_version(location)
+    is_missing = isinstance(location, Path) and not location.exists()
+    with closing(Database(None if is_missing else location, writing=True)) as database, database.begin() as connection:
+        _limit_wait_for_locks(connection)
+        if version != migrations.VERSIONS[-1]:
+            _migrate(connection, version)
+        register(connection, station.id, station.utc_offset)
+        yield connection
+        connection.rollback()
+
+
+def _stored_version(location: Location) -> str | None:
+    """Ask on a connection that cannot write, so that a database that is refused stays untouched."""
+    if isinstance(location, Path) and not location.exists():
+        return None
+    with closing(Database(location, writing=False)) as database, database.begin() as connection:
+        return migrations.stored_version(connection, str(database))
+
+
+def _limit_wait_for_locks(connection: Connection) -> None:
+    """Have Postgres say so when another program holds a lock, as SQLite does, and not wait for ever."""
+    if connection.dialect.name == "postgresql":
+        connection.exec_driver_sql(f"SET LOCAL lock_timeout = '{BUSY_TIMEOUT_S}s'")
 
 
 def _migrate(connection: Connection, version: str | None) -> None:
@@ -228,9 +256,7 @@ class Store:
         self._require_file_not_overwritten()
         try:
             with self.database.begin() as connection:
-                if connection.dialect.name == "postgresql":
-                    # Like SQLite, say so when another program holds a lock, and do not wait for ever.
-                    connection.exec_driver_sql(f"SET LOCAL lock_timeout = '{BUSY_TIMEOUT_S}s'")
+                _limit_wait_for_locks(connection)
                 if shortfall := self._receipt.shortfall(connection, self.name):
                     raise DatabaseReplacedError(f"the database {self.database} {shortfall} while it was open.")
                 yield connection
