@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Query, Response
+from fastapi import Query, Response
 from fastapi.responses import JSONResponse
 from sqlalchemy import Connection
 
@@ -11,9 +11,10 @@ from aqdaq.hub.context import Search, TheHub
 from aqdaq.hub.network import api as network_api
 from aqdaq.timebase import Month
 from aqdaq.web.api.downloads import download_headers
+from aqdaq.web.common.routing import Router
 
-router = APIRouter(tags=["network"])
-router.include_router(network_api.router)
+router = Router(tags=["network"])
+router.include(network_api.router)
 
 
 @router.get("/api/v1/stations")

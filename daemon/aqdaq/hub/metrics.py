@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 
-from fastapi import APIRouter, Response
+from fastapi import Response
 from fastapi.responses import JSONResponse
 from prometheus_client.metrics_core import Metric
 
@@ -12,8 +12,9 @@ from aqdaq.errors import AqdaqError
 from aqdaq.hub.context import TheHub
 from aqdaq.hub.station_status import STATES, StationSummary
 from aqdaq.web.api.metrics import gauge, metrics_response, unix_seconds
+from aqdaq.web.common.routing import Router
 
-router = APIRouter(tags=["monitoring"])
+router = Router(tags=["monitoring"])
 
 
 @router.head("/healthz", include_in_schema=False)

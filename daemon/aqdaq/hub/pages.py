@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, get_args
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import Query, Request, Response
 from fastapi.responses import RedirectResponse
 from sqlalchemy import Connection
 
@@ -18,6 +18,7 @@ from aqdaq.reports.text.analyzer_performance import POOLED_KEY
 from aqdaq.reports.text.compliance import LIMIT_HEADER, limit_row, remarks
 from aqdaq.store.hub import monthly_summaries
 from aqdaq.timebase import Month
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.templating import page
 from aqdaq.web.views.month_review import QUESTION_TITLES
 
@@ -25,7 +26,7 @@ ROWS_PER_PAGE = 200
 
 PageNumber = Annotated[int, Query(alias="page", ge=1, le=100_000)]
 
-router = APIRouter(include_in_schema=False)
+router = Router(include_in_schema=False)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from aqdaq.store.hub.database import HubDatabase
 from aqdaq.web.api import data as data_api
 from aqdaq.web.app.factory import WebApp, make_web_app
 from aqdaq.web.common.authenticator import Authenticator
+from aqdaq.web.common.routing import Router, add_routes
 from aqdaq.web.common.worker_pool import WorkerPool
 from aqdaq.web.pages import data as data_pages
 from aqdaq.web.server import listening_on
@@ -55,14 +56,16 @@ def hub_app(hub: Hub, database: HubDatabase, receiver: BatchReceiver, now: Calla
     app.add_route("/uplink/v{version}/batches", receiver.receive, ["POST"], include_in_schema=False)
     app.add_route("/uplink/v{version}/requests", receiver.poll, ["POST"], include_in_schema=False)
     app.add_route("/uplink/v{version}/history", receiver.history, ["POST"], include_in_schema=False)
-    app.include_router(metrics.router)
-    app.include_router(api.router)
-    app.include_router(pages.router)
-    station_parameter = [Depends(_declare_station)]
-    app.include_router(data_pages.router, prefix="/stations/{station}", dependencies=station_parameter)
-    app.include_router(data_api.router, prefix="/api/v1/stations/{station}", dependencies=station_parameter)
+    add_routes(app, metrics.router, api.router, pages.router)
+    add_routes(app, _for_each_station("", data_pages.router), _for_each_station("/api/v1", data_api.router))
     add_request_routes(app)
     return app
+
+
+def _for_each_station(prefix: str, router: Router) -> Router:
+    by_station = Router(prefix + "/stations/{station}", dependencies=[Depends(_declare_station)])
+    by_station.include(router)
+    return by_station
 
 
 async def _declare_station(station: str) -> None:

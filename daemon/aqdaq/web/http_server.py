@@ -10,7 +10,6 @@ from typing import Any
 
 import uvicorn
 from fastapi import FastAPI
-from fastapi.routing import iter_route_contexts
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 #: Well under the usual limit of 1,024 open files, which the instruments' connections and the spool share.
@@ -89,8 +88,6 @@ async def serving(app: FastAPI, listener: socket.socket, **options: Any) -> Asyn
         **options,
     )
     server = _Server(config)
-    # FastAPI would prepare its routes at the first request, and hold up the loop meanwhile.
-    await asyncio.to_thread(lambda: list(iter_route_contexts(app.routes)))
     task = asyncio.create_task(server.serve([listener]))
     task.add_done_callback(lambda _: server.ready.set())
     try:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Depends, Query, Request, Response
+from fastapi import Depends, Query, Request, Response
 from fastapi.responses import JSONResponse, StreamingResponse
 from sqlalchemy import Connection
 
@@ -26,6 +26,7 @@ from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import Month
 from aqdaq.web.api.downloads import download_headers
 from aqdaq.web.common.errors import HttpError
+from aqdaq.web.common.routing import Router
 
 #: One child process works on this many stations, which bounds both its time and the memory of a download.
 STATIONS_AT_ONCE = 10
@@ -33,7 +34,7 @@ STATIONS_AT_ONCE = 10
 Stations = Annotated[list[str], Query(alias="station", max_length=200, default_factory=list)]
 Months = Annotated[str, Query(alias="month", max_length=40)]
 
-router = APIRouter()
+router = Router()
 
 
 @dataclass(frozen=True)

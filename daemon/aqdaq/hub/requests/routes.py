@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, cast, get_args
 
-from fastapi import APIRouter, Depends, FastAPI, Path, Query, Request, Response
-from fastapi.routing import APIRoute
+from fastapi import Depends, FastAPI, Path, Query, Request, Response
 from sqlalchemy import Connection
 
 from aqdaq.hub.context import HubContext, TheHub
@@ -18,6 +17,7 @@ from aqdaq.store.hub.stations import station_named
 from aqdaq.web.api import alarms, edits, equipment, instruments, review
 from aqdaq.web.api.controls import controls_for
 from aqdaq.web.api.editor import editor_for
+from aqdaq.web.common.routing import LazyRoute, Router, add_routes
 from aqdaq.web.common.templating import page
 
 REQUESTS_PER_PAGE = 50
@@ -27,8 +27,8 @@ _STATION_ROUTERS = (edits.router, review.router, equipment.router, instruments.r
 
 _Number = Annotated[int, Path(ge=1, le=1 << 40)]
 
-_api = APIRouter(tags=["requests"])
-_pages = APIRouter(include_in_schema=False)
+_api = Router(tags=["requests"])
+_pages = Router(include_in_schema=False)
 
 
 @dataclass(frozen=True)
@@ -56,29 +56,27 @@ def add_request_routes(app: FastAPI) -> None:
     """Serve, for each station, those of a station's routes that can be asked for, and the lists of requests."""
     app.state.hub_editor = hub_editor
     app.add_exception_handler(HubResponse, _send_hub_response)
+    requests = Router(tags=["requests"])
     for route, has_preview in _requestable_routes():
-        app.add_api_route(
+        requests.add(
+            "POST",
             _STATION_API + route.path.removeprefix("/api/v1"),
             route.endpoint,
-            methods=["POST"],
             name=f"request_{route.name}",
-            tags=["requests"],
             status_code=202,
             response_model=RequestEntry,
             dependencies=[Depends(_declare_edit if has_preview else _declare_station)],
         )
-    app.include_router(_api)
-    app.include_router(_pages)
+    add_routes(app, requests, _api, _pages)
 
 
-def _requestable_routes() -> Iterator[tuple[APIRoute, bool]]:
+def _requestable_routes() -> Iterator[tuple[LazyRoute, bool]]:
     """Yield each route that acts through an `Editor` or `Controls`, and whether it has a dry run."""
     for router in _STATION_ROUTERS:
         for route in router.routes:
-            if isinstance(route, APIRoute):
-                needs = {dependency.call for dependency in route.dependant.dependencies}
-                if needs & {editor_for, controls_for}:
-                    yield route, editor_for in needs
+            needs = {dependency.call for dependency in route.prepare().dependant.dependencies}
+            if needs & {editor_for, controls_for}:
+                yield route, editor_for in needs
 
 
 async def _send_hub_response(request: Request, ended: Exception) -> Response:

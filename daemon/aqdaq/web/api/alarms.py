@@ -2,15 +2,15 @@
 
 from typing import Annotated, Any
 
-from fastapi import APIRouter
 from pydantic import BaseModel, Field
 
 from aqdaq.alarms.manager import send_test
 from aqdaq.processing.edits.base import MAX_REASON, Outcome, Reason
 from aqdaq.web.api.controls import ControlsDep
 from aqdaq.web.common.daemon_protocol import BackendDep, Who
+from aqdaq.web.common.routing import Router
 
-router = APIRouter(prefix="/api/v1", tags=["alarms"])
+router = Router(prefix="/api/v1", tags=["alarms"])
 
 
 class Acknowledgement(BaseModel, extra="forbid"):

@@ -2,13 +2,14 @@
 
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Query
+from fastapi import Query
 
 from aqdaq.processing.edits.undo import ChangeEntry
 from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import DAY, Month
 from aqdaq.web.api import downloads, equipment, hours, review
 from aqdaq.web.common.pagination import Page, PagingDep
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.station_data import StationDataDep
 from aqdaq.web.common.time_range import RangeDep
 from aqdaq.web.views import records
@@ -20,11 +21,8 @@ from aqdaq.web.views.series import Chart, chart
 
 MAX_CHART_MS = 3660 * DAY
 
-router = APIRouter(tags=["stored data"])
-router.include_router(downloads.router)
-router.include_router(equipment.data_router)
-router.include_router(hours.router)
-router.include_router(review.read_router)
+router = Router(tags=["stored data"])
+router.include(downloads.router, equipment.data_router, hours.router, review.read_router)
 
 
 @router.get("/channels")

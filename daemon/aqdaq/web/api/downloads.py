@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import IO, Annotated, Literal
 from urllib.parse import quote
 
-from fastapi import APIRouter, Query, Response
+from fastapi import Query, Response
 from fastapi.responses import StreamingResponse
 
 from aqdaq.config.exports import Format, Kind
@@ -19,6 +19,7 @@ from aqdaq.reports.documents import MEDIA_TYPES
 from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import DAY, EARLIEST, LATEST, months_of
 from aqdaq.web.common import child_tasks
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.station_data import StationDataDep
 from aqdaq.web.common.time_range import RangeDep, RequestedRange
 
@@ -36,7 +37,7 @@ _MEDIA_TYPES = MEDIA_TYPES | {
     "zip": "application/zip",
 }
 
-router = APIRouter()
+router = Router()
 
 Channels = Annotated[list[str], Query(alias="channel", max_length=200, default_factory=list)]
 Unit = Annotated[Literal["ppb", "ppm", "ug/m3", "mg/m3"] | None, Query()]

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Path
+from fastapi import Path
 from pydantic import BaseModel, Field
 
 from aqdaq.config.station import Station
@@ -14,12 +14,13 @@ from aqdaq.processing.null_codes import NullCode
 from aqdaq.store.records import AnnotationKind, CheckRole
 from aqdaq.timebase import DAY
 from aqdaq.web.api.editor import EditorDep, Effect
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.time_range import TimeText, parse_time_field
 from aqdaq.web.views.instruments import instrument_of
 
 MAX_ANNOTATION_MS = 366 * DAY
 
-router = APIRouter(prefix="/api/v1", tags=["edits"])
+router = Router(prefix="/api/v1", tags=["edits"])
 
 _Reference = Annotated[float, Field(ge=-1e12, le=1e12)]
 

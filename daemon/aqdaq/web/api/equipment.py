@@ -2,7 +2,6 @@
 
 from typing import Annotated, Any
 
-from fastapi import APIRouter
 from pydantic import BaseModel, ConfigDict, Field
 
 from aqdaq.processing.edits import (
@@ -19,13 +18,14 @@ from aqdaq.processing.edits.certificate_fields import CertificateFields
 from aqdaq.processing.edits.equipment_fields import Identifier
 from aqdaq.processing.site import site_description
 from aqdaq.web.api.editor import Editor, EditorDep, Effect
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.station_data import StationData, StationDataDep
 from aqdaq.web.common.time_range import TimeText, parse_time_field
 from aqdaq.web.views.equipment import Equipment, read_equipment
 
 #: This only reads stored data, so a hub serves it for each of its stations.
-data_router = APIRouter()
-router = APIRouter(prefix="/api/v1", tags=["equipment"])
+data_router = Router()
+router = Router(prefix="/api/v1", tags=["equipment"])
 
 _Name = Annotated[str, Field(max_length=200)]
 

@@ -2,15 +2,16 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Query
+from fastapi import Depends, Query
 
 from aqdaq.reports.explanation.fields import Explanation
 from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import HOUR
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.station_data import StationDataDep
 from aqdaq.web.common.time_range import parse_time_field
 
-router = APIRouter()
+router = Router()
 
 
 @router.get("/channels/{name}/explanation")

@@ -3,7 +3,6 @@
 from typing import Annotated, Any
 
 import numpy as np
-from fastapi import APIRouter
 from pydantic import BaseModel, Field
 
 from aqdaq.acquisition.checks.run import CheckKind, CheckRun
@@ -13,12 +12,13 @@ from aqdaq.metrology.verdict import CheckRole
 from aqdaq.processing.edits.base import MAX_REASON
 from aqdaq.web.api.controls import ControlsDep
 from aqdaq.web.common.daemon_protocol import Backend, BackendDep, Who
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.worker_pool import run_in_thread
 from aqdaq.web.views.series import Trace, thinned_trace
 
 TRACE_POINTS = 600
 
-router = APIRouter(prefix="/api/v1", tags=["the running station"])
+router = Router(prefix="/api/v1", tags=["the running station"])
 
 
 class CheckRequest(BaseModel, extra="forbid"):

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Annotated
 
-from fastapi import APIRouter
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel, BeforeValidator, Field
 
@@ -15,13 +14,14 @@ from aqdaq.reports.review.questions import Settlement
 from aqdaq.reports.review.sign_off import ChannelNames
 from aqdaq.timebase import Month
 from aqdaq.web.api.editor import EditorDep, Effect
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.station_data import StationDataDep
 from aqdaq.web.common.time_range import TimeText, parse_time_field
 from aqdaq.web.views.month_review import read_month_review
 
 #: It only reads, so a hub serves it too.
-read_router = APIRouter()
-router = APIRouter(prefix="/api/v1", tags=["review"])
+read_router = Router()
+router = Router(prefix="/api/v1", tags=["review"])
 
 # A form sends its one choice as a string.
 _Channels = Annotated[ChannelNames, BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator
 from functools import partial
 from typing import Annotated
 
-from fastapi import APIRouter, Body, Depends, FastAPI, Request, Response
+from fastapi import Body, Depends, FastAPI, Request, Response
 from fastapi.responses import JSONResponse
 
 from aqdaq.auth.account_changes import AccountChange
@@ -15,12 +15,26 @@ from aqdaq.web.api import alarms, data, edits, equipment, instruments, review, v
 from aqdaq.web.api.unsaved import UnsavedWarning
 from aqdaq.web.app.openapi import make_api
 from aqdaq.web.common.daemon_protocol import BackendDep, Who
+from aqdaq.web.common.routing import Router, add_routes
 from aqdaq.web.common.station_state import StateDep, StationState
 from aqdaq.web.common.worker_pool import run_in_thread
 
-_monitoring = APIRouter(tags=["monitoring"])
+
+async def _note_changes(request: Request, state: StateDep) -> AsyncIterator[None]:
+    yield
+    if request.method != "GET":
+        state.note_change()
+
+
+_NOTE_CHANGES = Depends(_note_changes, scope="function")
+
+_changing = Router(dependencies=[_NOTE_CHANGES])
+_changing.include(instruments.router, visits.router, edits.router, equipment.router, review.router, alarms.router)
+_reading = Router(prefix="/api/v1")
+_reading.include(data.router)
+_monitoring = Router(tags=["monitoring"])
 # The commands' own routes. They name files on this machine and make accounts, so no TCP listener has them.
-_socket_only = APIRouter(prefix="/api/v1", include_in_schema=False)
+_socket_only = Router(prefix="/api/v1", dependencies=[_NOTE_CHANGES], include_in_schema=False)
 
 
 def add_station_api(app: FastAPI, state: StationState) -> None:
@@ -29,24 +43,15 @@ def add_station_api(app: FastAPI, state: StationState) -> None:
     app.state.station = state
     app.state.source = state.source
     app.add_middleware(UnsavedWarning, backend=state.backend)
-    for router in (instruments.router, visits.router, edits.router, equipment.router, review.router, alarms.router):
-        app.include_router(router, dependencies=[Depends(_note_changes, scope="function")])
-    app.include_router(data.router, prefix="/api/v1")
-    app.include_router(_monitoring)
+    add_routes(app, _changing, _reading, _monitoring)
 
 
 def socket_app(state: StationState) -> FastAPI:
     """Build the application for the Unix socket. It needs no login."""
     app = make_api()
     add_station_api(app, state)
-    app.include_router(_socket_only, dependencies=[Depends(_note_changes, scope="function")])
+    add_routes(app, _socket_only)
     return app
-
-
-async def _note_changes(request: Request, state: StateDep) -> AsyncIterator[None]:
-    yield
-    if request.method != "GET":
-        state.note_change()
 
 
 @_monitoring.head("/healthz", include_in_schema=False)

@@ -2,7 +2,6 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter
 from pydantic import BaseModel, Field
 
 from aqdaq.acquisition.visits.visit import Action, Step, Visit, VisitKind
@@ -12,11 +11,12 @@ from aqdaq.processing.edits.analyzers import EfficiencyFraction
 from aqdaq.processing.edits.equipment_fields import Identifier
 from aqdaq.processing.equipment.analyzers import installations
 from aqdaq.web.common.daemon_protocol import Backend, BackendDep, Who
+from aqdaq.web.common.routing import Router
 from aqdaq.web.views.visits import VisitStatus, visit_status
 
 MAX_REASON = 500
 
-router = APIRouter(prefix="/api/v1", tags=["visits"])
+router = Router(prefix="/api/v1", tags=["visits"])
 
 
 class VisitRequest(BaseModel, extra="forbid", str_strip_whitespace=True):

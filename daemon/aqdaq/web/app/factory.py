@@ -18,6 +18,7 @@ from aqdaq.web.app.openapi import make_api
 from aqdaq.web.app.rate_limit import LoginRateLimiter
 from aqdaq.web.common.authenticator import Authenticator
 from aqdaq.web.common.errors import json_error_response
+from aqdaq.web.common.routing import add_routes
 from aqdaq.web.common.templating import page
 
 #: The routes that give the data of charts end in one of these.
@@ -45,8 +46,7 @@ def make_web_app(site: WebApp) -> FastAPI:
     app = make_api(_error_response)
     app.state.site = site
     app.state.templates = make_environment(site.templates)
-    app.include_router(login.router)
-    app.include_router(static_files.router)
+    add_routes(app, login.router, static_files.router)
     app.add_middleware(_compress_chart_data)
     app.add_middleware(
         AuthMiddleware,

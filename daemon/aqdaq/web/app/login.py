@@ -5,18 +5,19 @@ import re
 from dataclasses import dataclass
 from typing import Annotated
 
-from fastapi import APIRouter, Form, Query, Request, Response
+from fastapi import Form, Query, Request, Response
 from fastapi.responses import RedirectResponse
 
 from aqdaq.store.db.accounts import Role
 from aqdaq.web.app.auth_middleware import client_address, require_csrf
 from aqdaq.web.common.authenticator import Authenticator
 from aqdaq.web.common.errors import HttpError
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.templating import page
 
 log = logging.getLogger(__name__)
 
-router = APIRouter()
+router = Router()
 
 FormField = Annotated[str, Form()]
 

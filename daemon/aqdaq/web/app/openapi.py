@@ -1,64 +1,44 @@
 """The bare application, and its description at /openapi.json."""
 
-from dataclasses import dataclass
 from typing import Any
 
-from fastapi import Depends, FastAPI, Request
-from fastapi.dependencies.models import Dependant
+from fastapi import FastAPI, Request, Response
+from fastapi.openapi.utils import get_openapi
+from fastapi.responses import JSONResponse
 
 from aqdaq import __version__
-from aqdaq.errors import suggest
-from aqdaq.web.common.errors import ErrorResponder, HttpError, add_error_handlers, json_error_response
-
-
-@dataclass(frozen=True)
-class Error:
-    """What went wrong, and what to do about it."""
-
-    detail: str
+from aqdaq.web.common.errors import ErrorResponder, add_error_handlers, json_error_response
+from aqdaq.web.common.routing import LazyRoute
+from aqdaq.web.common.worker_pool import run_in_thread
 
 
 class _Api(FastAPI):
     def openapi(self) -> dict[str, Any]:
-        """Add the bearer token to the description. Middleware checks it, so FastAPI does not know of it."""
-        description = super().openapi()
-        description.setdefault("components", {})["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
-        description["security"] = [{"token": []}]
-        return description
+        """Describe the API, which prepares all its routes."""
+        if self.openapi_schema is None:
+            listed = [route for route in self.routes if isinstance(route, LazyRoute) and route.include_in_schema]
+            description = get_openapi(
+                title="aqdaq",
+                version=__version__,
+                description="Times are ISO 8601, in station time unless they have an offset. `to` is exclusive.",
+                routes=[route.prepare() for route in listed],
+            )
+            # Middleware checks the bearer token, so FastAPI does not know of it.
+            token = {"type": "http", "scheme": "bearer"}
+            description.setdefault("components", {})["securitySchemes"] = {"token": token}
+            description["security"] = [{"token": []}]
+            self.openapi_schema = description
+        return self.openapi_schema
 
 
 def make_api(respond: ErrorResponder = json_error_response) -> FastAPI:
-    """Build an application with no routes, which answers errors with `respond`."""
-    # FastAPI's own pages of documentation load their scripts from other hosts.
-    app = _Api(
-        title="aqdaq",
-        version=__version__,
-        description="Times are ISO 8601, in station time unless they have an offset. `to` is exclusive.",
-        docs_url=None,
-        redoc_url=None,
-        redirect_slashes=False,
-        dependencies=[Depends(_refuse_unknown_parameters)],
-        responses={"4XX": {"model": Error, "description": "Refused"}},
-        generate_unique_id_function=lambda route: route.name,
-    )
+    """Build an application that serves only its description, and answers errors with `respond`."""
+    # FastAPI would write the description on the event loop, and its pages about it load scripts from other hosts.
+    app = _Api(openapi_url=None, redirect_slashes=False)
+    app.add_route("/openapi.json", _description)
     add_error_handlers(app, respond)
     return app
 
 
-async def _refuse_unknown_parameters(request: Request) -> None:
-    """Refuse a parameter that the API route does not have. Ignoring a misspelt `dry_run` would store the edit."""
-    if not request.query_params or not request.scope["path"].startswith("/api/"):
-        return
-    known = _parameter_names(request.scope["route"].dependant)
-    unknown = [name for name in request.query_params if name not in known]
-    if unknown:
-        name = unknown[0][:100]
-        hint = suggest(name, known) if known else "This route takes none."
-        raise HttpError(422, f"there is no parameter {name!r}. {hint}")
-
-
-def _parameter_names(dependant: Dependant) -> set[str]:
-    names = {field.alias for field in dependant.query_params}
-    for dependency in dependant.dependencies:
-        names |= _parameter_names(dependency)
-    return names
+async def _description(request: Request) -> Response:
+    return JSONResponse(await run_in_thread(request.app.openapi))

@@ -4,14 +4,15 @@ import gzip
 from functools import cache
 from pathlib import Path
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 
 from aqdaq.auth.hashing import digest
 from aqdaq.errors import UnknownNameError
+from aqdaq.web.common.routing import Router
 
 _MEDIA_TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 
-router = APIRouter(include_in_schema=False)
+router = Router(include_in_schema=False)
 
 
 @router.get("/static/{name}")

@@ -2,16 +2,17 @@
 
 from dataclasses import replace
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 
 from aqdaq.web.common.pagination import PagingDep
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.station_data import StationDataDep
 from aqdaq.web.common.templating import page
 from aqdaq.web.views.changes import changes
 
 CHANGES_PER_PAGE = 25
 
-router = APIRouter(include_in_schema=False)
+router = Router(include_in_schema=False)
 
 
 @router.get("/changes")

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Annotated, Any
 from urllib.parse import urlencode
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import Query, Request, Response
 
 from aqdaq.errors import AqdaqError, InputError
 from aqdaq.processing.failed_checks import doubtful_ranges
@@ -14,6 +14,7 @@ from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import EARLIEST, LATEST, Month, format_offset
 from aqdaq.web.common import child_tasks
 from aqdaq.web.common.pagination import Paging, PagingDep
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.station_data import StationData, StationDataDep
 from aqdaq.web.common.templating import page
 from aqdaq.web.common.time_range import RangeDep
@@ -30,11 +31,8 @@ ENTRIES_PER_PAGE = 50
 EDITS_PER_PAGE = 10
 MONTHS_IN_REVIEW = 3
 
-router = APIRouter(include_in_schema=False)
-router.include_router(changes.router)
-router.include_router(equipment.router)
-router.include_router(hours.router)
-router.include_router(month_review.router)
+router = Router(include_in_schema=False)
+router.include(changes.router, equipment.router, hours.router, month_review.router)
 
 #: A query parameter that chooses a channel or a month.
 Choice = Annotated[str | None, Query(max_length=200)]

@@ -1,12 +1,13 @@
 """The page of a station's analyzers, cylinders and converters. A hub serves it for each of its stations."""
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 
 from aqdaq.web.api.equipment import query_equipment
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.station_data import StationDataDep
 from aqdaq.web.common.templating import page
 
-router = APIRouter(include_in_schema=False)
+router = Router(include_in_schema=False)
 
 
 @router.get("/equipment")

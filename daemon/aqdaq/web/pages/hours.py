@@ -2,13 +2,14 @@
 
 from datetime import datetime, timedelta
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 
 from aqdaq.web.api.hours import ExplanationDep
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.station_data import StationDataDep
 from aqdaq.web.common.templating import page
 
-router = APIRouter()
+router = Router()
 
 
 @router.get("/channels/{name}/hour")

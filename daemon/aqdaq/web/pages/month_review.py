@@ -3,14 +3,15 @@
 from functools import partial
 from typing import Annotated
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import Query, Request, Response
 
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.station_data import StationDataDep
 from aqdaq.web.common.templating import page
 from aqdaq.web.views.month_review import read_month_review
 from aqdaq.web.views.months import months_to_choose
 
-router = APIRouter(include_in_schema=False)
+router = Router(include_in_schema=False)
 
 
 @router.get("/review/month")

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 
 from aqdaq.acquisition.status import describe_check
 from aqdaq.errors import AqdaqError
@@ -14,6 +14,7 @@ from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import HOUR, Month, floor_to
 from aqdaq.web.common.daemon_protocol import BackendDep
 from aqdaq.web.common.errors import HttpError
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.station_data import StationDataDep
 from aqdaq.web.common.station_state import StationState
 from aqdaq.web.common.templating import page
@@ -25,7 +26,7 @@ from aqdaq.web.views.months import MonthMean, month_mean
 CACHE_LIFETIME_S = 60
 READ_TIMEOUT_S = 1
 
-router = APIRouter(include_in_schema=False)
+router = Router(include_in_schema=False)
 
 
 @router.get("/")

@@ -1,12 +1,13 @@
 """A station's console: its application, and the pages that need the running station."""
 
-from fastapi import APIRouter, FastAPI, Request, Response
+from fastapi import FastAPI, Request, Response
 
 from aqdaq.config.web import Web
 from aqdaq.timebase import parse_time
 from aqdaq.web.api.station import add_station_api
 from aqdaq.web.app.factory import WebApp, make_web_app
 from aqdaq.web.common.daemon_protocol import BackendDep
+from aqdaq.web.common.routing import Router, add_routes
 from aqdaq.web.common.station_state import StationState
 from aqdaq.web.common.templating import page
 from aqdaq.web.pages import data, overview, visit
@@ -27,7 +28,7 @@ MENU = [
     ("Changes", "/changes"),
 ]
 
-_router = APIRouter(include_in_schema=False)
+_router = Router(include_in_schema=False)
 
 
 def console_app(state: StationState, web: Web) -> FastAPI:
@@ -36,10 +37,7 @@ def console_app(state: StationState, web: Web) -> FastAPI:
     app.state.stored_results = overview.StoredResultsCache(state)
     app.state.sparklines = SparklineCache()
     add_station_api(app, state)
-    app.include_router(overview.router)
-    app.include_router(visit.router)
-    app.include_router(_router)
-    app.include_router(data.router)
+    add_routes(app, overview.router, visit.router, _router, data.router)
     return app
 
 

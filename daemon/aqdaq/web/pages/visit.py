@@ -1,19 +1,20 @@
 """The Visit page: one analyzer at a time, with all that a technician does to it on site."""
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
 
 from aqdaq.acquisition.station import LiveStation
 from aqdaq.errors import AqdaqError, InputError
 from aqdaq.timebase import parse_time
 from aqdaq.web.api.equipment import query_equipment
 from aqdaq.web.common.daemon_protocol import BackendDep
+from aqdaq.web.common.routing import Router
 from aqdaq.web.common.station_data import StationDataDep
 from aqdaq.web.common.templating import page
 from aqdaq.web.pages.data import Choice
 from aqdaq.web.views.instruments import SHOW_VERDICT_MS, check_cards, is_checkable
 from aqdaq.web.views.visits import VisitStatus, visit_status
 
-router = APIRouter(include_in_schema=False)
+router = Router(include_in_schema=False)
 
 
 @router.get("/visit")
