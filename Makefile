@@ -11,11 +11,11 @@ demo: $(VENV)/.station
 	$(BIN)/aqdaq demo $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 6 --dist worksteal $(ARGS)
+	$(BIN)/pytest --workers 6 $(ARGS)
 
 # The endurance tests at their full length. `make test` runs them short.
 soak: $(VENV)/.dev
-	AQDAQ_SOAK=1 $(BIN)/pytest tests/endurance --timeout 0 -n 2 -rP $(ARGS)
+	AQDAQ_SOAK=1 $(BIN)/pytest tests/endurance --timeout 0 --workers 2 -rP $(ARGS)
 
 # aqdaq under systemd in QEMU, with power cuts. Needs root, debootstrap and qemu-system-x86. Its cache is .boot/.
 boot-test: $(VENV)/.dev

@@ -1,22 +1,57 @@
+import asyncio
 import gc
 import os
+import shutil
 from contextlib import closing
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-# As the `aqdaq` command sets it.
+from tests.support import fork_server
+
+pytest_plugins = ["tests.support.workers"]
+
+#: A file system in memory, where a sync costs nothing. A killed process loses no more and no less there.
+MEMORY = Path("/dev/shm")
+MEMORY_NEEDED_BYTES = 3 << 30
+
+# As the `aqdaq` command sets them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    # Collection makes half a million objects, and keeps them.
+    gc.disable()
+    config.add_cleanup(fork_server.start())
+    has_room = os.access(MEMORY, os.W_OK) and shutil.disk_usage(MEMORY).free > MEMORY_NEEDED_BYTES
+    if has_room and not os.environ.get("AQDAQ_SOAK"):
+        os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", str(MEMORY))
+
+
 def pytest_collection_finish():
-    # With every library loaded, each full run of the collector would search half a million objects.
+    from tests.support.reuse import reuse_work
+
+    reuse_work()
+    fork_server.fork_child_processes()
     gc.freeze()
-    gc.set_threshold(10_000)
+    gc.set_threshold(50_000)
+    gc.enable()
+
+
+def pytest_sessionfinish(session, exitstatus):
+    if exitstatus == pytest.ExitCode.OK and not session.config.option.basetemp:
+        shutil.rmtree(session.config._tmp_path_factory.getbasetemp(), ignore_errors=True)
+
+
+@pytest.fixture
+def real_child_processes(monkeypatch):
+    """The product starts a new interpreter for each child process, as it does outside the tests."""
+    monkeypatch.setattr(asyncio, "create_subprocess_exec", fork_server.real_create_subprocess_exec)
 
 
 @pytest.fixture(scope="session")
@@ -38,7 +73,11 @@ def postgres():
 @pytest.fixture(params=["sqlite", "postgres"])
 def database_url(request):
     """Runs a test once on each database."""
-    return "sqlite:///station.db" if request.param == "sqlite" else request.getfixturevalue("postgres").new_database()
+    if request.param == "sqlite":
+        yield "sqlite:///station.db"
+    else:
+        with request.getfixturevalue("postgres").database(has_tables="bench" in request.fixturenames) as url:
+            yield url
 
 
 @pytest.fixture

@@ -35,7 +35,7 @@ def test_kill_9_at_random_moments_loses_nothing_older_than_a_second(tmp_path, da
             in_gas += valves(station) != {"sample"}
             if number % 10 == 9:
                 # Once more while it is starting up.
-                station.start(wait=False)
+                station.start(wait=False, installed=True)
                 time.sleep(chance.uniform(1, 3))
                 kills.append(Clock().now())
                 station.kill()

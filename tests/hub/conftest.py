@@ -19,8 +19,11 @@ def hub_url(request):
     if request.param == "citus":
         with citus_schema() as url:
             yield url
+    elif request.param == "postgres":
+        with request.getfixturevalue("postgres").database(has_tables="hub" in request.fixturenames) as url:
+            yield url
     else:
-        yield "sqlite:///hub.db" if request.param == "sqlite" else request.getfixturevalue("postgres").new_database()
+        yield "sqlite:///hub.db"
 
 
 @pytest.fixture

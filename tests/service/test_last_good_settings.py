@@ -178,7 +178,7 @@ def test_sighup_during_start_up_is_survived(tmp_path):
         return station.status()
 
     with RunningStation(tmp_path, OZONE) as station:
-        station.start(wait=False)
+        station.start(wait=False, installed=True)
         wait_for(holds_sighup_back)
         wait_for(answers_after_a_sighup)
         wait_for(lambda: "reloaded" in station.log)

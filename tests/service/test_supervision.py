@@ -249,7 +249,7 @@ async def test_raw_readings_are_retired_only_when_the_station_file_says_so(tmp_p
     assert counts == [(False, 271), (True, 271)]
 
 
-async def test_a_child_process_returns_results_and_refusals_and_tells_of_its_own_bugs():
+async def test_a_child_process_returns_results_and_refusals_and_tells_of_its_own_bugs(real_child_processes):
     assert await in_child(os.getppid) == os.getpid()
     with pytest.raises(InputError, match="not a UTC offset"):
         await in_child(parse_offset, "Berlin")

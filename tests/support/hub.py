@@ -6,7 +6,6 @@ import json
 import os
 import secrets
 import shutil
-import subprocess
 import threading
 from contextlib import AsyncExitStack, contextmanager
 
@@ -30,7 +29,7 @@ from aqdaq.timebase import EARLIEST, HOUR, LATEST, parse_time
 from aqdaq.uplink.http_client import SendLessError
 from aqdaq.uplink.sender import Sender
 from tests.support.bench import Bench, write_station
-from tests.support.command import AQDAQ
+from tests.support.fork_server import ForkedProcess
 
 CITUS = os.environ.get("AQDAQ_TEST_CITUS_URL")
 UPLINK = '\n[uplink]\nurl = "http://127.0.0.1:1"\ntoken = "unused"\n'
@@ -89,7 +88,7 @@ class RunningHub:
 
     def start(self):
         with (self.path.parent / "hub.log").open("a") as log:
-            self.process = subprocess.Popen([AQDAQ, "hub", "run", "-c", self.path], stderr=log)
+            self.process = ForkedProcess(["hub", "run", "-c", self.path], stderr=log)
 
     def close(self):
         if self.process:

@@ -12,7 +12,6 @@
 import io
 import re
 import shlex
-import subprocess
 import sys
 import textwrap
 from itertools import pairwise
@@ -20,7 +19,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from aqdaq.timebase import HOUR
-from tests.support.command import AQDAQ
+from tests.support.fork_server import ForkedProcess
 from tests.support.running import wait_for
 from tests.support.stations import NOX, OZONE
 
@@ -144,7 +143,7 @@ class PageRunner:
             words = _arguments(command)
             before(words)
             with (self._folder / "background.log").open("a") as log:
-                process = subprocess.Popen([AQDAQ, *words], stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+                process = ForkedProcess(words, stdout=log, stderr=log)
             self._processes.append(process)
 
         def has_printed_it():

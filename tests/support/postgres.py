@@ -7,9 +7,16 @@ import pwd
 import shutil
 import subprocess
 import tempfile
+from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 
 import psycopg
+
+from aqdaq.store.open import open_for_writing
+
+# Only a power cut would need the first two, and no database lives long enough to need a vacuum.
+_LESS_WORK = ("fsync=off", "full_page_writes=off", "autovacuum=off", "wal_level=minimal", "max_wal_senders=0")
 
 
 def _binaries(scratch):
@@ -38,7 +45,7 @@ class Postgres:
             os.chown(self.folder, nobody.pw_uid, nobody.pw_gid)
             self._account = {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
         self._run("initdb", "--username=postgres", "--auth=trust", "--encoding=UTF8", "--no-locale", "--no-sync")
-        defaults = ["listen_addresses=''", f"unix_socket_directories='{self.folder}'", "fsync=off"]
+        defaults = ["listen_addresses=''", f"unix_socket_directories='{self.folder}'", *_LESS_WORK]
         with (self.folder / "data" / "postgresql.conf").open("a") as file:
             file.write("\n".join([*defaults, *settings, ""]))
         self.start()
@@ -56,10 +63,32 @@ class Postgres:
 
     def new_database(self):
         """The URL of an empty database."""
+        return self._url(self._create("template1"))
+
+    @contextmanager
+    def database(self, *, has_tables):
+        """Yield the URL of a new database, and drop it afterwards. Copying its tables is quicker than migrating."""
+        name = self._create(self._migrated if has_tables else "template1")
+        yield self._url(name)
+        self._execute(f"DROP DATABASE {name} WITH (FORCE)")
+
+    @cached_property
+    def _migrated(self):
+        name = self._create("template1")
+        open_for_writing(self._url(name)).close()
+        return name
+
+    def _create(self, template):
         name = f"test{next(self._numbers)}"
-        with psycopg.connect(host=str(self.folder), user="postgres", autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+        self._execute(f"CREATE DATABASE {name} TEMPLATE {template}")
+        return name
+
+    def _url(self, name):
         return f"postgresql://postgres@/{name}?host={self.folder}"
+
+    def _execute(self, statement):
+        with psycopg.connect(host=str(self.folder), user="postgres", autocommit=True) as connection:
+            connection.execute(statement)
 
     def close(self):
         self._run("pg_ctl", "--wait", "--mode", "immediate", "stop", check=False)

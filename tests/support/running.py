@@ -19,6 +19,7 @@ from aqdaq.errors import AqdaqError
 from aqdaq_simulators import serve_station
 from tests.support.bench import write_station
 from tests.support.command import AQDAQ, run_aqdaq
+from tests.support.fork_server import ForkedProcess
 
 
 def wait_for(condition, what="", seconds=90):
@@ -75,9 +76,14 @@ class RunningStation:
 
         return self.await_(there())
 
-    def start(self, *, wait=True, **environment):
+    def start(self, *, wait=True, installed=False, **environment):
+        """Start the daemon: from the fork server, or with `installed` by the `aqdaq` command, as systemd does."""
+        arguments = ["run", "-c", self.path]
         with (self.folder / "daemon.log").open("a") as log:
-            self.process = subprocess.Popen([AQDAQ, "run", "-c", self.path], stderr=log, env=os.environ | environment)
+            if installed:
+                self.process = subprocess.Popen([AQDAQ, *arguments], stderr=log, env=os.environ | environment)
+            else:
+                self.process = ForkedProcess(arguments, stderr=log, env=os.environ | environment)
         if wait:
             wait_for(lambda: self.process.poll() is not None or self.status(), "the daemon to answer")
             assert self.process.poll() is None, self.log
@@ -121,8 +127,8 @@ class RunningStation:
         targets = {name: answers(name) + count for name in names or self.settings["instruments"]}
         wait_for(lambda: all(answers(name) >= target for name, target in targets.items()), f"polls of {list(targets)}")
 
-    def aqdaq(self, *arguments, **options):
-        return run_aqdaq(*arguments, "-c", self.path, **options)
+    def aqdaq(self, *arguments):
+        return run_aqdaq(*arguments, "-c", self.path)
 
     def export(self, *arguments):
         done = self.aqdaq("export", *arguments)

@@ -60,7 +60,7 @@ def test_the_daemon_tells_systemd_how_it_is_reloads_on_sighup_and_returns_to_sam
             return message.partition("\n")[0]
 
         address = "@" + systemd.getsockname()[1:].decode()
-        station.start(wait=False, NOTIFY_SOCKET=address, WATCHDOG_USEC="8000000", JOURNAL_STREAM="1:1")
+        station.start(wait=False, installed=True, NOTIFY_SOCKET=address, WATCHDOG_USEC="8000000", JOURNAL_STREAM="1:1")
         assert news() == "READY=1"
         assert station.status()["running"]
         assert systemd.recv(200) == b"WATCHDOG=1"
