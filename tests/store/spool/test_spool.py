@@ -398,3 +398,43 @@ def test_a_damaged_block_holds_up_only_the_file_that_borders_on_it(sqlite_bench,
     assert [path.name for path in tmp_path.glob("0*")] == ["000000000001.failed"]
     with bench.reader() as reader:
         assert reader.minutes("no", START, LATEST)["raw"].tolist() == [7]
+
+
+def ingest_records(bench, folder, records):
+    path = folder / "000000000001.spool"
+    path.write_bytes(b"".join([RECORDS[0], *records]))
+    ingest.ingest_files(bench.store, [path], bench.now)
+
+
+def test_a_file_that_is_stored_in_pieces_gives_the_whole_of_its_minutes_and_hours(bench, tmp_path, monkeypatch):
+    def note_size(tx, piece, store=ingest._store_readings):
+        sizes.append(sum(map(len, piece.values())))
+        store(tx, piece)
+
+    sizes = []
+    monkeypatch.setattr(ingest, "PIECE_READINGS", 1000)
+    monkeypatch.setattr(ingest, "_store_readings", note_size)
+    bench.configure(CHANNELS + 'no2 = { gas = "NO2", unit = "ppb", derive = { nox = "nox", no = "no" } }\n')
+    ingest_records(bench, tmp_path, [frame_record(0, LAYOUT, START + 1000 * n, [n, 3 * n], 0) for n in range(3600)])
+
+    assert sizes == [1000, 1000, 1000, 600] * 2
+    assert stored(bench)[0] == list(range(3600))
+    with bench.reader() as reader:
+        assert reader.minutes("no", START, LATEST)["raw"].tolist() == [60 * n + 29.5 for n in range(60)]
+        assert reader.hours("no2")["value"].tolist() == [2 * 1799.5]
+
+
+def test_a_frame_with_flags_of_its_own_does_not_keep_the_others_out_of_a_block(sqlite_bench, tmp_path):
+    flags = [[0, 16] if n == 100 else 0 for n in range(300)]
+    frames = [frame_record(0, LAYOUT, START + 1000 * n, [n, n], flags[n]) for n in range(300)]
+    ingest_records(sqlite_bench.configure(CHANNELS), tmp_path, frames)
+    with sqlite_bench.reader() as reader:
+        assert not reader.connection.exec_driver_sql("SELECT count(*) FROM reading").scalar()
+        assert np.flatnonzero(reader.readings(["nox"], START, LATEST)["nox"]["flags"]).tolist() == [100]
+
+
+def test_a_frame_that_does_not_fit_its_layout_gives_no_values(sqlite_bench, tmp_path):
+    longer = FrameLayout(("a", "b", "c"), ("", "", ""), 1000)
+    ingest_records(sqlite_bench.configure(CHANNELS), tmp_path, [frame_record(0, longer, START, [1, 2, 3], 0)])
+    assert stored(sqlite_bench) == ([], ["spool"])
+    assert (tmp_path / "000000000001.failed").exists()

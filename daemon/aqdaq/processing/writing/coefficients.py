@@ -91,6 +91,11 @@ def void_if_adjusted(tx: Transaction, station: Station, check: Check) -> Check:
     return replace(check, decision="void")
 
 
+def coefficient_names(station: Station) -> set[str]:
+    """Return the names, as INSTRUMENT.READING, of the diagnostics that `record_adjustments` looks at."""
+    return {name for instrument in station.instruments for name in _coefficients_of(station, instrument)}
+
+
 def _coefficients_of(station: Station, instrument: str) -> list[str]:
     return [f"{instrument}.{reading}" for reading in station.instruments[instrument].coefficients]
 

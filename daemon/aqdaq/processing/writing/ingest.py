@@ -1,7 +1,7 @@
 """Storing spool files in the database. Storing one twice is harmless."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -26,7 +26,7 @@ from aqdaq.processing.rebuild import (
     time_ranges,
 )
 from aqdaq.processing.settings_history import new_series
-from aqdaq.processing.writing.coefficients import record_adjustments, void_if_adjusted
+from aqdaq.processing.writing.coefficients import coefficient_names, record_adjustments, void_if_adjusted
 from aqdaq.store.db.connection import DatabaseDamagedError, DatabaseUnavailableError
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
@@ -39,6 +39,9 @@ log = logging.getLogger(__name__)
 
 #: This many readings of a channel go straight into a block. As rows they take six times the space, and three writes.
 BLOCK_READINGS = 250
+#: Readings are stored and averaged in pieces of at most this size, which bounds the memory that a commit takes.
+PIECE_READINGS = 20_000
+PIECE_CHANNELS = 100
 #: Readings further apart than this are rebuilt separately, so that the time between them is not.
 _MAX_GAP_MS = 3 * HOUR
 
@@ -91,18 +94,26 @@ def ingest_batch(tx: Transaction, batch: SpoolBatch, station: Station | None = N
     With a `station`, a change in the calibration coefficients of its analyzers is recorded as an adjustment.
     """
     _ingest_earlier_parts(tx, batch, station)
-    readings = _readings_by_channel(tx, batch)
-    flag_late_readings(tx, readings)
+    coefficients = coefficient_names(station) if station else set()
+    coefficient_parts: dict[str, list[Readings]] = {}
+    runs_by_piece = []
+    for piece in _pieces(tx, batch):
+        flag_late_readings(tx, piece)
+        _store_readings(tx, piece)
+        runs_by_piece.append({channel: _runs(readings["time"]) for channel, readings in piece.items()})
+        for name in piece.keys() & coefficients:
+            coefficient_parts.setdefault(name, []).append(piece[name])
+
     checks = [void_if_mistimed(tx, check) for check in batch.checks if _is_new(tx, check)]
     checks = _with_cylinder_records(tx, checks)
-    _store_readings(tx, readings)
     for check in checks:
         tx.put_check(void_if_adjusted(tx, station, check) if station else check)
 
-    _rebuild_for_readings(tx, readings)
+    for runs_by_channel in runs_by_piece:
+        _rebuild_for_readings(tx, runs_by_channel)
     rebuild_hours_around_checks(tx, time_ranges(checks))
-    if station and readings:
-        record_adjustments(tx, station, readings)
+    if station and coefficient_parts:
+        record_adjustments(tx, station, {name: np.concatenate(parts) for name, parts in coefficient_parts.items()})
 
     if batch.events:
         tx.add_events(batch.events)
@@ -146,20 +157,33 @@ def note_running(tx: Transaction) -> None:
         tx.touch_months([month])
 
 
-def _readings_by_channel(tx: Transaction, batch: SpoolBatch) -> dict[str, Readings]:
-    """Put the readings into their channels' stored units. The station file may have changed while they waited."""
-    by_channel: dict[str, Readings] = {}
-    for (channel, unit), readings in batch.readings.items():
-        if channel not in tx.series:
-            tx.put_series(new_series(tx, channel, "channel", unit))
-            tx.put_settings(channel, ChannelSettings(unit=unit, correction="none"), EARLIEST, LATEST)
-        if unit != tx.series[channel].unit:
-            _convert(readings, unit, tx.settings(channel))
-        if channel in by_channel:
-            by_channel[channel] = np.concatenate([by_channel[channel], readings])
-        else:
-            by_channel[channel] = readings
-    return by_channel
+def _pieces(tx: Transaction, batch: SpoolBatch) -> Iterator[dict[str, Readings]]:
+    """Yield the batch's readings by channel and in time order, some channels or a part of one at a time."""
+    piece: dict[str, Readings] = {}
+    count = 0
+    for (channel, unit), spooled in batch.readings.items():
+        _put_in_stored_unit(tx, channel, unit, spooled)
+        # Stable, because of two readings with the same time the first is kept.
+        readings = spooled.take(np.argsort(spooled["time"], kind="stable"))
+        for first in range(0, len(readings), PIECE_READINGS):
+            part = readings[first : first + PIECE_READINGS]
+            if channel in piece or len(piece) == PIECE_CHANNELS or count + len(part) > PIECE_READINGS:
+                yield piece
+                piece = {}
+                count = 0
+            piece[channel] = part
+            count += len(part)
+    if piece:
+        yield piece
+
+
+def _put_in_stored_unit(tx: Transaction, channel: str, unit: str, readings: Readings) -> None:
+    """Add the channel if it is unknown, or convert its readings in place. The station file may have changed since."""
+    if channel not in tx.series:
+        tx.put_series(new_series(tx, channel, "channel", unit))
+        tx.put_settings(channel, ChannelSettings(unit=unit, correction="none"), EARLIEST, LATEST)
+    if unit != tx.series[channel].unit:
+        _convert(readings, unit, tx.settings(channel))
 
 
 def _convert(readings: Readings, unit: str, settings: ChannelSettings) -> None:
@@ -192,7 +216,7 @@ def _store_readings(tx: Transaction, by_channel: Mapping[str, Readings]) -> None
 
 
 def _suitable_for_blocks(tx: Transaction, by_channel: Mapping[str, Readings]) -> dict[str, Readings]:
-    """Select the readings that are many, in order, and later than those stored. Only rows can refuse a repeat."""
+    """Select the readings that are many, distinct, and later than those stored. Only rows can refuse a repeat."""
     candidates = {
         channel: readings
         for channel, readings in by_channel.items()
@@ -212,8 +236,7 @@ def _suitable_for_blocks(tx: Transaction, by_channel: Mapping[str, Readings]) ->
     }
 
 
-def _rebuild_for_readings(tx: Transaction, by_channel: Mapping[str, Readings]) -> None:
-    runs_by_channel = {channel: _runs(readings["time"]) for channel, readings in by_channel.items()}
+def _rebuild_for_readings(tx: Transaction, runs_by_channel: Mapping[str, list[Range]]) -> None:
     # The newest runs of all channels cover about the same time, so they are rebuilt together.
     rebuild_minutes_and_hours(tx, {channel: runs[-1] for channel, runs in runs_by_channel.items()})
     for channel, runs in runs_by_channel.items():
@@ -221,12 +244,11 @@ def _rebuild_for_readings(tx: Transaction, by_channel: Mapping[str, Readings]) -
 
 
 def _runs(times: NDArray[np.int64]) -> list[Range]:
-    """Return ranges, oldest first, that hold all the times and no long gap."""
-    times = np.sort(times)
+    """Return ranges, oldest first, that hold all the times and no long gap. The times are in order."""
     before_gaps = np.flatnonzero(np.diff(times) > _MAX_GAP_MS)
-    starts = times[np.append(0, before_gaps + 1)]
-    ends = times[np.append(before_gaps, -1)] + 1
-    return list(zip(starts.tolist(), ends.tolist(), strict=True))
+    starts = [times[0], *times[before_gaps + 1]]
+    lasts = [*times[before_gaps], times[-1]]
+    return [(int(start), int(last) + 1) for start, last in zip(starts, lasts, strict=True)]
 
 
 def _invalidate(tx: Transaction, invalid_range: InvalidRange) -> None:

@@ -101,7 +101,8 @@ def fetch(
     blocks = select(_block.series, _block.imported, _block.revision, _block.data)
     blocks = blocks.where(*_blocks_in(station, series, start, end)).order_by(_block.revision)
     for number, from_file, revision, data in connection.execute(blocks):
-        block = unpack(data)
+        # A copy, so that a range that only touches long blocks does not keep them all in memory.
+        block = _within(unpack(data), start, end).copy()
         if from_file:
             imported[number].append(block)
         else:
@@ -110,7 +111,7 @@ def fetch(
     rows = fetch_array(connection, _ROWS.where(*_rows_in(station, series, start, end)), _ROW_DTYPE)
     for number, readings in _by_series(rows).items():
         measured.get(number, []).append(readings)
-    return {number: _merge(measured[number] + imported[number], start, end) for number in series}
+    return {number: _merge(measured[number] + imported[number]) for number in series}
 
 
 def windows(
@@ -207,8 +208,13 @@ def _by_series(rows: NDArray[Any]) -> dict[int, Readings]:
     return dict(zip(numbers.tolist(), np.split(readings, firsts[1:]), strict=False))
 
 
-def _merge(parts: list[Readings], start: int, end: int) -> Readings:
-    """Join arrays of readings in time order, keep the best of any with the same time, and cut to the range."""
+def _within(readings: Readings, start: int, end: int) -> Readings:
+    first, last = np.searchsorted(readings["time"], [start, end])
+    return readings[first:last]
+
+
+def _merge(parts: list[Readings]) -> Readings:
+    """Join arrays of readings in time order, and keep the best of any with the same time."""
     if not parts:
         return np.empty(0, READING)
     merged = parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -219,5 +225,4 @@ def _merge(parts: list[Readings], start: int, end: int) -> Readings:
         merged = merged.take(np.lexsort((is_measured_blank, is_imported, is_mistimed, merged["time"])))
         _, first_of_each_time = np.unique(merged["time"], return_index=True)
         merged = merged[first_of_each_time]
-    first, last = np.searchsorted(merged["time"], [start, end])
-    return merged[first:last]
+    return merged

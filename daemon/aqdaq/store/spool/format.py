@@ -11,11 +11,14 @@ A record is two magic bytes, a CRC-32 of the rest, a kind, a length and a payloa
 import json
 import struct
 import zlib
-from collections.abc import Iterator, Sequence
+from array import array
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aqdaq.metrology.averaging import READING, Readings
 from aqdaq.store.clock_ranges import ClockRange
@@ -25,6 +28,10 @@ _MAGIC = b"\xa9\x01"
 # The magic bytes and the checksum; then the kind and the payload's length.
 _PREFIX = struct.Struct("<2sI")
 _BODY_HEADER = struct.Struct("<cI")
+# A frame starts with its layout's number and its time. The values follow, and then the flags.
+_LAYOUT_NUMBER = struct.Struct("<I")
+_TIME_OFFSET = 4
+_VALUES_OFFSET = 12
 
 _LAYOUT = b"L"
 _FRAME = b"F"
@@ -63,7 +70,7 @@ class FrameLayout:
 class SpoolBatch:
     """What a spool file holds. Readings are by channel and unit, in the order of arrival."""
 
-    readings: dict[tuple[str, str], Readings] = field(default_factory=dict)
+    readings: Mapping[tuple[str, str], Readings] = field(default_factory=dict)
     checks: list[Check] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     alarms: list[Alarm] = field(default_factory=list)
@@ -104,13 +111,15 @@ def read_batch(data: bytes) -> SpoolBatch:
     """Decode the contents of a spool file. Unreadable bytes are skipped, and set the result's `damaged`."""
     batch = SpoolBatch()
     layouts: dict[int, FrameLayout] = {}
-    frames: dict[tuple[int, int], list[bytes]] = {}
-    for kind, payload, after_damage in _records(data):
+    frame_starts = _no_frames()
+    for kind, start, end, after_damage in _records(data):
         batch.damaged |= after_damage
         if kind == _FRAME:
-            number = int.from_bytes(payload[:4], "little")
-            frames.setdefault((number, len(payload)), []).append(payload)
-        elif kind == _LAYOUT:
+            (number,) = _LAYOUT_NUMBER.unpack_from(data, start)
+            frame_starts[number].append(start)
+            continue
+        payload = data[start:end]
+        if kind == _LAYOUT:
             number, channels, units, interval = json.loads(payload)
             layouts[number] = FrameLayout(tuple(channels), tuple(units), interval)
         elif kind == _CHECK:
@@ -122,46 +131,70 @@ def read_batch(data: bytes) -> SpoolBatch:
         elif kind == _INVALID_RANGE:
             batch.invalid_ranges.append(InvalidRange(**json.loads(payload)))
         elif kind == _CLOCK_RANGE:
-            part = replace(batch, readings=_decode_frames(layouts, frames), earlier_parts=[])
+            part = replace(batch, readings=_SpooledReadings(data, layouts, frame_starts), earlier_parts=[])
             parts = batch.earlier_parts
             parts.append((part, ClockRange(**json.loads(payload))))
             batch = SpoolBatch(earlier_parts=parts, damaged=batch.damaged)
-            frames = {}
+            frame_starts = _no_frames()
 
-    batch.readings = _decode_frames(layouts, frames)
+    batch.readings = _SpooledReadings(data, layouts, frame_starts)
     return batch
 
 
-def _decode_frames(
-    layouts: dict[int, FrameLayout], frames: dict[tuple[int, int], list[bytes]]
-) -> dict[tuple[str, str], Readings]:
-    """Turn payloads, grouped by layout number and length, into readings by channel and unit."""
-    parts: dict[tuple[str, str], list[Readings]] = {}
-    for (number, length), payloads in frames.items():
-        if layout := layouts.get(number):
-            columns = _columns(layout, length, b"".join(payloads))
-            for channel, unit, readings in zip(layout.channels, layout.units, columns, strict=True):
-                parts.setdefault((channel, unit), []).append(readings)
-    # Most channels have one part, which needs no copy.
-    return {key: arrays[0] if len(arrays) == 1 else np.concatenate(arrays) for key, arrays in parts.items()}
+def _no_frames() -> "defaultdict[int, array[int]]":
+    """Return an empty index of where the payloads of frames start, by the number of their layout."""
+    return defaultdict(lambda: array("q"))
 
 
-def _columns(layout: FrameLayout, length: int, data: bytes) -> Readings:
-    """Decode frames of `length` bytes into an array with one row of readings for each channel."""
-    size = len(layout.channels)
-    flag_words = 1 if length == layout.with_shared_flags.size else size
-    fields = [("layout", "<u4"), ("time", "<i8"), ("value", "<f8", (size,)), ("flags", "<u4", (flag_words,))]
-    frames = np.frombuffer(data, fields)
-    readings = np.empty((size, len(frames)), READING)
-    readings["time"] = frames["time"]
-    readings["interval"] = layout.interval
-    readings["value"] = frames["value"].T
-    readings["flags"] = frames["flags"].T
-    return readings
+class _SpooledReadings(Mapping[tuple[str, str], Readings]):
+    """Readings by channel and unit. Each look-up decodes them anew: all at once, they take thrice the file's size."""
+
+    def __init__(
+        self, data: bytes, layouts: Mapping[int, FrameLayout], frame_starts: Mapping[int, Sequence[int]]
+    ) -> None:
+        self._data = data
+        #: For each channel and unit: the layouts that have it, its place in each, and where their frames start.
+        self._columns: dict[tuple[str, str], list[tuple[FrameLayout, int, Sequence[int]]]] = {}
+        for number, starts in frame_starts.items():
+            if layout := layouts.get(number):
+                for place, key in enumerate(zip(layout.channels, layout.units, strict=True)):
+                    self._columns.setdefault(key, []).append((layout, place, starts))
+
+    def __iter__(self) -> Iterator[tuple[str, str]]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __getitem__(self, key: tuple[str, str]) -> Readings:
+        parts = [self._decode(layout, place, np.asarray(starts)) for layout, place, starts in self._columns[key]]
+        # Most channels have one part, which needs no copy.
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _decode(self, layout: FrameLayout, place: int, starts: NDArray[np.int64]) -> Readings:
+        """Decode the readings at one place of the frames whose payloads begin at `starts`."""
+        # A record's length comes just before its payload.
+        lengths = self._numbers_at(starts - 4, "<u4")
+        has_own_flags = lengths == layout.with_separate_flags.size
+        if not (has_own_flags | (lengths == layout.with_shared_flags.size)).all():
+            raise ValueError(f"a frame does not fit the layout of {layout.channels[place]}")
+        first_flags = starts + (_VALUES_OFFSET + 8 * len(layout.channels))
+        readings = np.empty(len(starts), READING)
+        readings["time"] = self._numbers_at(starts + _TIME_OFFSET, "<i8")
+        readings["value"] = self._numbers_at(starts + (_VALUES_OFFSET + 8 * place), "<f8")
+        readings["flags"] = self._numbers_at(np.where(has_own_flags, first_flags + 4 * place, first_flags), "<u4")
+        readings["interval"] = layout.interval
+        return readings
+
+    def _numbers_at(self, offsets: NDArray[np.int64], dtype: str) -> NDArray[np.generic]:
+        """Read a number at each of these offsets, through a view of the file in which one starts at every byte."""
+        count = len(self._data) - np.dtype(dtype).itemsize + 1
+        numbers: NDArray[np.generic] = np.ndarray((count,), dtype, self._data, strides=(1,))
+        return numbers[offsets]
 
 
-def _records(data: bytes) -> Iterator[tuple[bytes, bytes, bool]]:
-    """Yield the kind and payload of each intact record, and whether bytes had to be skipped to reach it."""
+def _records(data: bytes) -> Iterator[tuple[bytes, int, int, bool]]:
+    """Yield each intact record's kind, its payload's start and end, and whether bytes were skipped to reach it."""
     last_offset = len(data) - _PREFIX.size - _BODY_HEADER.size
     offset = 0
     previous_end = 0
@@ -171,7 +204,7 @@ def _records(data: bytes) -> Iterator[tuple[bytes, bytes, bool]]:
         kind, length = _BODY_HEADER.unpack_from(data, body_start)
         end = body_start + _BODY_HEADER.size + length
         if magic == _MAGIC and end <= len(data) and zlib.crc32(data[body_start:end]) == checksum:
-            yield kind, data[end - length : end], offset != previous_end
+            yield kind, end - length, end, offset != previous_end
             previous_end = end
             offset = end
         else:

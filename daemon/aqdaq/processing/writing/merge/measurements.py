@@ -44,13 +44,13 @@ def copy_measured_readings(databases: Databases, tx: Transaction, since: int) ->
         return
     for start, end in databases.newer.reading_windows(names, since, LATEST):
         restored = tx.readings(names, start, end)
-        batch = SpoolBatch()
+        missing = {}
         for name, readings in databases.newer.readings(names, start, end).items():
             is_missing = (readings["flags"] & _IMPORTED == 0) & ~_is_restored(readings, restored[name])
             if is_missing.any():
-                batch.readings[name, databases.newer.series[name].unit] = readings[is_missing]
+                missing[name, databases.newer.series[name].unit] = readings[is_missing]
                 databases.kept.readings += int(is_missing.sum())
-        ingest_batch(tx, batch, databases.station)
+        ingest_batch(tx, SpoolBatch(missing), databases.station)
 
 
 def _is_restored(readings: Readings, restored: Readings) -> NDArray[np.bool_]:
