@@ -5,7 +5,6 @@ An analyzer with valves of its own is such a source too. Its status flags the ga
 
 import asyncio
 from collections.abc import Mapping
-from contextlib import suppress
 
 from aqdaq.acquisition.polling.instrument import FAILURES_TO_OFFLINE, AcquisitionContext, LiveInstrument
 from aqdaq.acquisition.polling.mode_log import CHECK_FLAGS, source_key
@@ -82,7 +81,7 @@ class GasSources:
         for name in self._fed.get(source, ()):
             if name in self._instruments:
                 self._update_flags(self._instruments[name])
-        task = asyncio.create_task(self._save())
+        task = asyncio.create_task(self._context.state_file.try_to_save())
         self._saving.add(task)
         task.add_done_callback(self._saving.discard)
 
@@ -92,10 +91,6 @@ class GasSources:
         else:
             self._gases.pop(source, None)
         self._context.state_file.put(_SECTION, source, gas or None)
-
-    async def _save(self) -> None:
-        with suppress(OSError):
-            await asyncio.to_thread(self._context.state_file.save)
 
     def _invalidate_since(self, source: LiveInstrument, previous_reply: int | None) -> None:
         """The gas came on at some time after the source's previous reply. Exclude the readings since then."""

@@ -1,9 +1,7 @@
 """A station's alarms: which are active, and telling the logbook, the database and the recipients of each change."""
 
-import asyncio
 import logging
 from collections.abc import Collection, Iterable
-from contextlib import suppress
 from dataclasses import astuple, replace
 from typing import Any
 
@@ -205,8 +203,7 @@ class AlarmManager:
             self._state_file.put(_COMMENTS, key, None)
         self._state_file.put("alarms", "outbox", self._outbox.saved() or None)
         # A full disk is just when the call for help must still go out.
-        with suppress(OSError):
-            await asyncio.to_thread(self._state_file.save)
+        await self._state_file.try_to_save()
 
 
 def _comment_key(alarm: Alarm) -> str:

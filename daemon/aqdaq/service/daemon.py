@@ -340,8 +340,7 @@ class Daemon:
         await self.supervisor.close()
         self.logbook.write("daemon", self.station.id, "stopped")
         self.clock.update_state_file()
-        with suppress(OSError):
-            await asyncio.to_thread(self.state_file.save)
+        await self.state_file.try_to_save()
         with suppress(AqdaqError, TimeoutError):
             async with asyncio.timeout(STOP_TIMEOUT_S):
                 await self.writer.commit()

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -194,16 +193,11 @@ def _database_and_clock_are_usable(services: Services) -> bool:
     return services.writer.failure is None and services.clock.is_trusted
 
 
-async def _try_to_save_state(services: Services) -> None:
-    # A full disk is reported by the spool, and must not stop the commit that may free it.
-    with suppress(OSError):
-        await asyncio.to_thread(services.state_file.save)
-
-
 async def _commit(services: Services) -> None:
     """Move the spool into the database, which derives minutes and hours from it."""
     services.clock.update_state_file()
-    await _try_to_save_state(services)
+    # A full disk must not stop the commit that may free it.
+    await services.state_file.try_to_save()
     await services.writer.commit()
 
 
@@ -294,7 +288,7 @@ async def _start_check(services: Services, name: str) -> None:
         services.live.sequencer.start_scheduled(name)
     finally:
         # The state file now holds the time of the next check.
-        await _try_to_save_state(services)
+        await services.state_file.try_to_save()
 
 
 class _ScheduledBackup:

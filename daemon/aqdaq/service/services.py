@@ -51,8 +51,7 @@ class Services:
         async with self._reading_equipment:
             with suppress(DatabaseUnavailableError, BusyError):
                 self.live.context.equipment.update(await self.writer.read(read_current_equipment))
-        with suppress(OSError):
-            await asyncio.to_thread(self.state_file.save)
+        await self.state_file.try_to_save()
 
     async def set_settings_refusal(self, why: str | None) -> None:
         """Tell the alarm monitor and the commands why the station file is refused. None says that it is in force."""

@@ -1,9 +1,11 @@
 """`state.json`: what the daemon must know at start-up, even while the database is unavailable."""
 
+import asyncio
 import json
 import logging
 import threading
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -74,3 +76,11 @@ class StateFile:
                 with whole_file(self._path) as scratch:
                     scratch.write_text(_with_checksum(text), encoding="utf-8")
                 self._saved = text
+
+    async def try_to_save(self) -> None:
+        """Do `save` in a thread, and go on if the disk cannot be written.
+
+        The spool raises the alarm for a full disk, and each commit tries again.
+        """
+        with suppress(OSError):
+            await asyncio.to_thread(self.save)

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Mapping
-from contextlib import suppress
 from enum import Enum, auto
 
 from aqdaq.acquisition.checks import results
@@ -166,7 +165,8 @@ class CheckStateMachine:
         if run.interruption:
             self._spool_records()
         self._saved_runs.put(run)
-        await self._save_state_file_if_possible()
+        # A full disk must not keep an analyzer from sample. What is on the disk already leads there too.
+        await self._context.state_file.try_to_save()
 
     async def _return_to_sample(self) -> None:
         """Select sample until the source or an operator confirms it, however long that takes."""
@@ -179,7 +179,7 @@ class CheckStateMachine:
         run.recovery_ends_monotonic_ms = monotonic_ms() + run.recover_ms
         self._flag_readings(Flag.RECOVERY, self._clock.now())
         self._saved_runs.put(run)
-        await self._save_state_file_if_possible()
+        await self._context.state_file.try_to_save()
 
     async def _recover(self) -> None:
         """Wait for the gas to leave the analyzer, complete the records, and let its readings be valid again."""
@@ -199,7 +199,7 @@ class CheckStateMachine:
         """Remove the run from the state file, but its records only once the spool has them on disk."""
         records_are_on_disk = await self._context.spool.flush()
         self._end(records_are_on_disk=records_are_on_disk)
-        await self._save_state_file_if_possible()
+        await self._context.state_file.try_to_save()
 
     # Their steps
 
@@ -288,11 +288,6 @@ class CheckStateMachine:
         except OSError as error:
             self._flag_readings(flags_before, self._clock.now())
             raise AqdaqError(f"the disk cannot be written ({error.strerror}), so no gas was selected") from None
-
-    async def _save_state_file_if_possible(self) -> None:
-        # A full disk must not keep an analyzer from sample. What is on the disk already leads there too.
-        with suppress(OSError):
-            await asyncio.to_thread(self._context.state_file.save)
 
     def _end(self, *, records_are_on_disk: bool) -> None:
         self.run.enter_phase("done")

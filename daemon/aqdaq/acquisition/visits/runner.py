@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from contextlib import suppress
 from functools import partial
 
 from aqdaq.acquisition.checks.run import CheckRun
@@ -257,7 +256,7 @@ class Visits:
     async def _restart_follower(self, visit: Visit) -> None:
         await self._supervisor.stop(_task_name(visit))
         self._supervisor.start(_task_name(visit), partial(self._follow, visit))
-        await self._save()
+        await self._context.state_file.try_to_save()
 
     async def _follow(self, visit: Visit) -> None:
         """Wait for what the present step waits for, and go on to the next step."""
@@ -269,7 +268,7 @@ class Visits:
             self._conclude_as_left(visit, await self._wait_for_run(visit))
         elif visit.step == "return":
             await self._return_and_end(visit)
-        await self._save()
+        await self._context.state_file.try_to_save()
         if visit.step in ("swap", "adjust"):
             await self._note_if_gas_fails(visit)
             await self._select_sample_if_abandoned(visit)
@@ -311,7 +310,7 @@ class Visits:
             self._sequencer.return_to_sample(plan, "the work was left")
             visit.run_started = plan.started
             visit.save_in(self._context.state_file)
-            await self._save()
+            await self._context.state_file.try_to_save()
             return True
         return False
 
@@ -412,11 +411,6 @@ class Visits:
 
     def _log(self, visit: Visit, text: str, who: str, level: int = logging.INFO) -> None:
         self._context.logbook.write("visit", visit.instrument, text, who, level=level)
-
-    async def _save(self) -> None:
-        # On a full disk the routine goes on all the same. The API warns of that, and each commit tries again.
-        with suppress(OSError):
-            await asyncio.to_thread(self._context.state_file.save)
 
 
 def _task_name(visit: Visit) -> str:
