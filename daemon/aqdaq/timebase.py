@@ -61,6 +61,11 @@ def format_time(time: int, offset_ms: int = 0) -> str:
     return to_datetime(time, offset_ms).isoformat(timespec=precision)
 
 
+def format_to_second(time: int, offset_ms: int = 0) -> str:
+    """Do `format_time` without the milliseconds, for a message."""
+    return format_time(floor_to(time, SECOND), offset_ms)
+
+
 def parse_time(text: str, offset_ms: int = 0) -> int:
     """Parse an ISO 8601 year, month, date or time.
 

@@ -20,7 +20,7 @@ from aqdaq.errors import AqdaqError, BusyError, InputError, UnknownNameError
 from aqdaq.flags import Flag
 from aqdaq.metrology.verdict import CheckRole
 from aqdaq.store.records import DAEMON
-from aqdaq.timebase import SECOND, format_time
+from aqdaq.timebase import format_to_second
 
 #: How long a stop or a reload waits for analyzers to be back in sample.
 STOP_TIMEOUT_S = 15
@@ -364,13 +364,11 @@ class Sequencer:
         ]
 
     def _describe_busy(self, run: CheckRun) -> str:
-        started = f"{run.who} started a check of {run.instrument} at {self._to_the_second(run.started)}"
+        utc_offset = self.station.utc_offset
+        started = f"{run.who} started a check of {run.instrument} at {format_to_second(run.started, utc_offset)}"
         if run.stuck or run.prompt or run.ends is None:
             return f"{started}. It is waiting: {run.stuck or run.prompt}"
-        return f"{started}. It ends at about {self._to_the_second(run.ends)}: wait, or abort it."
-
-    def _to_the_second(self, time: int) -> str:
-        return format_time(time // SECOND * SECOND, self.station.utc_offset)
+        return f"{started}. It ends at about {format_to_second(run.ends, utc_offset)}: wait, or abort it."
 
 
 def _join_or_append(runs: list[CheckRun], new: CheckRun) -> None:

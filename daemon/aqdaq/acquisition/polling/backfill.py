@@ -10,7 +10,7 @@ from aqdaq.errors import AqdaqError
 from aqdaq.flags import Flag
 from aqdaq.processing.writing.writer import Writer
 from aqdaq.store.db.reader import StationReader
-from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND, floor_to, format_time
+from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND, floor_to, format_to_second
 from aqdaq_drivers.base import DriverError, Log
 
 #: A shorter gap holds no whole record, and of a longer one only the end is filled.
@@ -61,7 +61,7 @@ def _end_of_readings(channels: list[str], before: int, reader: StationReader) ->
 async def _fill(instrument: LiveInstrument, start: int, end: int) -> None:
     context = instrument.context
     utc_offset = instrument.station.utc_offset
-    period = " to ".join(format_time(time // SECOND * SECOND, utc_offset) for time in (start, end))
+    period = " to ".join(format_to_second(time, utc_offset) for time in (start, end))
     try:
         log = await _read_log(instrument, start, end)
     except DriverError as error:

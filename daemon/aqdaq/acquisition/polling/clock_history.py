@@ -6,7 +6,7 @@ from aqdaq.errors import InputError
 from aqdaq.formatting import duration_text
 from aqdaq.store.clock_ranges import CLOCK_ALLOWANCE_MS, ClockRange
 from aqdaq.store.state_file import StateFile
-from aqdaq.timebase import DAY, LATEST, MINUTE, SECOND, format_time
+from aqdaq.timebase import DAY, LATEST, MINUTE, SECOND, format_time, format_to_second
 
 #: A clock that reads earlier than this, the start of 2001, was never set.
 EARLIEST_PLAUSIBLE = 978_307_200_000
@@ -102,7 +102,7 @@ class ClockHistory:
             return []
         start, end = self.refused
         self.refused = None
-        cause = f"the clock read {format_time(start // SECOND * SECOND)}, which was before the last time seen"
+        cause = f"the clock read {format_to_second(start)}, which was before the last time seen"
         self.add_loss(OWN_CLOCK, now, end - start, cause)
         return [ClockRange(start, end + SECOND, "refused", cause, now)]
 
@@ -142,7 +142,7 @@ class ClockHistory:
         self._state_file.put(_SECTION, "unproven", None)
         self._state_file.put(_SECTION, "repeats_until", None)
         self.put()
-        text = f"The clock is accepted at {format_time(now // SECOND * SECOND)}."
+        text = f"The clock is accepted at {format_to_second(now)}."
         if lost_ms:
             text += f" {duration_text(lost_ms)} of readings that were dated ahead of it are invalid."
         if earlier_loss:

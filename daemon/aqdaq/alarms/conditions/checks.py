@@ -9,7 +9,7 @@ from aqdaq.config.station import Station
 from aqdaq.processing.failed_check_rule import DoubtfulRange, failure_ranges, merged
 from aqdaq.processing.failed_checks_text import describe_doubt, settling_commands
 from aqdaq.store.records import Check
-from aqdaq.timebase import EARLIEST, LATEST, SECOND, format_duration, format_time
+from aqdaq.timebase import EARLIEST, LATEST, format_duration, format_to_second
 
 
 def last_completed(new: Iterable[Check], stored: Iterable[Check]) -> Check | None:
@@ -73,7 +73,7 @@ def overdue_condition(
     if last_check is None:
         last = "none has yet run to its end"
     else:
-        last = f"the last ended at {_to_the_second(last_check, utc_offset)}"
+        last = f"the last ended at {format_to_second(last_check, utc_offset)}"
     message = f"A check is due every {format_duration(period_ms)}, and {last}."
     return Condition.active("check-overdue", instrument, message, active_for_ms=late_ms)
 
@@ -111,8 +111,4 @@ def _undecided_condition(station: Station, channel: str, ranges: list[DoubtfulRa
 
 def _describe_verdict(check: Check, utc_offset: int) -> str:
     outcome = "failed" if check.verdict == "fail" else "passed with a warning"
-    return f"The check of {_to_the_second(check.time, utc_offset)} {outcome}: {check.reason}."
-
-
-def _to_the_second(time: int, utc_offset: int) -> str:
-    return format_time(time // SECOND * SECOND, utc_offset)
+    return f"The check of {format_to_second(check.time, utc_offset)} {outcome}: {check.reason}."

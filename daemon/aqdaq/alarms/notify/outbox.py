@@ -14,7 +14,7 @@ from aqdaq.child_process import SubprocessRunner
 from aqdaq.config.alarms import Recipient
 from aqdaq.errors import AqdaqError
 from aqdaq.store.records import Alarm
-from aqdaq.timebase import MINUTE, SECOND, format_time
+from aqdaq.timebase import MINUTE, SECOND, format_to_second
 
 Change = Literal["raised", "cleared", "still active"]
 
@@ -164,7 +164,7 @@ def _change(alarm: Alarm, is_reminder: bool) -> Change:
 
 def _notice(alarms: Sequence[Alarm], change: Change, offset: int) -> AlarmNotice:
     first = alarms[0]
-    time = format_time((first.cleared or first.since) // SECOND * SECOND, offset)
+    time = format_to_second(first.cleared or first.since, offset)
     headline = f"{first.kind} {change}: {first.subject}"
     if len(alarms) > 1:
         headline += f" and {len(alarms) - 1} more"

@@ -11,7 +11,7 @@ from aqdaq.cli.output import note, print_json, print_table
 from aqdaq.cli.station_options import JsonOption, build, errors_of
 from aqdaq.clock import Clock
 from aqdaq.errors import InputError
-from aqdaq.timebase import DAY, SECOND, format_time, parse_duration
+from aqdaq.timebase import DAY, format_to_second, parse_duration
 
 if TYPE_CHECKING:
     from aqdaq.store.db.accounts import Accounts
@@ -183,7 +183,7 @@ def _expiry(duration: str | None) -> int | None:
 
 
 def _time(time: int | None) -> str | None:
-    return None if time is None else format_time(time // SECOND * SECOND)
+    return None if time is None else format_to_second(time)
 
 
 def _token_text(token: _ListedToken) -> str:
