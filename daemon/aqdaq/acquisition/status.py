@@ -13,7 +13,6 @@ from aqdaq.acquisition.visits.visit import unfinished_step
 from aqdaq.alarms.manager import describe_alarms, saved_alarms
 from aqdaq.config.station import Station
 from aqdaq.flags import Flag, flag_words
-from aqdaq.metrology.no2 import no2_by_difference
 from aqdaq.processing.equipment.current import read_current_equipment
 from aqdaq.processing.valid_ranges import flag_out_of_range
 from aqdaq.store.db.reader import StationReader
@@ -219,10 +218,8 @@ def _derived(station: Station, measured: _LatestReadings) -> _LatestReadings:
             continue
         no = measured[derive.no]
         nox = measured[derive.nox]
-        no_ppb = no.value * station.settings[derive.no].factor_to("ppb")
-        nox_ppb = nox.value * station.settings[derive.nox].factor_to("ppb")
-        no2_ppb = no2_by_difference(nox_ppb, no_ppb, derive.converter_efficiency)
-        derived[name] = _Reading(min(no.time, nox.time), no2_ppb / settings.factor_to("ppb"), no.flags | nox.flags)
+        no2 = station.no2_formula(name)(nox.value, no.value)
+        derived[name] = _Reading(min(no.time, nox.time), no2, no.flags | nox.flags)
     return derived
 
 

@@ -1,6 +1,6 @@
 """The station file as a whole."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -34,6 +34,7 @@ from aqdaq.config.tolerance import QcRules
 from aqdaq.config.uplink import Uplink
 from aqdaq.config.web import Web
 from aqdaq.errors import InputError
+from aqdaq.metrology.no2 import no2_by_difference
 from aqdaq.timebase import parse_offset
 
 ReportFormat = Literal["text", "json", "csv", "html", "pdf", "xlsx"]
@@ -165,6 +166,16 @@ class Station:
     def channels_of(self, instrument: str) -> dict[str, str]:
         """Map each channel of an instrument to the name of the reading that feeds it."""
         return self._readings_by_instrument.get(instrument, {})
+
+    def no2_formula(self, channel: str) -> Callable[[float, float], float]:
+        """Return a function of NOx and NO that gives the derived `channel`. Each value is in its channel's unit."""
+        derive = self.settings[channel].derive
+        assert derive is not None
+        nox_to_ppb = self.settings[derive.nox].factor_to("ppb")
+        no_to_ppb = self.settings[derive.no].factor_to("ppb")
+        no2_to_ppb = self.settings[channel].factor_to("ppb")
+        efficiency = derive.converter_efficiency
+        return lambda nox, no: no2_by_difference(nox * nox_to_ppb, no * no_to_ppb, efficiency) / no2_to_ppb
 
     def double_converter_correction(self, instrument: str, numbers: Mapping[str, float]) -> str | None:
         """Say so if an analyzer corrects for its converter, and a channel derived from it does so again.

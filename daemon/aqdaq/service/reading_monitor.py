@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import groupby
 
 from aqdaq.acquisition.polling.instrument import FAILURES_TO_OFFLINE, LiveInstrument
@@ -12,7 +12,6 @@ from aqdaq.alarms.state import AlarmKey, Condition
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.config.station import Station
 from aqdaq.flags import NOT_COUNTED, Flag
-from aqdaq.metrology.no2 import no2_by_difference
 from aqdaq.store.clock_ranges import CLOCK_ALLOWANCE_MS
 
 _MAINTENANCE = int(Flag.MAINTENANCE)
@@ -29,6 +28,7 @@ class ReadingMonitor:
         self._settings: dict[str, ChannelSettings] = {}
         self._signals_by_instrument: dict[str, list[Signal]] = {}
         self._derived_by_instrument: dict[str, list[str]] = {}
+        self._no2_formulas: dict[str, Callable[[float, float], float]] = {}
         #: The last frame that was fed, by instrument and by "channels" or "diagnostics".
         self._last_frames: dict[tuple[str, str], Frame] = {}
         #: Since when each instrument has been online and out of maintenance, in monotonic milliseconds.
@@ -40,6 +40,7 @@ class ReadingMonitor:
         self._signals = {}
         self._signals_by_instrument = {}
         self._derived_by_instrument = {}
+        self._no2_formulas = {}
         self._settings = station.settings | station.diagnostics
 
         for name, instrument, interval_ms in _monitored(station):
@@ -48,6 +49,7 @@ class ReadingMonitor:
             if settings.derive:
                 limits = limits._replace(flat_after_ms=None)
                 self._derived_by_instrument.setdefault(instrument, []).append(name)
+                self._no2_formulas[name] = station.no2_formula(name)
             signal = previous.get(name)
             if signal is None or signal.limits != limits or signal.interval_ms != interval_ms:
                 signal = Signal(name, limits, interval_ms)
@@ -131,8 +133,7 @@ class ReadingMonitor:
 
     def _feed_derived(self, name: str, valid_counts: Counter[str], monotonic_ms: int) -> None:
         """Give an NO2 signal its value from the present levels of NOx and NO, if NOx has new readings."""
-        settings = self._settings[name]
-        derive = settings.derive
+        derive = self._settings[name].derive
         if derive is None or derive.nox not in valid_counts or derive.no not in self._signals:
             return
         signal = self._signals[name]
@@ -142,10 +143,7 @@ class ReadingMonitor:
         nox = self._signals[derive.nox].level
         if no is None or nox is None:
             return
-        no_ppb = no * self._settings[derive.no].factor_to("ppb")
-        nox_ppb = nox * self._settings[derive.nox].factor_to("ppb")
-        no2_ppb = no2_by_difference(nox_ppb, no_ppb, derive.converter_efficiency)
-        signal.add_mean(no2_ppb / settings.factor_to("ppb"), valid_counts[derive.nox], monotonic_ms)
+        signal.add_mean(self._no2_formulas[name](nox, no), valid_counts[derive.nox], monotonic_ms)
 
 
 def _monitored(station: Station) -> Iterator[tuple[str, str, int]]:

@@ -9,7 +9,6 @@ import numpy as np
 from aqdaq.acquisition.polling.recorder import Frame
 from aqdaq.config.station import Station
 from aqdaq.flags import NOT_COUNTED
-from aqdaq.metrology.no2 import no2_by_difference
 from aqdaq.timebase import MINUTE
 
 #: The SVG's `viewBox` in live/overview.html, and the space that is left free above and below the line.
@@ -77,13 +76,11 @@ def _derived_points(station: Station, measured: Mapping[str, _Points]) -> dict[s
         derive = settings.derive
         if derive is None or derive.no not in measured or derive.nox not in measured:
             continue
-        # These convert NO and NOx to the unit of NO2.
-        no_factor = station.settings[derive.no].factor_to("ppb") / settings.factor_to("ppb")
-        nox_factor = station.settings[derive.nox].factor_to("ppb") / settings.factor_to("ppb")
+        no2_of = station.no2_formula(name)
         points = {}
         for time, nox in measured[derive.nox].items():
             no = measured[derive.no].get(time, math.nan)
-            points[time] = no2_by_difference(nox * nox_factor, no * no_factor, derive.converter_efficiency)
+            points[time] = no2_of(nox, no)
         derived[name] = points
     return derived
 
