@@ -1,13 +1,10 @@
-"""Replaces files atomically and durably, and shortens the paths of Unix sockets."""
+"""Replaces files atomically and durably."""
 
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-
-#: A Unix socket's address has room for a little more than this.
-_SOCKET_PATH_BYTES = 100
 
 
 @contextmanager
@@ -43,16 +40,3 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
-
-
-@contextmanager
-def short_path(path: Path) -> Iterator[str]:
-    """Yield a name for `path` that is short enough for a Unix socket's address. It is valid within the block."""
-    if len(os.fsencode(path)) < _SOCKET_PATH_BYTES:
-        yield str(path)
-        return
-    folder = os.open(path.parent, os.O_PATH)
-    try:
-        yield f"/proc/self/fd/{folder}/{path.name}"
-    finally:
-        os.close(folder)

@@ -7,8 +7,7 @@ import sys
 from typing import Any
 from urllib.parse import unquote
 
-from aqdaq.atomic_files import short_path
-from aqdaq.config.paths import StateDir
+from aqdaq.config.paths import StateDir, short_path
 from aqdaq.errors import AqdaqError, InputError
 from aqdaq.sanitize import printable
 

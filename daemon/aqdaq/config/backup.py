@@ -4,8 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from aqdaq.config.base import PathText, Section, SettingError, duration_between
-from aqdaq.config.instruments import TimeOfDay
+from aqdaq.config.base import PathText, Section, SettingError, TimeOfDay, duration_between
 from aqdaq.timebase import DAY
 
 

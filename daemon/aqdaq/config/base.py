@@ -12,7 +12,7 @@ from pydantic_core import ErrorDetails
 
 from aqdaq.config.paths import read_text, read_toml
 from aqdaq.errors import InputError, suggest
-from aqdaq.timebase import format_duration, parse_duration
+from aqdaq.timebase import HOUR, MINUTE, format_duration, parse_duration
 
 Key = tuple[str | int, ...]
 
@@ -113,6 +113,17 @@ def reveal(secret: str, folder: Path) -> str:
 
 
 Model = TypeVar("Model", bound=BaseModel)
+
+
+def _time_of_day(text: Any) -> int:
+    match = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)", text) if isinstance(text, str) else None
+    if not match:
+        raise InputError('must be a time of day in quotes, such as "03:45", in station time.')
+    return int(match[1]) * HOUR + int(match[2]) * MINUTE
+
+
+#: Written as "03:45", held as milliseconds from midnight.
+TimeOfDay = Annotated[int, BeforeValidator(_time_of_day)]
 
 
 def _parse_date(day: Any) -> date:

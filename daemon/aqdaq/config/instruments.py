@@ -1,30 +1,19 @@
 """An instrument: how it is reached, and how it is checked."""
 
 import difflib
-import re
 from functools import cached_property
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, InstanceOf, ValidationInfo, model_validator
 
-from aqdaq.config.base import Name, Section, SettingError, duration_between
+from aqdaq.config.base import Name, Section, SettingError, TimeOfDay, duration_between
 from aqdaq.errors import InputError
 from aqdaq.metrology.verdict import CheckRole
-from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND, format_duration
+from aqdaq.timebase import DAY, MINUTE, SECOND, format_duration
 from aqdaq_drivers import DriverSettings, SettingsError, parse_settings
 
 #: The `source` of a check whose gases an operator connects by hand.
 MANUAL = "manual"
-
-
-def _time_of_day(text: Any) -> int:
-    match = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)", text) if isinstance(text, str) else None
-    if not match:
-        raise InputError('must be a time of day in quotes, such as "03:45", in station time.')
-    return int(match[1]) * HOUR + int(match[2]) * MINUTE
-
-
-TimeOfDay = Annotated[int, BeforeValidator(_time_of_day)]
 
 
 class Checks(Section):

@@ -3,6 +3,8 @@
 import codecs
 import os
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,8 @@ from aqdaq.errors import InputError
 SYSTEM_FOLDER = Path("/etc/aqdaq")
 SYSTEM_STATE = Path("/var/lib/aqdaq")
 MAX_TOML_BYTES = 4 << 20
+#: A Unix socket's address has room for a little more than this.
+_SOCKET_PATH_BYTES = 100
 
 
 def find_station_file(path: Path | None) -> Path:
@@ -159,3 +163,16 @@ def find_state_dir(path: Path | None) -> StateDir:
     """Return the state directory of a station file. This is quick, as it does not validate the file."""
     file = find_station_file(path)
     return state_dir_in(read_text(file), file)
+
+
+@contextmanager
+def short_path(path: Path) -> Iterator[str]:
+    """Yield a name for `path` that is short enough for a Unix socket's address. It is valid within the block."""
+    if len(os.fsencode(path)) < _SOCKET_PATH_BYTES:
+        yield str(path)
+        return
+    folder = os.open(path.parent, os.O_PATH)
+    try:
+        yield f"/proc/self/fd/{folder}/{path.name}"
+    finally:
+        os.close(folder)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from aqdaq.atomic_files import short_path
+from aqdaq.config.paths import short_path
 from aqdaq.config.web import Web
 from aqdaq.errors import InputError
 
