@@ -213,9 +213,7 @@ class AlarmMonitor:
 
     def _cylinder_conditions(self, station: Station, now: int) -> Iterator[Condition]:
         if not self._services.clock.is_trusted:
-            for kind, subject in self._services.alarms.active_keys:
-                if kind.startswith("cylinder-"):
-                    yield Condition.unknown(kind, subject)
+            yield from self._unknown("cylinder-expiring", "cylinder-expired")
         else:
             settings = station.file.alarms
             equipment = self._services.live.context.equipment.current

@@ -1,5 +1,6 @@
 """From the responses of a check run to a judged record for each channel."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -18,6 +19,7 @@ from aqdaq.processing.equipment.cylinders import Cylinders
 from aqdaq.processing.equipment.references import with_records
 from aqdaq.processing.equipment.titrations import with_converter_efficiency
 from aqdaq.store.records import Check, SpanSource, with_verdict
+from aqdaq.store.spool.logbook import Logbook
 from aqdaq.timebase import SECOND
 
 _MIN_STEP_READINGS = 3
@@ -109,6 +111,12 @@ def describe_responses(check: Check) -> str:
         if check.span_gas.id:
             text += f" ({check.span_gas.id})"
     return text
+
+
+def log_result(logbook: Logbook, check: Check, who: str, occasion: str = "") -> None:
+    """Write a check to the logbook, as a warning unless it passed."""
+    level = logging.INFO if check.verdict == "pass" else logging.WARNING
+    logbook.write("check", check.channel, logbook_line(check, occasion), who, level=level)
 
 
 def logbook_line(check: Check, occasion: str = "") -> str:

@@ -156,10 +156,7 @@ class CheckStateMachine:
             log.exception("the check of %s could not be worked out", run.instrument)
             run.interruption = "it could not be worked out"
         for check in run.records:
-            level = logging.INFO if check.verdict == "pass" else logging.WARNING
-            self._context.logbook.write(
-                "check", check.channel, results.logbook_line(check, run.occasion), run.who, level=level
-            )
+            results.log_result(self._context.logbook, check, run.who, run.occasion)
         self._saved_runs.put_last_span(run, self._station.instruments[run.instrument].checks)
         # The records of a complete run wait for the fall time, which the recovery gives.
         if run.interruption:

@@ -1,6 +1,5 @@
 """Records a zero/span that an analyzer or its calibrator runs by its own timer. No command is sent."""
 
-import logging
 from collections import deque
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -112,8 +111,7 @@ class TimedChecks:
             return
         del self._sequences[name]
         for check in _judge(sequence, instrument, source):
-            level = logging.INFO if check.verdict == "pass" else logging.WARNING
-            self._context.logbook.write("check", check.channel, results.logbook_line(check), OWN_TIMER, level=level)
+            results.log_result(self._context.logbook, check, OWN_TIMER)
             self._context.spool.add(check)
 
 

@@ -191,7 +191,7 @@ class LiveInstrument:
         self.last_reply = now
         if UNREADABLE not in sample.warnings:
             self.conditions = sample.conditions
-        if UNREADABLE in sample.warnings:
+        else:
             # A status that cannot be read does not say that a fault or a mode is over.
             faults = tuple(dict.fromkeys((*self.faults, *sample.faults)))
             spared = sample.spared
