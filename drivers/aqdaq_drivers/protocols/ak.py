@@ -8,6 +8,7 @@ There is no address and no checksum. A status digit other than 0 means that ther
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from typing import Annotated, NamedTuple, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -16,6 +17,7 @@ from aqdaq_drivers.base import Condition, Driver, DriverError, Mode, Problem, Sa
 from aqdaq_drivers.connection_pool import Links
 from aqdaq_drivers.forbidden_commands import Command
 from aqdaq_drivers.protocols.line_driver import LineDriver
+from aqdaq_drivers.protocols.switching import send_each
 from aqdaq_drivers.setting_types import Named, OneOrMore
 from aqdaq_drivers.settings import GasAction, LineSettings
 from aqdaq_drivers.states import sample_of
@@ -198,12 +200,7 @@ class AkDriver(LineDriver[AkSettings]):
     async def _switch(self, gas: str) -> str | None:
         action = self.settings.control[gas]
         urgent = gas == "sample"
-        try:
-            await self._ask("SREM", urgent=urgent)
-        except DriverError:
-            # A return to sample is sent whatever fails before it.
-            if not urgent:
-                raise
+        await send_each(["SREM"], partial(self._ask, urgent=urgent), urgent=urgent)
         reply = await self._ask(action.command, urgent=urgent)
         if isinstance(reply, Value):
             raise DriverError(f"the instrument answered {action.command} with: {reply.detail}")

@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from aqdaq_drivers.base import DriverError
 from aqdaq_drivers.forbidden_commands import require_safe
+from aqdaq_drivers.protocols.switching import send_each
 from aqdaq_drivers.setting_types import Named, OneOrMore, SettingsError, SettingsTable, Text
 from aqdaq_drivers.settings import GasAction, LineSettings
 from aqdaq_drivers.transport.framing import Exchange, split_lines
@@ -187,14 +188,8 @@ class CommandSender:
         action = settings.control.get(gas)
         reply = (action and action.reply) or settings.reply
         urgent = gas == "sample"
-        failures = []
-        for command in settings.commands(gas):
-            try:
-                await self._send(command, reply and settings.addressed(reply), urgent)
-            except DriverError as error:
-                if not urgent:
-                    raise
-                failures.append(error)
+        send = partial(self._send, reply=reply and settings.addressed(reply), urgent=urgent)
+        failures = await send_each(settings.commands(gas), send, urgent=urgent)
         if failures:
             raise failures[0]
 

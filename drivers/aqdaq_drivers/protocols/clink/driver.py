@@ -11,6 +11,7 @@ from aqdaq_drivers.protocols.argument_checks import check_names
 from aqdaq_drivers.protocols.clink import codec, log
 from aqdaq_drivers.protocols.clink.settings import GAS_MODES, ClinkSettings
 from aqdaq_drivers.protocols.line_driver import STATUS_QUERY, LineDriver
+from aqdaq_drivers.protocols.switching import send_each
 from aqdaq_drivers.states import sample_of
 from aqdaq_drivers.status import STATUS_UNREADABLE, sample_with_word
 from aqdaq_drivers.transport.framing import Exchange
@@ -124,27 +125,18 @@ class ClinkDriver(LineDriver[ClinkSettings]):
 
     async def _switch(self, gas: str) -> str | None:
         action = self.settings.control[gas]
-        # Every command of a return to sample is sent, whatever fails before it.
         urgent = gas == "sample"
-        try:
-            await self._ask("set mode remote", urgent=urgent)
-        except DriverError:
-            if not urgent:
-                raise
-        failures = []
-        for command in action.command:
-            try:
-                reply = await self._ask(command, urgent=urgent)
-                if reply.problem:
-                    raise DriverError(f"the instrument answered {command!r} with: {reply.text:.80}")
-            except DriverError as error:
-                if not urgent:
-                    raise
-                failures.append(error)
+        await send_each(["set mode remote"], partial(self._ask, urgent=urgent), urgent=urgent)
+        failures = await send_each(action.command, partial(self._set, urgent=urgent), urgent=urgent)
         # In service mode `set sample` is refused, even though the instrument may be sampling already.
         if failures and not (action.mode and self._reports_mode):
             raise failures[0]
         return action.mode
+
+    async def _set(self, command: str, *, urgent: bool) -> None:
+        reply = await self._ask(command, urgent=urgent)
+        if reply.problem:
+            raise DriverError(f"the instrument answered {command!r} with: {reply.text:.80}")
 
     async def _ask_between_polls(self, command: str, size: int) -> codec.Reply:
         async with self.session:

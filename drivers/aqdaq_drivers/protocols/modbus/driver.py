@@ -5,12 +5,14 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import get_args
 
 from aqdaq_drivers.base import Condition, DriverError, Mode, Problem, Sample, Value
 from aqdaq_drivers.protocols.line_driver import LineDriver
 from aqdaq_drivers.protocols.modbus import codec, plan
 from aqdaq_drivers.protocols.modbus.settings import ModbusAction, ModbusFlag, ModbusReading, ModbusSettings, Order
+from aqdaq_drivers.protocols.switching import send_each
 from aqdaq_drivers.states import sample_of
 from aqdaq_drivers.status import STATUS_UNREADABLE, decode
 from aqdaq_drivers.transport.framing import Exchange
@@ -235,18 +237,10 @@ class ModbusDriver(LineDriver[ModbusSettings]):
     async def _switch(self, gas: str) -> str | None:
         # With no entry for "sample", the empty action clears every coil.
         action = self.settings.control.get(gas) or ModbusAction.model_construct()
-        # Every write of a return to sample is sent, whatever fails before it.
         urgent = gas == "sample"
         if not urgent:
             await self._refuse_if_it_would_calibrate()
-        failures = []
-        for request in self._writes(action):
-            try:
-                await self._ask(request, urgent=urgent)
-            except DriverError as error:
-                if not urgent:
-                    raise
-                failures.append(error)
+        failures = await send_each(self._writes(action), partial(self._ask, urgent=urgent), urgent=urgent)
         is_confirmed_by_mode = action.mode is not None and self._reports_mode
         # In service mode coils are refused, even though the instrument may be sampling already.
         only_refused = all(isinstance(error, RefusedError) for error in failures)
