@@ -147,7 +147,11 @@ class LimitWatch:
         return numbers
 
     def _checked(self, condition: Condition, numbers: Mapping[str, float]) -> Condition:
-        """Turn a flag into a mere warning if the live value of its reading shows that its cause has gone."""
+        """Turn a flag into a mere warning if the live value of its reading shows that its cause has gone.
+
+        A Teledyne raises several warnings each time it powers up, and lists them until someone clears them. They are
+        never cleared from here, so that the technician still finds them.
+        """
         name = condition.cleared_by
         if name is None or name not in numbers:
             return condition

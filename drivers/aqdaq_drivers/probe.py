@@ -64,6 +64,7 @@ async def scan(settings: LineSettings, progress: Callable[[str], None], trace: T
     """Try the usual addresses at each usual baud rate and framing, on the port of `settings`.
 
     The likeliest come first: the model's known settings, then its own address at all others, then the rest.
+    Finding nothing on a serial port takes several minutes.
 
     Args:
         settings: The instrument.

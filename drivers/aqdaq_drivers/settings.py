@@ -122,6 +122,7 @@ class LineSettings(DriverSettings):
     usual_addresses: ClassVar[Sequence[int]] = ()
 
     address: int | None = None
+    #: Behind a converter, these two only set how long a frame takes.
     baud: Baud = 9600
     framing: Framing = "8N1"
     #: What to try if nothing answers at `baud` and `framing`.

@@ -1,6 +1,8 @@
 """The states that an analyzer can be in, each with what it does to which readings.
 
 A model only maps its bits, words and queries onto these names, so a state has the same effect over every protocol.
+An alarm on a concentration is mapped onto none: high air is valid air. A Thermo's general alarm includes those alarms,
+which is why its models make it a mere warning.
 """
 
 from collections.abc import Iterable, Mapping

@@ -40,6 +40,7 @@ class ReadingSettings(SettingsTable):
     """The keys that a reading has in every protocol. The value is the number sent × `scale` + `offset`."""
 
     unit: Annotated[str, Field(min_length=1, max_length=32)] | None = None
+    #: With false, a model's coefficient is still logged, but its change is no longer taken for an adjustment.
     coefficient: bool = False
     diagnostic: bool = False
     scale: float = 1.0

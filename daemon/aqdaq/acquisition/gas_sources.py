@@ -1,6 +1,7 @@
 """Follows the test gas that a source lets in by its own timer or panel to every analyzer that the source feeds.
 
 An analyzer with valves of its own is such a source too. Its status flags the gas, and the recovery is timed here.
+Gas goes unnoticed if a source lets it in before it has ever reported any, or while it is not in the station file.
 """
 
 import asyncio

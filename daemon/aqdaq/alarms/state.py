@@ -24,6 +24,7 @@ class Condition(NamedTuple):
     subject: str
     #: "active" raises the alarm after its delay. "unknown" neither raises nor clears it.
     state: Literal["active", "unknown"]
+    #: An alarm keeps the message with which it was raised, unless there is a `cause_time`.
     message: str = ""
     #: How long it was already active before this scan.
     active_for_ms: int = 0

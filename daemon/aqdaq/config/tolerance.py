@@ -26,6 +26,7 @@ class _EpaLimits:
 
 # The failure limits are the critical criteria of the EPA's QA Handbook, vol. II, appendix D (2017), with its zero
 # drift over 14 days. The warning limits are aqdaq's own: the zero's lies just under the Handbook's drift over 24 hours.
+# To fail on that drift instead, a channel sets zero_fail = 3.1 ppb, or 0.41 ppm for CO.
 _EPA_NO2 = _EpaLimits(_Limits(3, 5.1), _Limits(7, 10.1), _Limits(10, 15.1), _Limits(1, 1.5))
 _EPA = {
     "O3": _EpaLimits(_Limits(3, 5.1), _Limits(5, 7.1), _Limits(5, 7.1), _Limits(1, 1.5)),
@@ -35,6 +36,7 @@ _EPA = {
     "NO": _EPA_NO2,
     "NOx": _EPA_NO2,
 }
+# These are EN 14211's action limits, used here for the warning. The failure and QC limits are aqdaq's own.
 _EN_SPAN = "5%"
 _EN_ZERO_PPB = 4
 _EN_ZERO_PPB_CO = 500

@@ -64,6 +64,7 @@ class AsciiSettings(AsciiCommandSettings):
 
     #: Whether this is a relay or analog module, which several instruments may use.
     io_module: bool = False
+    #: " " stands for any run of spaces and tabs.
     separator: Annotated[str, Field(min_length=1, max_length=4)] = ","
     columns: OneOrMore[Annotated[int, Field(ge=1, le=500)]] = Field(default=[])
     line: Pattern | None = None

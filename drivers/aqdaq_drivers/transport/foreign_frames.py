@@ -14,6 +14,7 @@ REPEAT_S = 0.5
 #: For this long after the first request, one stray frame may be the reply to the process that had the line before.
 HANDOVER_S = 10.0
 #: The other client counts as present for twice the longest pause between its frames, within these limits.
+#: That adapts to how often it polls. `LineDriver.read` adds one of our own polls.
 MIN_PRESENCE_S = 10.0
 MAX_PRESENCE_S = 600.0
 _MAX_REQUESTS = 64
@@ -34,7 +35,9 @@ class _Unanswered(NamedTuple):
 class ForeignFrames:
     """Tells another client's replies on one line from noise, from notices, and from late replies of our own.
 
-    A frame is another client's if it could answer a request that we make, and we are owed no such reply.
+    A frame is another client's if it could answer a request that we make, and we are owed no such reply. Noise,
+    notices, an immediate repeat and our own late replies are not. Most protocols do not say which request a reply
+    answers, so while such frames come, no polled reading on the line can be trusted.
     """
 
     def __init__(self) -> None:

@@ -25,7 +25,9 @@ from aqdaq_drivers.transport.framing import Exchange, Split
 from aqdaq_drivers.transport.line import Line, LinkLostError, NoAnswerError, TooLongError
 from aqdaq_drivers.transport.ports import Port
 
+#: On a shared line, a device that has stopped answering is still tried at least this often.
 MAX_BACK_OFF_S = 10.0
+#: Each such try holds the line for at most this long. Only its first miss holds the line for a whole timeout.
 MAX_PROBE_TIMEOUT_S = 0.5
 _MISSES_WITHOUT_BACK_OFF = 2
 # Every nth probe is a ping and not a marker, or a device that ignores markers would be lost for good.

@@ -24,7 +24,10 @@ def make_adam(instrument: Instrument, analyzer: Analyzer) -> Adam:
 
 
 def one_device_per_address(devices: Sequence[Device]) -> list[Device]:
-    """Join the modules of one line that have the same address, so that a request gets one reply."""
+    """Join the modules of one line that have the same address, so that a request gets one reply.
+
+    The faults of such a module's line are those of its first instrument.
+    """
     requests = [device.request for device in devices if isinstance(device, Ascii) and device.request]
     if len(set(requests)) < len(requests):
         raise SimulatorError("two instruments there have one `request`, which is simulated only for an ADAM `model`.")

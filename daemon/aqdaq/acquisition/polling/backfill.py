@@ -1,4 +1,7 @@
-"""Filling a gap in the readings from the analyzer's own log."""
+"""Filling a gap in the readings from the analyzer's own log.
+
+Gaps are kept in memory alone. So a backfill that a restart interrupts is not taken up again.
+"""
 
 import asyncio
 import logging

@@ -208,6 +208,8 @@ class ClockMonitor:
         self._record(self.history.end_refusal(now))
         start = max(now, last_seen)
         self._unconfirmed_starts = [*self._earlier_unconfirmed_starts(start), start]
+        # `last_seen` is saved at each commit. So a clock that is behind by less than `commit_every` may pass for
+        # drift: its readings stay valid, and are flagged for as long as the time repeats.
         if now < last_seen - MIN_STEP_MS:
             text = f"says {format_time(now)}, which is before the last time seen, {format_time(last_seen)}"
             if self._clock.is_synchronised() and last_seen - now <= LARGE_STEP_MS:

@@ -71,7 +71,10 @@ def limits_of(name: str, channel: ChannelSettings, alarms: Alarms) -> ReadingLim
 
 
 class Signal:
-    """The few numbers that are kept about one channel or diagnostic, which is read every `interval_ms`."""
+    """The few numbers that are kept about one channel or diagnostic, which is read every `interval_ms`.
+
+    They are in memory alone, so after a restart a flat line and the running mean must build up again.
+    """
 
     __slots__ = (
         "_has_changed",

@@ -50,7 +50,8 @@ class _Failure:
 class Outbox:
     """Each recipient gets each notice, in order, in as few messages as can be.
 
-    Whoever owns it stores `saved()` after a change, and passes that to the next one.
+    Whoever owns it stores `saved()` after a change, and passes that to the next one. A power cut between
+    sending and storing repeats that message.
     """
 
     def __init__(self, saved: Iterable[dict[str, Any]] = ()) -> None:

@@ -77,6 +77,7 @@ class ModbusAction(GasAction):
     coil: OneOrMore[Number] = Field(default=[])
     #: Relays of a module, from 0. Their coils are added to `coil`.
     relay: OneOrMore[Number] = Field(default=[])
+    #: A coil that is set and never cleared, such as the number of a sequence in a T700.
     sequence: Number | None = None
     number: Number | None = Field(None, alias="register")
     value: float | None = None

@@ -58,9 +58,12 @@ class MqttSettings(DriverSettings):
     cert_file: File | None = None
     key_file: File | None = None
     client_id: Text | None = None
+    #: A broker that does not respond for twice this long is disconnected.
     keepalive: Annotated[Duration, between("1s", "10m")] = 10.0
     utc_offset: str | None = None
+    #: In bytes. A larger message is an invalid reading. It is still received, so the broker needs a limit too.
     max_payload: Annotated[int, Field(ge=16, le=1_048_576)] = 65_536
+    #: Messages a second, after a burst of ten times as many. More wait at QoS 1, and are dropped at QoS 0.
     max_rate: Annotated[int, Field(ge=1, le=10_000)] = 200
     readings: Named[MqttReading] = Field(default={})
     control: Named[MqttAction] = Field(default={})
