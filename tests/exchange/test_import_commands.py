@@ -211,3 +211,17 @@ def test_calc_precision_reads_the_epas_own_download(aqdaq, real_data):
     (ozone,) = aqdaq("calc", "precision", path, "--json").json()
     theirs = [check["percent_difference"] for check in json.loads(path.read_text())["Data"]]
     assert ozone["differences"] == pytest.approx(theirs, abs=0.00501)
+
+
+def test_channels_are_stored_apart_but_no2_is_derived_from_both_of_its_own(aqdaq, tmp_path):
+    gases = {"no": "NO", "o3": "O3", "nox": "NOx", "no2": "NO2"}
+    channels = "".join(f'[channels.{name}]\ngas = "{gas}"\nunit = "ppb"\n' for name, gas in gases.items())
+    write_station(tmp_path, channels + 'derive = { no = "no", nox = "nox", converter_efficiency = 0.8 }\n')
+    days = {"2024-01-20": "50,30,10", "2024-04-20": "60,35,20", "2024-07-20": "70,,30"}
+    rows = [f"{day} {hour}:00,{cells}\n" for day, cells in days.items() for hour in (10, 11)]
+    assert aqdaq("import", save(tmp_path, "time,NOx,O3,NO\n" + "".join(rows))).status == 0
+
+    def hours(channel):
+        return [float(value) for value in column(aqdaq("export", "hour", "--channel", channel).out) if value]
+
+    assert (hours("no2"), hours("nox"), hours("o3")) == ([50] * 6, [60, 60, 70, 70, 80, 80], [30, 30, 35, 35])

@@ -9,9 +9,10 @@ import json
 import os
 import secrets
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from io import BufferedReader
 from pathlib import Path
-from typing import BinaryIO, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,20 +20,9 @@ from numpy.typing import ArrayLike
 from aqdaq.errors import InputError
 from aqdaq.flags import Flag
 from aqdaq.metrology.averaging import READING, Readings
-from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, MINUTE, format_duration
+from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, MINUTE, format_duration, format_time
 
 _INDEX_LENGTH = struct.Struct("<Q")
-
-
-class ConflictingValuesError(InputError):
-    """A channel has two different values for one time."""
-
-    def __init__(self, channel: str, time: int, first: float, second: float) -> None:
-        super().__init__(f"{channel} has two values, {first:g} and {second:g}, for one time.")
-        self.channel = channel
-        self.time = time
-        self.first = first
-        self.second = second
 
 
 class _Run(NamedTuple):
@@ -83,22 +73,13 @@ class StagingFile:
         for run in np.split(readings, np.flatnonzero(np.diff(windows)) + 1):
             runs_by_channel = self._runs.setdefault(int(run["time"][0]) // self._window_ms, {})
             runs_by_channel.setdefault(channel, []).append(_Run(self._file.tell(), len(run)))
-            self._file.write(run.tobytes())
+            self._file.write(run.data)
 
-    def finish(self) -> dict[str, int]:
-        """Write the index, and return how many distinct readings each channel has.
-
-        Raises:
-            ClashError: A channel has two different values for one time.
-        """
+    def finish(self) -> None:
+        """Write the index, and close the file."""
         index = json.dumps([self._runs[window] for window in sorted(self._runs)]).encode()
         self._file.write(index + _INDEX_LENGTH.pack(len(index)))
         self._file.close()
-        counts: dict[str, int] = {}
-        for window in read_staged(self._path):
-            for channel, readings in window.items():
-                counts[channel] = counts.get(channel, 0) + len(readings)
-        return counts
 
     def __enter__(self) -> Self:
         return self
@@ -133,26 +114,39 @@ def _require_within_limits(readings: Readings) -> None:
         raise InputError(f"values {apart} apart cannot give hours. Import hourly or finer data.")
 
 
-def read_staged(path: Path) -> Iterator[dict[str, Readings]]:
-    """Yield one time window after another: each channel's readings in time order, a repeated one only once.
+class StagedReadings:
+    """Reads a staging file that is finished."""
 
-    Raises:
-        ClashError: A channel has two different values for one time.
-    """
-    with path.open("rb") as file:
-        index_end = file.seek(-_INDEX_LENGTH.size, os.SEEK_END)
-        (index_length,) = _INDEX_LENGTH.unpack(file.read())
-        file.seek(index_end - index_length)
-        for window in json.loads(file.read(index_length)):
-            yield {channel: _distinct(channel, _read_runs(file, runs)) for channel, runs in window.items()}
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with path.open("rb") as file:
+            index_end = file.seek(-_INDEX_LENGTH.size, os.SEEK_END)
+            (index_length,) = _INDEX_LENGTH.unpack(file.read())
+            file.seek(index_end - index_length)
+            self._index: list[dict[str, list[_Run]]] = json.loads(file.read(index_length))
+        #: The channels that have readings.
+        self.channels = list(dict.fromkeys(channel for window in self._index for channel in window))
+
+    def windows(self, channels: Sequence[str]) -> Iterator[dict[str, Readings]]:
+        """Yield one time window after another: these channels' readings in time order, a repeated one only once.
+
+        Raises:
+            InputError: A channel has two different values for one time.
+        """
+        with self._path.open("rb") as file:
+            for window in self._index:
+                if present := [channel for channel in channels if channel in window]:
+                    yield {channel: _distinct(channel, _read_runs(file, window[channel])) for channel in present}
 
 
-def _read_runs(file: BinaryIO, runs: list[list[int]]) -> Readings:
-    data = bytearray()
+def _read_runs(file: BufferedReader, runs: list[_Run]) -> Readings:
+    readings = np.empty(sum(reading_count for _, reading_count in runs), READING)
+    first = 0
     for byte_offset, reading_count in runs:
         file.seek(byte_offset)
-        data += file.read(reading_count * READING.itemsize)
-    return np.frombuffer(data, READING)
+        file.readinto(readings[first : first + reading_count].data)
+        first += reading_count
+    return readings
 
 
 def _distinct(channel: str, readings: Readings) -> Readings:
@@ -168,7 +162,8 @@ def _distinct(channel: str, readings: Readings) -> Readings:
     clashes = repeats[(values[repeats] != values[repeats - 1]) & ~np.isnan(values[repeats])]
     if len(clashes):
         index = clashes[0]
-        raise ConflictingValuesError(
-            channel, int(readings["time"][index]), float(values[index - 1]), float(values[index])
+        raise InputError(
+            f"{channel} has two values for {format_time(int(readings['time'][index]))}:"
+            f" {values[index - 1]:g} and {values[index]:g}. Remove one of them from the file."
         )
     return np.delete(readings, repeats)

@@ -1,7 +1,7 @@
 """Storing the readings of a staged file. Those that are there already, or that the daemon measured, are skipped."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Literal
 
 import numpy as np
@@ -14,8 +14,8 @@ from aqdaq.flags import NOT_COUNTED, Flag
 from aqdaq.metrology.averaging import Readings, picked
 from aqdaq.processing.edits.base import Edit, Outcome, Reason, outcome
 from aqdaq.processing.edits.imports.record import FileName, ImportRecord
-from aqdaq.processing.edits.staging import read_staged
-from aqdaq.processing.linked_channels import dependents, sources
+from aqdaq.processing.edits.staging import StagedReadings
+from aqdaq.processing.linked_channels import dependents, derivations, sources
 from aqdaq.processing.rebuild import Range, rebuild_minutes_and_hours
 from aqdaq.processing.settings_history import apply_to_past
 from aqdaq.store.db.reader import StationReader
@@ -41,23 +41,49 @@ class ImportReadings(Edit):
         return f"{action}: {self.reason}" if self.reason else action
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
+        staged = StagedReadings(station.state.staging / self.staged)
         record = ImportRecord(self.file, "readings")
-        totals: dict[str, Counter[str]] = {}
-        for window in read_staged(station.state.staging / self.staged):
-            new_by_channel: dict[str, Readings] = {}
-            changed: dict[str, Range] = {}
-            for channel, readings in window.items():
-                new, counts = select_new_readings(tx, self.file, channel, readings)
-                totals.setdefault(channel, Counter()).update(counts)
-                if len(new):
-                    new_by_channel[channel] = new
-                    changed[channel] = int(new["time"][0]), int(new["time"][-1]) + 1
-                    record.add(channel, len(new), *changed[channel])
-            _apply_current_settings(tx, changed)
-            tx.add_readings(new_by_channel, imported=True)
-            rebuild_minutes_and_hours(tx, changed)
+        totals: dict[str, Counter[str]] = {channel: Counter() for channel in staged.channels}
+        for channels in _in_storage_order(tx, staged.channels):
+            for window in staged.windows(channels):
+                self._store_window(tx, window, record, totals)
         number = record.save(tx, self.reason)
         return outcome(tx, number=number, channels={channel: dict(counts) for channel, counts in totals.items()})
+
+    def _store_window(
+        self, tx: Transaction, window: Mapping[str, Readings], record: ImportRecord, totals: Mapping[str, Counter[str]]
+    ) -> None:
+        """Store what is new of some channels' readings, with its minutes and hours, and count it."""
+        new_by_channel: dict[str, Readings] = {}
+        changed: dict[str, Range] = {}
+        for channel, readings in window.items():
+            new, counts = select_new_readings(tx, self.file, channel, readings)
+            totals[channel].update(counts)
+            if len(new):
+                new_by_channel[channel] = new
+                changed[channel] = int(new["time"][0]), int(new["time"][-1]) + 1
+                record.add(channel, len(new), *changed[channel])
+        _apply_current_settings(tx, changed)
+        tx.add_readings(new_by_channel, imported=True)
+        rebuild_minutes_and_hours(tx, changed)
+
+
+def _in_storage_order(reader: StationReader, channels: Iterable[str]) -> list[list[str]]:
+    """Split channels into the groups that are stored one after another, in the order of the tables' keys.
+
+    SQLite adds rows at the end of a table twice as fast as elsewhere. So each channel is a group of its own, except
+    for those that take part in deriving NO2, whose hours need each other's minutes.
+    """
+    groups: list[list[str]] = []
+    linked: list[str] = []
+    for channel in sorted(channels, key=lambda name: reader.find(name).id):
+        if not any(derivations(reader, channel)):
+            groups.append([channel])
+            continue
+        if not linked:
+            groups.append(linked)
+        linked.append(channel)
+    return groups
 
 
 def select_new_readings(
