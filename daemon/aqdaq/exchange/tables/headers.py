@@ -24,6 +24,7 @@ _UNIT = re.compile(
     rf"(?:{_AT_TEMPERATURE})?(?![^\W_])",
     re.IGNORECASE,
 )
+_NUMBERS_AND_TIMES = re.compile(r"[-+\d.,;:/|\sTZ]*")
 _UNITS_IN_WORDS = {
     "parts per million": "ppm",
     "parts per hundred million": "pphm",
@@ -52,7 +53,8 @@ def name_words(name: str) -> list[str]:
 def split_unit(name: str) -> tuple[str, str]:
     """Split `NO2 (ppb)`, `NO2 [ppb]` or `NO2_ppb_Avg` into the name and a remark, which is most often a unit."""
     name = unicodedata.normalize("NFKC", name).strip()
-    if len(name) > 200:
+    # The search for a header also asks this of every cell in the first rows of data.
+    if len(name) > 200 or _NUMBERS_AND_TIMES.fullmatch(name):
         return name, ""
     match = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]", name, re.DOTALL)
     if match and (_UNIT.search(match[2]) or not _UNIT.search(match[1], 1)):
