@@ -170,6 +170,9 @@ def _carry(
     adjustments: Sequence[int],
 ) -> _Carried:
     """Carry one coefficient from the checks to `times`. It is `neutral` where no check applies."""
+    if not len(check_times) and not len(adjustments):
+        return _Carried(np.full(len(times), neutral), np.ones(len(times), bool), np.zeros(len(times), bool))
+
     # A neutral check stands at both ends, so that every time has a check before and after it.
     at = np.concatenate([[0], check_times, [0]])
     values = np.concatenate([[neutral], check_values, [neutral]])

@@ -22,13 +22,13 @@ class Differences(NamedTuple):
 
 def differences(stored: Averages, new: Averages) -> Differences:
     """Compare two sets of rows, each in time order, by their starts."""
-    if not len(stored):
-        return Differences(np.ones(len(new), bool), stored["start"])
-    indices = np.minimum(np.searchsorted(stored["start"], new["start"]), len(stored) - 1)
-    counterparts = stored.take(indices)
-    has_new_row = np.zeros(len(stored), bool)
-    has_new_row[indices[counterparts["start"] == new["start"]]] = True
-    return Differences(~_are_equal(counterparts, new), stored["start"][~has_new_row])
+    is_changed = np.ones(len(new), bool)
+    if not len(stored) or not len(new):
+        return Differences(is_changed, stored["start"])
+    indices = np.minimum(np.searchsorted(new["start"], stored["start"]), len(new) - 1)
+    counterparts = new.take(indices)
+    is_changed[indices[_are_equal(stored, counterparts)]] = False
+    return Differences(is_changed, stored["start"][counterparts["start"] != stored["start"]])
 
 
 def _are_equal(stored: Averages, new: Averages) -> NDArray[np.bool_]:
