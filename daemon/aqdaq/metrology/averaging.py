@@ -30,6 +30,18 @@ def picked(rows: NDArray[Any], wanted: NDArray[np.bool_]) -> NDArray[Any]:
     return rows.take(np.flatnonzero(wanted))
 
 
+def joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Return `np.concatenate(parts)`. That too would copy field by field."""
+    fields = parts[0].dtype
+    whole_record = np.dtype((np.void, fields.itemsize))
+    return np.concatenate([part.astype(fields, copy=False).view(whole_record) for part in parts]).view(fields)
+
+
+def copied(rows: NDArray[Any]) -> NDArray[Any]:
+    """Return `rows.copy()`, as quickly as `joined`."""
+    return joined([rows])
+
+
 def represented_until(readings: Readings) -> NDArray[np.int64]:
     """Return the end of the time that each reading represents. The readings are in time order."""
     time = readings["time"]

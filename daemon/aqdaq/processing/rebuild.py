@@ -13,7 +13,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from aqdaq.metrology.averaging import Averages, Readings, picked
+from aqdaq.metrology.averaging import Averages, Readings, joined, picked
 from aqdaq.processing.correction.compute import corrected_hours
 from aqdaq.processing.correction.differences import differences
 from aqdaq.processing.correction.load import load_inputs, load_shared_minutes
@@ -166,7 +166,7 @@ def _update_minutes(
 def _in_time_order(kept: Averages, new: Averages) -> Averages:
     if not len(kept):
         return new
-    both = np.concatenate([kept, new])
+    both = joined([kept, new])
     return both.take(np.argsort(both["start"], kind="stable"))
 
 

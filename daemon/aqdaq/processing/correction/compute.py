@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aqdaq.flags import DESCRIBES_VALUE, OF_THE_CORRECTION, Flag
-from aqdaq.metrology.averaging import AVERAGE, Averages, combine, picked, require_coverage
+from aqdaq.metrology.averaging import Averages, combine, copied, joined, picked, require_coverage
 from aqdaq.metrology.correction import lines_at
 from aqdaq.metrology.no2 import no2_by_difference
 from aqdaq.processing.annotations import invalidate_minutes, validity_annotations
@@ -72,7 +72,7 @@ def flagged_minutes(inputs: CorrectionInputs) -> Averages:
 
 def _corrected_by_checks(channel: ChannelInputs) -> Averages:
     """Return a copy of the channel's minutes, each corrected at its midpoint."""
-    minutes = channel.minutes.copy()
+    minutes = copied(channel.minutes)
     if not len(minutes):
         return minutes
     purged = minutes[: np.searchsorted(minutes["start"], channel.purged_before)]
@@ -111,7 +111,7 @@ def _derived_no2(period: No2Inputs) -> Averages:
 
     # NOx that was imported already corrected includes the converter's loss.
     efficiency = np.where(_has_flag(nox, Flag.PRECORRECTED), 1.0, values_at(period.efficiencies, _midpoints(nox)))
-    no2 = nox.copy()
+    no2 = copied(nox)
     no2["value"] = no2_by_difference(nox["value"], no["value"], efficiency)
     no2["raw"] = nox["raw"] - no["raw"]
     no2["covered"] = np.minimum(nox["covered"], no["covered"])
@@ -128,7 +128,7 @@ def _merged_no2(derived: Averages, imported: Averages, utc_offset: int) -> Avera
     precorrected_hours = imported_hours[_has_flag(imported, Flag.PRECORRECTED)]
     keeps_derived = ~np.isin(derived_hours, precorrected_hours)
     keeps_imported = ~np.isin(imported_hours, derived_hours[keeps_derived])
-    both = np.concatenate([picked(imported, keeps_imported), picked(derived, keeps_derived)], dtype=AVERAGE)
+    both = joined([picked(imported, keeps_imported), picked(derived, keeps_derived)])
     return both.take(np.argsort(both["start"], kind="stable"))
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sqlalchemy import ColumnElement, Connection, Select, delete, exists, func, insert, select
 
 from aqdaq.flags import Flag
-from aqdaq.metrology.averaging import READING, Readings
+from aqdaq.metrology.averaging import READING, Readings, joined
 from aqdaq.store.clock_ranges import WRONG_TIME_FLAGS, ClockRange, flag_readings
 from aqdaq.store.db import schema
 from aqdaq.store.db.bulk import fetch_array, insert_columns
@@ -38,7 +38,7 @@ def add_rows(connection: Connection, station: int, readings: Mapping[int, Readin
 
     The exception is a number, which takes the place of a blank.
     """
-    merged = np.concatenate(list(readings.values()))
+    merged = joined(list(readings.values()))
     if not len(merged):
         return
     series = np.repeat(list(readings), [len(part) for part in readings.values()])
@@ -101,8 +101,7 @@ def fetch(
     blocks = select(_block.series, _block.imported, _block.revision, _block.data)
     blocks = blocks.where(*_blocks_in(station, series, start, end)).order_by(_block.revision)
     for number, from_file, revision, data in connection.execute(blocks):
-        # A copy, so that a range that only touches long blocks does not keep them all in memory.
-        block = _within(unpack(data), start, end).copy()
+        block = _within(unpack(data), start, end)
         if from_file:
             imported[number].append(block)
         else:
@@ -210,14 +209,17 @@ def _by_series(rows: NDArray[Any]) -> dict[int, Readings]:
 
 def _within(readings: Readings, start: int, end: int) -> Readings:
     first, last = np.searchsorted(readings["time"], [start, end])
-    return readings[first:last]
+    if last - first == len(readings):
+        return readings
+    # A copy, so that a range that only touches long blocks does not keep them all in memory.
+    return readings[first:last].copy()
 
 
 def _merge(parts: list[Readings]) -> Readings:
     """Join arrays of readings in time order, and keep the best of any with the same time."""
     if not parts:
         return np.empty(0, READING)
-    merged = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    merged = parts[0] if len(parts) == 1 else joined(parts)
     if (np.diff(merged["time"]) <= 0).any():
         is_mistimed = merged["flags"] & WRONG_TIME_FLAGS == WRONG_TIME_FLAGS
         is_imported = merged["flags"] & int(Flag.IMPORTED) != 0
