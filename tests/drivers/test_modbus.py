@@ -15,7 +15,7 @@ def value_of(data, **reading):
     table = settings(driver="modbus", readings={"x": {"register": 0, **reading}})
     (block,) = plan.blocks(plan.points(table, ["x"]), 0)
     data = bytes.fromhex(data)
-    return block.readings[0][1](bytes([3, len(data)]) + data)
+    return block.values(bytes([3, len(data)]) + data)["x"]
 
 
 def requests(max_gap=0, **registers):

@@ -54,7 +54,7 @@ def read_rtu(frame):
 
 def read_tcp(frame):
     (block,) = plan.blocks(plan.points(FLOAT, ["x"]), 0)
-    return [block.readings[0][1](frame[7:])] if TCP.matches(frame) and frame[7] == 3 else []
+    return list(block.values(frame[7:]).values()) if TCP.matches(frame) and frame[7] == 3 else []
 
 
 def read_hessen(frame):

@@ -15,6 +15,7 @@ from aqdaq.flags import NOT_COUNTED, Flag
 from aqdaq.store.clock_ranges import CLOCK_ALLOWANCE_MS
 
 _MAINTENANCE = int(Flag.MAINTENANCE)
+_OUT_OF_RANGE = int(Flag.OUT_OF_RANGE)
 
 
 class ReadingMonitor:
@@ -77,7 +78,7 @@ class ReadingMonitor:
             for name, values, flags in _runs_by_channel(frames):
                 if signal := self._signals.get(name):
                     is_valid = not (flags | extra_flags) & NOT_COUNTED
-                    if flags & Flag.OUT_OF_RANGE and not flags & _MAINTENANCE:
+                    if flags & _OUT_OF_RANGE and not flags & _MAINTENANCE:
                         signal.add_impossible(values[-1], monotonic_ms)
                     else:
                         signal.add_readings(values, is_valid, monotonic_ms)

@@ -2,7 +2,9 @@
 
 import logging
 import math
+from array import array
 from collections.abc import Callable, Collection, Mapping, Sequence
+from operator import lt
 from typing import NamedTuple
 
 from aqdaq.config.channels import ChannelSettings
@@ -67,7 +69,9 @@ class Recorder:
         self._readings = dict(readings)
         self._settings = {name: settings[name] for name in readings}
         self._ranges = {name: settings[name].range_in_force for name in readings}
-        self._surely_valid = {name: valid.surely_valid for name, valid in self._ranges.items()}
+        #: Between these, each channel's numbers are surely valid.
+        self._lows = array("d", (max(valid.surely_valid[0], -MAX_VALUE) for valid in self._ranges.values()))
+        self._highs = array("d", (min(valid.surely_valid[1], MAX_VALUE) for valid in self._ranges.values()))
         self._spool = spool
         self._logbook = logbook
         self._on_frame = on_frame
@@ -75,6 +79,7 @@ class Recorder:
         self._full_layout = self._layout(self.channels)
         #: For each channel, what a value is multiplied by in each unit met so far; NaN where it cannot be converted.
         self._factors: dict[str, dict[str | None, float]] = {name: {None: 1.0} for name in readings}
+        self._conversions = [(reading, self._factors[channel]) for channel, reading in readings.items()]
         #: Why a channel has no value, while that is so.
         self._problems: dict[str, Flag] = {}
         self._coefficients = {channel for channel, reading in readings.items() if reading in coefficients}
@@ -84,20 +89,28 @@ class Recorder:
 
         The readings that are `spared` get a warning in place of the analyzer's fault in `flags`.
         """
-        try:
-            # The usual case, kept short: every value is there, in a unit met before, and a number.
-            numbers = []
-            for channel, reading in self._readings.items():
-                value = values[reading]
-                numbers.append(value.number * self._factors[channel][value.unit])  # type: ignore[operator]
-        except (KeyError, TypeError):
-            numbers = [math.nan]
-        # This is False for NaN too.
-        are_numbers = sum(map(abs, numbers)) < MAX_VALUE
-        if self._problems or self._coefficients or spared or not are_numbers:
+        numbers = self._usual_numbers(values)
+        if numbers is None or self._problems or self._coefficients or spared:
             return self._record_one_by_one(values, time, flags, spared)
-        self._on_frame(self._with_range_flags(Frame(time, self.channels, numbers, flags)))
+        frame = Frame(time, self.channels, array("d", numbers), flags)
+        # This is False for NaN too.
+        if not (all(map(lt, self._lows, numbers)) and all(map(lt, numbers, self._highs))):
+            if not sum(map(abs, numbers)) < MAX_VALUE:
+                return self._record_one_by_one(values, time, flags, spared)
+            frame = self._with_range_flags(frame)
+        self._on_frame(frame)
         return self._spool.add_frame(self._full_layout, time, numbers, flags)
+
+    def _usual_numbers(self, values: Mapping[str, Value]) -> list[float] | None:
+        """Convert the values quickly. Return None unless each is there, has a number, and is in a unit met before."""
+        numbers = []
+        try:
+            for reading, factors in self._conversions:
+                value = values[reading]
+                numbers.append(value.number * factors[value.unit])  # type: ignore[operator]
+        except (KeyError, TypeError):
+            return None
+        return numbers
 
     def _record_one_by_one(self, values: Mapping[str, Value], time: int, flags: int, spared: Collection[str]) -> bool:
         present = {channel: values[reading] for channel, reading in self._readings.items() if reading in values}
@@ -124,7 +137,7 @@ class Recorder:
         """Flag impossible values for checks, alarms and the status. Stored readings get that when they are read."""
         impossible = set()
         for channel, number in zip(frame.channels, frame.values, strict=True):
-            low, high = self._surely_valid[channel]
+            low, high = self._ranges[channel].surely_valid
             if (number < low or number > high) and self._ranges[channel].excludes([number])[0]:
                 impossible.add(channel)
         if not impossible:

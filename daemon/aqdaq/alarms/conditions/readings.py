@@ -1,7 +1,6 @@
 """The conditions of a channel's or a diagnostic's readings: flat line, out of range and alert level."""
 
 import math
-from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -105,7 +104,7 @@ class Signal:
         self._has_changed = False
         self._has_fine_resolution = False
         #: Of each step of the running mean: its number, and the sum and the count of its readings.
-        self._mean_steps: deque[tuple[int, float, int]] = deque(maxlen=MEAN_STEPS + 1)
+        self._mean_steps: list[tuple[int, float, int]] = []
 
     def add_readings(self, values: Sequence[float], are_valid: bool, monotonic_ms: int) -> None:
         """Take new readings, oldest first. Invalid ones enter no mean, but a response to check gas ends a flat line."""
@@ -146,6 +145,7 @@ class Signal:
             total += earlier_total
             count += earlier_count
         self._mean_steps.append((step, total, count))
+        del self._mean_steps[:-MEAN_STEPS]
 
     def conditions(self, active: Collection[AlarmKey], monotonic_ms: int) -> Iterator[Condition]:
         """Yield its conditions that are not normal, given the alarms that are `active` now."""

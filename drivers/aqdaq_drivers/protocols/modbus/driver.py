@@ -52,8 +52,7 @@ class _PollResult:
     has_unreadable_unit_bit: bool = False
 
     def add_reply(self, block: plan.Block, pdu: bytes) -> None:
-        for name, decode_value in block.readings:
-            self.values[name] = decode_value(pdu)
+        self.values |= block.values(pdu)
         for name, flag, decode_number in block.flags:
             number = decode_number(pdu)
             if math.isfinite(number):
@@ -67,8 +66,8 @@ class _PollResult:
     def add_failure(self, block: plan.Block, error: RefusedError | BadChecksumError) -> None:
         code = error.code if isinstance(error, RefusedError) else None
         problem = Problem.ERROR_REPLY if code else Problem.BAD_CHECKSUM
-        for name, _ in block.readings:
-            self.values[name] = invalid(problem, str(error))
+        for reading in block.readings:
+            self.values[reading.name] = invalid(problem, str(error))
         if block.flags and code not in _NOT_THERE:
             self.has_unreadable_flags = True
         if block.unit_bit is not None and code not in _NOT_THERE:

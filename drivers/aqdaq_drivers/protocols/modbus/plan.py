@@ -1,7 +1,7 @@
 """Plans a poll once: which requests it takes, and where each number lies in their replies."""
 
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import NamedTuple
@@ -32,17 +32,38 @@ class Point(NamedTuple):
     order: str
 
 
+class _Reading(NamedTuple):
+    name: str
+    settings: ModbusReading
+    unit: str | None
+    #: Whether it has no scale, no offset and no codes for "no data".
+    is_used_as_sent: bool
+
+
 @dataclass(frozen=True, slots=True)
 class Block:
-    """One request, with a decoder of its reply's PDU for each reading and flag."""
+    """One request, with the decoders of its reply's PDU."""
 
     request: bytes
     points: tuple[Point, ...]
-    readings: tuple[tuple[str, Callable[[bytes], Value]], ...]
+    readings: tuple[_Reading, ...]
+    #: Takes the number of each of the `readings` from the PDU.
+    decode_readings: Callable[[bytes], tuple[float, ...]]
     flags: tuple[tuple[str, ModbusFlag, Callable[[bytes], float]], ...]
     unit_text: slice | None
     #: The place of the unit's coil among the bits of the reply.
     unit_bit: int | None
+
+    def values(self, pdu: bytes) -> dict[str, Value]:
+        """Return the value of each reading in the PDU of a good reply."""
+        values = {}
+        numbers = self.decode_readings(pdu)
+        for (name, settings, unit, is_used_as_sent), number in zip(self.readings, numbers, strict=True):
+            if is_used_as_sent and _TINY < abs(number) < _HUGE:
+                values[name] = Value(float(number), unit)
+            else:
+                values[name] = _checked_value(settings, number)
+        return values
 
 
 def points(settings: ModbusSettings, names: Iterable[str]) -> list[Point]:
@@ -111,12 +132,14 @@ def halves(block: Block) -> list[Block]:
 def _block(group: list[Point]) -> Block:
     start = group[0].address
     readings = []
+    reading_points = []
     flags = []
     unit_text = None
     unit_bit = None
     for point in group:
         if isinstance(point.spec, ModbusReading):
-            readings.append((point.name, _value_decoder(point.spec, decoder(point, start))))
+            readings.append(_reading(point.name, point.spec))
+            reading_points.append(point)
         elif isinstance(point.spec, ModbusFlag):
             flags.append((point.name, point.spec, decoder(point, start)))
         elif point.function == codec.COILS:
@@ -124,7 +147,8 @@ def _block(group: list[Point]) -> Block:
         else:
             unit_text = _byte_range(point, start)
     request = codec.read_request(group[0].function, start, _end(group) - start)
-    return Block(request, tuple(group), tuple(readings), tuple(flags), unit_text, unit_bit)
+    decode_readings = _registers_decoder(reading_points, start)
+    return Block(request, tuple(group), tuple(readings), decode_readings, tuple(flags), unit_text, unit_bit)
 
 
 def _byte_range(point: Point, start: int) -> slice:
@@ -135,36 +159,42 @@ def _byte_range(point: Point, start: int) -> slice:
 
 def decoder(point: Point, start: int) -> Callable[[bytes], float]:
     """Return a function that takes the number at `point` from the PDU of a reply that begins at address `start`."""
-    assert point.spec
     if point.function < codec.HOLDING:
         byte, bit = divmod(point.address - start, 8)
         return lambda pdu: (pdu[2 + byte] >> bit) & 1
-    unpack = struct.Struct(f">{FORMATS[point.spec.type]}").unpack_from
-    first = _byte_range(point, start).start
-    if point.order == "ABCD":
-        return lambda pdu: unpack(pdu, first)[0]
-    # Reordering the offsets once spares reordering the bytes of every reply.
-    offsets = codec.reorder(bytes(range(2 * point.size)), point.order)
-    pick_bytes = itemgetter(*(first + offset for offset in offsets))
-    return lambda pdu: unpack(bytes(pick_bytes(pdu)))[0]
+    decode = _registers_decoder([point], start)
+    return lambda pdu: decode(pdu)[0]
 
 
-def _value_decoder(reading: ModbusReading, decode_number: Callable[[bytes], float]) -> Callable[[bytes], Value]:
-    if reading.type == "float32":
+def _registers_decoder(wanted: Sequence[Point], start: int) -> Callable[[bytes], tuple[float, ...]]:
+    """Return a function that takes the numbers of all these points from the PDU at once."""
+    if not wanted:
+        return lambda pdu: ()
+    formats = ">"
+    offsets = []
+    for point in wanted:
+        assert point.spec
+        formats += FORMATS[point.spec.type]
+        first = _byte_range(point, start).start
+        # Reordering the offsets once spares reordering the bytes of every reply.
+        offsets += [first + offset for offset in codec.reorder(bytes(range(2 * point.size)), point.order)]
+    unpack = struct.Struct(formats).unpack
+    pick_bytes = itemgetter(*offsets)
+    return lambda pdu: unpack(bytes(pick_bytes(pdu)))
+
+
+def _reading(name: str, settings: ModbusReading) -> _Reading:
+    if settings.type == "float32" and settings.no_data:
         # A code such as -999.9 is not exact in a float32.
-        codes = [struct.unpack("f", struct.pack("f", code))[0] for code in reading.no_data if abs(code) <= _MAX_FLOAT32]
-        reading = reading.model_copy(update={"no_data": codes})
-    is_used_as_sent = not reading.is_scaled and not reading.no_data
-    unit = reading.unit
+        possible = [code for code in settings.no_data if abs(code) <= _MAX_FLOAT32]
+        codes = [struct.unpack("f", struct.pack("f", code))[0] for code in possible]
+        settings = settings.model_copy(update={"no_data": codes})
+    return _Reading(name, settings, settings.unit, is_used_as_sent=not settings.is_scaled and not settings.no_data)
 
-    def value(pdu: bytes) -> Value:
-        number = decode_number(pdu)
-        if is_used_as_sent and _TINY < abs(number) < _HUGE:
-            return Value(float(number), unit)
-        if 0 < abs(number) <= _TINY:
-            return invalid(Problem.MALFORMED, f"{number:.2g} is no measurement: check the byte order")
-        if abs(number) >= _HUGE:
-            return invalid(Problem.NO_DATA, f"the instrument sent {number:g}")
-        return reading.value(number)
 
-    return value
+def _checked_value(settings: ModbusReading, number: float) -> Value:
+    if 0 < abs(number) <= _TINY:
+        return invalid(Problem.MALFORMED, f"{number:.2g} is no measurement: check the byte order")
+    if abs(number) >= _HUGE:
+        return invalid(Problem.NO_DATA, f"the instrument sent {number:g}")
+    return settings.value(number)
