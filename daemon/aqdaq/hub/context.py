@@ -89,6 +89,10 @@ def _searchable_text(row: monthly_table.MonthlyRow) -> str:
     return f"{row['station']} {row['channel']} {row['concern'] or ''}"
 
 
+async def declare_station(station: str) -> None:
+    """Put the path's `station` parameter into the API's description, as a dependency of a route."""
+
+
 async def _context_of(request: Request) -> HubContext:
     context: HubContext = request.app.state.hub_context
     return context

@@ -51,7 +51,7 @@ def _network_metrics(summaries: list[StationSummary]) -> Iterator[Metric]:
     yield station_gauge(
         "heard_timestamp_seconds", "When it was last heard.", lambda summary: unix_seconds(summary["heard"])
     )
-    yield station_gauge("alarms", "Alarms that stood at it then.", lambda summary: summary["alarm_count"])
+    yield station_gauge("alarms", "Its active alarms at that time.", lambda summary: summary["alarm_count"])
     yield station_gauge(
         "capture_ratio", "Its worst channel's capture over 24 hours.", lambda summary: summary["capture"]
     )

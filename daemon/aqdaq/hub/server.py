@@ -10,7 +10,7 @@ from fastapi import Depends, FastAPI
 from aqdaq.clock import Clock
 from aqdaq.config.hub import Hub
 from aqdaq.hub import api, metrics, pages
-from aqdaq.hub.context import HubContext
+from aqdaq.hub.context import HubContext, declare_station
 from aqdaq.hub.ingest import BatchReceiver
 from aqdaq.hub.jobs import JobRunner
 from aqdaq.hub.requests.routes import add_request_routes
@@ -63,13 +63,9 @@ def hub_app(hub: Hub, database: HubDatabase, receiver: BatchReceiver, now: Calla
 
 
 def _for_each_station(prefix: str, router: Router) -> Router:
-    by_station = Router(prefix + "/stations/{station}", dependencies=[Depends(_declare_station)])
+    by_station = Router(prefix + "/stations/{station}", dependencies=[Depends(declare_station)])
     by_station.include(router)
     return by_station
-
-
-async def _declare_station(station: str) -> None:
-    """Put the path's `station` parameter into the API's description."""
 
 
 @asynccontextmanager

@@ -6,6 +6,7 @@ from aqdaq.config.base import error_at_key
 from aqdaq.config.changes import channel_changes, is_upgrade_alone
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.config.station import Station
+from aqdaq.formatting import MASS_UNITS
 from aqdaq.processing.equipment.converters import converter_at
 from aqdaq.processing.equipment.cylinders import read_cylinders
 from aqdaq.processing.linked_channels import dependents, group_members
@@ -96,7 +97,7 @@ def _require_same_temperature(reader: StationReader, station: Station, channel: 
 
 def changes_temperature(old: ChannelSettings, new: ChannelSettings) -> bool:
     """Tell whether a gas's stored mass per volume would mean another mole fraction under the new settings."""
-    is_gas_by_mass = bool(old.gas) and old.unit in ("ug/m3", "mg/m3")
+    is_gas_by_mass = bool(old.gas) and old.unit in MASS_UNITS
     return is_gas_by_mass and old.reference_temperature != new.reference_temperature
 
 

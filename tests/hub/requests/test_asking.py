@@ -7,6 +7,7 @@ from aqdaq.processing.edits import Annotate
 from aqdaq.processing.signed_months import review_level
 from aqdaq.store.equipment_records import AnalyzerInstalled
 from aqdaq.timebase import DAY, HOUR, MINUTE, parse_time
+from aqdaq.uplink.requests import actions
 from tests.support.hub import contents
 from tests.support.requests import invalid, open_desk
 from tests.support.review import MARCH
@@ -293,7 +294,7 @@ async def test_the_queue_and_its_history_are_limited_and_bad_input_queues_nothin
     monkeypatch.setattr(queue, "MAX_KEPT", 3)
     async with open_desk(tmp_path) as desk:
         many_channels = {"level": "verified", "reason": "review", "channels": ["o3"] * 1000}
-        monkeypatch.setattr(queue, "MAX_ACTION_BYTES", 4096)
+        monkeypatch.setattr(actions, "MAX_ACTION_BYTES", 4096)
         for path, body, status in (
             ("channels/o4/annotations", invalid(1), 404),
             (ANNOTATIONS, invalid(1, "07:00"), 400),

@@ -6,7 +6,7 @@ import secrets
 from sqlalchemy import Connection
 
 from aqdaq.config.uplink import Permission
-from aqdaq.errors import AqdaqError, InputError
+from aqdaq.errors import AqdaqError
 from aqdaq.processing.edits import AddNote
 from aqdaq.processing.edits.base import Edit
 from aqdaq.processing.edits.undo import UndoRevision
@@ -18,7 +18,6 @@ from aqdaq.store.hub.requests import ListedRequest, StoredRequest
 from aqdaq.store.hub.stations import RegisteredStation, lock_station, station_named
 from aqdaq.store.replication.progress import Progress
 from aqdaq.uplink.requests.actions import (
-    MAX_ACTION_BYTES,
     Action,
     EquipmentEdit,
     UndoChange,
@@ -26,6 +25,7 @@ from aqdaq.uplink.requests.actions import (
     not_accepted_text,
     parse_action,
     permission_for,
+    require_within_size_limit,
 )
 from aqdaq.uplink.requests.messages import Answer, Basis, Delivery, Poll, PollReply
 from aqdaq.web.api.editor import require_role
@@ -223,6 +223,5 @@ def _as_json(action: Action) -> str:
     # Without the defaults, so that a station of an earlier release takes whatever uses no newer field.
     fields = action.model_dump(mode="json", exclude_defaults=True) | {"edit": action.edit}
     text = json.dumps(fields, ensure_ascii=False)
-    if len(text.encode()) > MAX_ACTION_BYTES:
-        raise InputError(f"the request is larger than {MAX_ACTION_BYTES // 1024} kB. Ask for less at once.")
+    require_within_size_limit(text)
     return text

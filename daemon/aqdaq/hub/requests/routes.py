@@ -8,7 +8,7 @@ from typing import Annotated, cast, get_args
 from fastapi import Depends, FastAPI, Path, Query, Request, Response
 from sqlalchemy import Connection
 
-from aqdaq.hub.context import HubContext, TheHub
+from aqdaq.hub.context import HubContext, TheHub, declare_station
 from aqdaq.hub.requests.editor import HubResponse, hub_editor
 from aqdaq.hub.requests.listing import RequestEntry, describe_request
 from aqdaq.hub.requests.queue import StationQueue, find_request
@@ -65,7 +65,7 @@ def add_request_routes(app: FastAPI) -> None:
             name=f"request_{route.name}",
             status_code=202,
             response_model=RequestEntry,
-            dependencies=[Depends(_declare_edit if has_preview else _declare_station)],
+            dependencies=[Depends(_declare_edit if has_preview else declare_station)],
         )
     add_routes(app, requests, _api, _pages)
 
@@ -81,10 +81,6 @@ def _requestable_routes() -> Iterator[tuple[LazyRoute, bool]]:
 
 async def _send_hub_response(request: Request, ended: Exception) -> Response:
     return cast(HubResponse, ended).response
-
-
-async def _declare_station(station: str) -> None:
-    """Put the path's `station` parameter into the API's description."""
 
 
 async def _declare_edit(

@@ -9,8 +9,9 @@ from aqdaq.config.base import Number
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError, UnknownNameError
+from aqdaq.formatting import joined
 from aqdaq.metrology.correction import Gas
-from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, backwards_range, describe_range, listed, outcome
+from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, backwards_range, describe_range, outcome
 from aqdaq.processing.failed_checks_text import still_undecided
 from aqdaq.processing.linked_channels import group_members, sources
 from aqdaq.processing.rebuild import rebuild_hours_around_checks, time_ranges
@@ -212,7 +213,7 @@ def _require_one_gas(checks: list[Check], level: Literal["zero", "span"], new_va
             fix = "Select one with --role calibration or --role monitor."
         raise InputError(
             f"the checks of {channel} have different {level} references, and {new_value:g} would replace them all:"
-            f" {listed(names)}. {fix}"
+            f" {joined(names)}. {fix}"
         )
 
 

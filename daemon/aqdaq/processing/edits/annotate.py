@@ -4,9 +4,10 @@ from typing import Literal
 
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError, UnknownNameError
+from aqdaq.formatting import joined
 from aqdaq.processing.edits.adjustments import analyzer_channels, annotated_times, require_not_in_future
 from aqdaq.processing.edits.annotation_notes import AnnotatedRange
-from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, backwards_range, describe_range, listed, outcome
+from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, backwards_range, describe_range, outcome
 from aqdaq.processing.edits.last_good_check import keep_last_good_check
 from aqdaq.processing.failed_checks import doubtful_ranges
 from aqdaq.processing.null_codes import NullCode
@@ -128,7 +129,7 @@ class Annotate(Edit):
             annotate(tx, name, start, end, "adjusted", self.reason)
         when = format_time(start, tx.utc_offset)
         state = "covers" if new else "was already on record for"
-        return outcome(tx, f"The adjustment at {when} {state} {listed(covered)}.")
+        return outcome(tx, f"The adjustment at {when} {state} {joined(covered)}.")
 
     def _channels(self, tx: Transaction, station: Station) -> list[str]:
         named = [self.channel is not None, self.instrument is not None, self.all_channels]

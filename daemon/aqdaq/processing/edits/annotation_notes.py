@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from aqdaq.flags import NOT_COUNTED
+from aqdaq.formatting import joined
 from aqdaq.processing.annotations import annotate_readings, validity_annotations
-from aqdaq.processing.edits.base import listed
 from aqdaq.processing.equipment.converters import efficiency_periods
 from aqdaq.processing.failed_checks import doubtful_ranges
 from aqdaq.processing.failed_checks_text import still_undecided
@@ -98,14 +98,14 @@ class AnnotatedRange:
         derive = derivation.derive
         if len(unmarked) == 2:
             state = "are not marked" if self._is_invalid_by_failed_check(derive.no) else "stay valid"
-            note = f"Only {no2} is marked: {listed(unmarked)} {state}."
+            note = f"Only {no2} is marked: {joined(unmarked)} {state}."
         else:
-            note = f"{no2} is derived from {listed([derive.no, derive.nox])}, so it is invalid too."
+            note = f"{no2} is derived from {joined([derive.no, derive.nox])}, so it is invalid too."
             note += f" {unmarked[0]} is not marked, and its checks stay in use."
             if unmarked == [derive.nox] and self._has_converter_loss(derivation):
                 note += " It is flagged uncorrected, as the converter's loss cannot be made up without NO."
         instrument = self.reader.settings(derive.nox).instrument
-        fix = f"use --instrument {instrument}" if instrument else f"mark {listed(unmarked)} too"
+        fix = f"use --instrument {instrument}" if instrument else f"mark {joined(unmarked)} too"
         return f"{note} If the analyzer was at fault, {fix}."
 
     def _is_invalid_by_failed_check(self, channel: str) -> bool:

@@ -1,7 +1,6 @@
 """What every change that a person makes to stored data has in common."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
@@ -10,7 +9,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
-from aqdaq.formatting import month_name
+from aqdaq.formatting import joined, month_name
 from aqdaq.processing.query import elapsed_end
 from aqdaq.store.db.accounts import Role
 from aqdaq.store.db.transaction import Transaction
@@ -128,7 +127,7 @@ def _held_back(tx: Transaction) -> list[str]:
     for month in sorted({month for month, _ in tx.held_back}):
         channels = [name for name in tx.series if (month, name) in tx.held_back]
         notes.append(
-            f"{month_name(month)} of {listed(channels)} is locked by a sign-off, and stays as it is. This change is"
+            f"{month_name(month)} of {joined(channels)} is locked by a sign-off, and stays as it is. This change is"
             f" kept, and applies there once the month is reopened: see `aqdaq review --month {month}`."
         )
     return notes
@@ -164,12 +163,6 @@ def backwards_range(start: int, end: int, offset: int) -> InputError:
         f"the range ends before it starts, or is empty: its end ({format_time(end, offset)}) must be later than its"
         f" start ({format_time(start, offset)})."
     )
-
-
-def listed(names: Iterable[str]) -> str:
-    """Join one or more names as in a sentence: "no, nox and no2"."""
-    *others, last = names
-    return f"{', '.join(others)} and {last}" if others else last
 
 
 def describe_range(start: int, end: int, offset: int) -> str:

@@ -9,6 +9,7 @@ from aqdaq.errors import InputError
 from aqdaq.store.db import schema
 from aqdaq.store.db.bulk import Conflict, insert_columns
 from aqdaq.store.records import Event
+from aqdaq.store.replication.history import data_columns
 from aqdaq.store.replication.messages import Cursor, Message
 from aqdaq.store.replication.progress import Loss
 
@@ -121,4 +122,4 @@ def times_by_series(keys: Iterable[tuple[int, int]]) -> dict[int, list[int]]:
 
 
 def _data_columns(table: Table) -> list[str]:
-    return [column.name for column in table.c if column.name != "station"]
+    return [column.name for column in data_columns(table)]

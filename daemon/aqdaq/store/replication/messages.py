@@ -8,7 +8,7 @@ import json
 from collections.abc import Iterable
 from dataclasses import asdict
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, TypeAdapter, model_validator
 from pydantic_core import from_json
@@ -262,11 +262,6 @@ class ReportRow(_SeriesData):
     #: Whether the station had no later report of the month still to make.
     current: bool
 
-
-SectionName = Literal[
-    "settings", "alarms", "past_checks", "checks", "annotations", "revisions", "removals", "hours", "reports", "events",
-    "past_hours", "records",
-]  # fmt: skip
 
 _KEYS: dict[str, tuple[str, ...]] = {
     "settings": ("series", "revision", "start"),

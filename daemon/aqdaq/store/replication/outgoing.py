@@ -12,6 +12,7 @@ from aqdaq.store.db import replication_schema, schema
 from aqdaq.store.db.checkpoints import add_checkpoint, has_checkpoint
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.open import Store
+from aqdaq.store.replication.history import data_columns
 from aqdaq.store.replication.messages import Cursor
 from aqdaq.timebase import DAY, HOUR
 
@@ -172,7 +173,7 @@ def _pages(reader: StationReader, section: _Section, cursor: Cursor) -> Iterator
     table = section.table
     names = section.key.split()
     order = [table.c[name] for name in names]
-    query = select(*(column for column in table.c if column.name != "station"), *section.extra)
+    query = select(*data_columns(table), *section.extra)
     query = query.where(table.c.station == reader.key).limit(_ROWS_AT_ONCE)
     query = query.order_by(*(column.desc() if section.newest_first else column for column in order))
     after = 0 if cursor.mends and section.resend_to_reconcile else cursor.after

@@ -168,14 +168,19 @@ def not_accepted_text(station: str, permission: Permission) -> str:
     )
 
 
+def require_within_size_limit(text: str) -> None:
+    """Raise `InputError` if the JSON of an action exceeds `MAX_ACTION_BYTES`."""
+    if len(text.encode()) > MAX_ACTION_BYTES:
+        raise InputError(f"the request is larger than {MAX_ACTION_BYTES // 1024} kB. Ask for less at once.")
+
+
 def parse_action(text: str) -> Action:
     """Validate the JSON of an action.
 
     Raises:
         InputError: It is too large, or is not one of the actions.
     """
-    if len(text.encode()) > MAX_ACTION_BYTES:
-        raise InputError(f"the request is larger than {MAX_ACTION_BYTES // 1024} kB. Ask for less at once.")
+    require_within_size_limit(text)
     try:
         return _adapter().validate_json(text)
     except ValidationError as error:
