@@ -1,6 +1,7 @@
 """Which months of which channels are signed off, and so locked. `rebuild.py` holds the lock itself."""
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from aqdaq.errors import SignedMonthError
@@ -120,6 +121,18 @@ def signed_dependents(reader: StationReader, channel: str, month: Month) -> dict
         if channel != derivation.channel:
             names |= {derivation.channel, derivation.derive.nox}
     return {name: signed[name] for name in signed if name in names}
+
+
+def reopening_text(month: Month, channels: Sequence[str], reason: str) -> str:
+    """Word the logbook's line on a reopening. If its record is lost, a salvage reads it with `reopened_channels`."""
+    return f"{month_name(month)} of {joined(channels)} reopened: {reason}"
+
+
+def reopened_channels(text: str) -> list[str]:
+    """Return the channels that a `reopening_text` names."""
+    subject, _, _ = text.partition(" reopened: ")
+    _, _, names = subject.partition(" of ")
+    return re.split(r", | and ", names)
 
 
 def late_readings(reader: StationReader, channel: str, month: Month) -> list[Record[LateReadings]]:

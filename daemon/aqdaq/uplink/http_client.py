@@ -25,7 +25,7 @@ from aqdaq.config.uplink import Uplink
 from aqdaq.errors import AqdaqError, InputError
 from aqdaq.sanitize import one_line
 from aqdaq.store.replication.history import HistoryPage
-from aqdaq.uplink.protocol import HISTORY_PATH, MAX_UNPACKED_BYTES, PATH, HubReply, unpack_as
+from aqdaq.uplink.protocol import HISTORY_PATH, MAX_UNPACKED_BYTES, PATH, UNKNOWN_TO_HUB, HubReply, unpack_as
 from aqdaq.uplink.proxy import Proxy
 from aqdaq.uplink.requests.messages import REQUESTS_PATH, PollReply
 
@@ -38,8 +38,6 @@ MAX_RETRY_AFTER_S = 3600
 
 _BUSY_STATUSES = (HTTPStatus.TOO_MANY_REQUESTS, HTTPStatus.SERVICE_UNAVAILABLE)
 _SEND_LESS_STATUSES = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.REQUEST_ENTITY_TOO_LARGE, HTTPStatus.GATEWAY_TIMEOUT)
-#: Ends the message with which a hub, of any release, refuses a field or a value that it does not know.
-_UNKNOWN_TO_HUB = ". If the station runs a newer release than the hub, upgrade the hub."
 
 _Reply = TypeVar("_Reply", bound=BaseModel)
 
@@ -219,10 +217,10 @@ class HubClient:
             if self._proxy and is_plain_proxy:
                 return self._proxy.refusal(status)
             detail = "Check uplink.url, the hub, and any proxy in front of it."
-        if status == HTTPStatus.BAD_REQUEST and detail.endswith(_UNKNOWN_TO_HUB):
+        if status == HTTPStatus.BAD_REQUEST and detail.endswith(UNKNOWN_TO_HUB):
             return AqdaqError(
                 f"the hub at {url} cannot read what this newer station sends"
-                f" ({detail.removesuffix(_UNKNOWN_TO_HUB)}). Upgrade the hub first. Nothing is lost meanwhile: the"
+                f" ({detail.removesuffix(UNKNOWN_TO_HUB)}). Upgrade the hub first. Nothing is lost meanwhile: the"
                 " station keeps its data, and sends them then."
             )
         if status == HTTPStatus.NOT_FOUND and path == HISTORY_PATH:

@@ -35,6 +35,8 @@ MAX_VALUES = 500_000
 MAX_ALARMS = 20
 MAX_ALARM_LENGTH = 200
 
+#: Ends the message with which a hub, of any release, refuses what it does not know. Stations look for these words.
+UNKNOWN_TO_HUB = ". If the station runs a newer release than the hub, upgrade the hub."
 #: Makes zlib expect a gzip header and checksum.
 _GZIP_WBITS = 16 + zlib.MAX_WBITS
 
@@ -129,9 +131,7 @@ def unpack_as(message_type: type[_Message], packed: bytes) -> _Message:
         first = error.errors(include_input=False, include_url=False)[0]
         place = ".".join(map(str, first["loc"]))[:200] or "the batch"
         cause = first["msg"].removeprefix("Value error, ")[:300]
-        raise InputError(
-            f"{place}: {cause}. If the station runs a newer release than the hub, upgrade the hub."
-        ) from None
+        raise InputError(f"{place}: {cause}{UNKNOWN_TO_HUB}") from None
 
 
 def _decompress(packed: bytes) -> bytes:

@@ -81,6 +81,11 @@ def missing_adjustments(reader: StationReader, station: Station, start: int, end
     return missing
 
 
+def reason_of_copy(original: Annotation) -> str:
+    """Return the reason with which an adjustment is extended to another channel. An undo knows the copy by it."""
+    return f"as on {original.channel}: {original.reason}"
+
+
 def _is_same_visit(reader: StationReader, channel: str, one: int, other: int) -> bool:
     """Tell whether two times are one adjustment, as when a person annotated each channel by hand a moment apart."""
     if abs(one - other) >= DAY:

@@ -7,7 +7,7 @@ from typing import Literal
 from aqdaq.config.channels import Reference
 from aqdaq.config.station import Station
 from aqdaq.metrology.correction import Gas
-from aqdaq.processing.edits.adjustments import missing_adjustments
+from aqdaq.processing.edits.adjustments import missing_adjustments, reason_of_copy
 from aqdaq.processing.edits.annotate import annotate
 from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, backwards_range, describe_range, outcome
 from aqdaq.processing.equipment.cylinders import read_cylinders
@@ -26,6 +26,9 @@ from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.records import Check, is_marked_invalid, with_verdict
 from aqdaq.timebase import EARLIEST, HOUR, LATEST, Month, ceil_to, floor_to, format_time
 
+#: The `Change.action` of a recompute.
+RECOMPUTED = "recomputed"
+
 
 class Recompute(Edit):
     """Applies today's settings to the hours of `[start, end)`, and computes them again from the raw readings."""
@@ -37,7 +40,7 @@ class Recompute(Edit):
 
     @property
     def why(self) -> str:
-        return f"recomputed: {self.reason}"
+        return f"{RECOMPUTED}: {self.reason}"
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
         if self.start >= self.end:
@@ -104,7 +107,7 @@ def _extend_adjustments(tx: Transaction, station: Station, start: int, end: int)
     """Give each channel the adjustments that are stored for another channel of its analyzer. Return a note for each."""
     notes = []
     for name, original in missing_adjustments(tx, station, start, end):
-        annotate(tx, name, original.start, original.end, "adjusted", f"as on {original.channel}: {original.reason}")
+        annotate(tx, name, original.start, original.end, "adjusted", reason_of_copy(original))
         when = format_time(original.start, tx.utc_offset)
         notes.append(f"{name}: the adjustment of {original.channel} at {when} now covers it too (same analyzer).")
     return notes

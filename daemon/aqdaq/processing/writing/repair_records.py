@@ -3,10 +3,9 @@
 Without them, an undone mark would count again, and a signed month would be open.
 """
 
-import re
-
 from aqdaq.formatting import minute_text
 from aqdaq.processing.edits.undo.contents import Contents, undo_event_id
+from aqdaq.processing.signed_months import reopened_channels
 from aqdaq.store.changes import Change
 from aqdaq.store.db.change_queries import RecordRow, events_of, put_lost_records, reports_stored_by
 from aqdaq.store.db.reader import StationReader
@@ -69,9 +68,7 @@ def _put_sign_off_back(reader: StationReader, change: Change, month: Month) -> b
 
 
 def _put_reopening_back(reader: StationReader, change: Change, event: Event) -> None:
-    # The line reads "March 2025 of no, nox and no2 reopened: REASON".
-    names = re.split(r", | and ", event.text.partition(" reopened: ")[0].partition(" of ")[2])
-    levels = {name: LevelSet(level="unreviewed") for name in names}
+    levels = {name: LevelSet(level="unreviewed") for name in reopened_channels(event.text)}
     _put_levels_back(reader, change, Month.parse(event.subject), levels)
 
 

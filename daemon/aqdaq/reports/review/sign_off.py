@@ -12,7 +12,7 @@ from aqdaq.formatting import counted, joined, month_name
 from aqdaq.processing.edits.base import Edit, Outcome, Reason, outcome
 from aqdaq.processing.linked_channels import group_members
 from aqdaq.processing.rebuild import rebuild_hours, rebuild_minutes_and_hours_by_window
-from aqdaq.processing.signed_months import signatures
+from aqdaq.processing.signed_months import reopening_text, signatures
 from aqdaq.report_types import REVIEW_LEVELS, ReviewEntry, SignatureEntry, SignedLevel
 from aqdaq.reports.review.questions import ChannelReview
 from aqdaq.store.db.accounts import Role
@@ -132,7 +132,7 @@ class Reopen(Edit):
             )
         for name in channels:
             tx.add_record(LevelSet(level="unreviewed"), subject=name, time=start, reason=self.reason)
-        tx.log("reopen", self.month, f"{month_name(month)} of {joined(channels)} reopened: {self.reason}")
+        tx.log("reopen", self.month, reopening_text(month, channels, self.reason))
 
         # A signed NO2 or NOx has held the minutes of its whole analyzer.
         members = {member for name in channels for member in group_members(tx, name, start, end)}

@@ -2,6 +2,7 @@
 
 from aqdaq.errors import InputError
 from aqdaq.flags import Flag
+from aqdaq.processing.edits.adjustments import reason_of_copy
 from aqdaq.processing.edits.annotate import rebuild_for_annotation
 from aqdaq.processing.edits.undo.contents import Reversal
 from aqdaq.processing.rebuild import rebuild_hours_around_checks
@@ -31,7 +32,7 @@ def require_independent_annotations(reader: StationReader, reversal: Reversal) -
 def _dependence(later: Annotation, earlier: Annotation) -> str | None:
     """Say how an annotation depends on an earlier one, or return None if it does not."""
     if earlier.kind == "adjusted":
-        is_copy = later.kind == "adjusted" and later.reason == f"as on {earlier.channel}: {earlier.reason}"
+        is_copy = later.kind == "adjusted" and later.reason == reason_of_copy(earlier)
         if is_copy and later.start == earlier.start:
             return f"extended its adjustment to {later.channel}"
     overlaps = later.channel == earlier.channel and later.start < earlier.end and earlier.start < later.end

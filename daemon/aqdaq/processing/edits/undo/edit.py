@@ -8,7 +8,7 @@ from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.formatting import minute_text
 from aqdaq.processing.edits.base import Edit, Outcome, Reason, outcome
-from aqdaq.processing.edits.recompute import rebuild_channel
+from aqdaq.processing.edits.recompute import RECOMPUTED, rebuild_channel
 from aqdaq.processing.edits.undo.annotations import rebuild_for_annotations, require_independent_annotations
 from aqdaq.processing.edits.undo.checks import apply_check_updates, plan_check_updates
 from aqdaq.processing.edits.undo.contents import Contents, Reversal, original_of, undo_event_id, why_not_undoable
@@ -106,7 +106,7 @@ def _recomputed_settings(reader: StationReader, reversal: Reversal) -> list[Sett
         return []
     settings = settings_of(reader, reversal.original.change.revisions)
     for change in reversed(reversal.later):
-        if settings and change.action == "recomputed":
+        if settings and change.action == RECOMPUTED:
             raise reversal.blocked_by(change.number, "has since applied settings to past data too")
     return settings
 
