@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from sqlalchemy import select, update
 
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
@@ -22,12 +21,11 @@ from aqdaq.processing.signed_months import months_with_locked_minutes
 from aqdaq.processing.writing.merge import Databases, Kept, keep_all
 from aqdaq.processing.writing.merge.measurements import copy_settings
 from aqdaq.processing.writing.restore import replacing_data, save_present_database
-from aqdaq.store.db import replication_schema, schema
-from aqdaq.store.db.bulk import insert_columns
 from aqdaq.store.db.change_queries import hours_replaced_by
 from aqdaq.store.db.checkpoints import has_checkpoint
 from aqdaq.store.db.notices import remove_notice
 from aqdaq.store.db.reader import StationReader
+from aqdaq.store.db.request_answers import copy_answers
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.load_backup import Contents, earlier_checks, find_contents, open_backup
 from aqdaq.store.open import read_station_data
@@ -115,9 +113,10 @@ def _readable_contents(station: Station) -> Contents:
 
 def _adapt_copy(tx: Transaction, own: StationReader | None) -> None:
     """Turn the hub's rows into a station's."""
-    # A hub keeps times in these columns. Each report is made again only if it comes out differently.
-    months = update(schema.month).where(schema.month.c.station == tx.key)
-    tx.connection.execute(months.values(changed=tx.revision, reported=0))
+    # A hub marks its months by times, not revisions. Each report is made again only if it comes out differently.
+    tx.touch_months(tx.months())
+    for month in tx.months():
+        tx.mark_reported(month, as_of=0)
     # Those that are still active come back with the station's own data, or are raised again.
     for alarm in tx.alarms(LATEST):
         tx.put_alarm(replace(alarm, cleared=max(tx.now, alarm.since)))
@@ -172,7 +171,8 @@ def _keep_own_data(databases: Databases) -> None:
         # Until now, neither side's hours were corrected by the other's checks.
         checks = [check for name in own.series for check in own.checks(name)]
         rebuild_hours_around_checks(tx, time_ranges(checks))
-        _keep_request_answers(tx, own)
+        # Without its answer, a request that the hub sends again would be applied again.
+        copy_answers(own, tx)
 
 
 def _keep_purged_minutes(tx: Transaction, own: StationReader, name: str) -> None:
@@ -241,13 +241,6 @@ def _link_checks_to_imports(tx: Transaction, own: StationReader) -> None:
             for check in tx.checks(name):
                 if check.time in times and check.imported_by != number:
                     tx.put_check(replace(check, imported_by=number))
-
-
-def _keep_request_answers(tx: Transaction, own: StationReader) -> None:
-    """Without its answer, a request that the hub sends again would be applied again."""
-    table = replication_schema.request_answer
-    for row in own.connection.execute(select(table).where(table.c.station == own.key)):
-        insert_columns(tx.connection, table, {"station": tx.key, "uid": [row.uid], "answer": [row.answer]}, "keep")
 
 
 def _not_among(minutes: Averages, others: Averages) -> Averages:
