@@ -73,7 +73,7 @@ class HubEditor:
             tried = action if isinstance(action, Edit) and not isinstance(action, UndoChange) else edit
             trial = self._try(connection, queue, tried)
             if not self.dry_run:
-                return self._add(connection, action)
+                return self._add(connection, queue, action)
             effect = asdict(effect_of(trial.outcome, dry_run=True))
             return JSONResponse(effect | {"basis": str(present_basis), "estimate": trial.is_estimate})
 
@@ -100,7 +100,8 @@ class HubEditor:
                 raise InputError(
                     f"{instrument} cannot run a {kind} check with nobody on site. See its `checks` in the station file."
                 )
-            return self._add(connection, StartCheck(instrument=instrument, kind=kind, role=role))
+            action = StartCheck(instrument=instrument, kind=kind, role=role)
+            return self._add(connection, self._queue(connection), action)
 
         raise HubResponse(await self.context.write(work))
 
@@ -114,7 +115,8 @@ class HubEditor:
             if (kind, subject) not in active:
                 raise UnknownNameError("active alarm", f"{kind} {subject}", map(" ".join, active))
             since = active[kind, subject].since
-            return self._add(connection, AcknowledgeAlarm(kind=kind, subject=subject, since=since, comment=comment))
+            action = AcknowledgeAlarm(kind=kind, subject=subject, since=since, comment=comment)
+            return self._add(connection, self._queue(connection), action)
 
         raise HubResponse(await self.context.write(work))
 
@@ -141,8 +143,7 @@ class HubEditor:
     def _queue(self, connection: Connection) -> StationQueue:
         return StationQueue(connection, self.station.id, self.context.now())
 
-    def _add(self, connection: Connection, action: Action) -> Response:
-        queue = self._queue(connection)
+    def _add(self, connection: Connection, queue: StationQueue, action: Action) -> Response:
         basis = self.basis or queue.present_basis().model_copy(update={"is_unseen": True})
         number = queue.add(action, self.user, basis)
         entry = describe_request(find_request(connection, queue.station, number, self.context.now()))
