@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 from sqlalchemy import ColumnElement, Integer, Table, func, insert, literal_column, null, select, union_all
 
 from aqdaq.metrology.averaging import AVERAGE, Averages
-from aqdaq.store.changes import Change
+from aqdaq.store.changes import Change, group_changes
 from aqdaq.store.db import schema
 from aqdaq.store.db.bulk import fetch_array
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.record_queries import has_record_table
-from aqdaq.store.records import Check, Event, StoredReport
+from aqdaq.store.records import Check, Event, Revision, StoredReport
 from aqdaq.timebase import HOUR, Month
 
 
@@ -42,6 +42,14 @@ class CheckStep:
     revision: int
     before: Check | None
     after: Check | None
+
+
+def changes_made_at(reader: StationReader, time: int) -> list[Change]:
+    """Return those of `reader.changes()` that were made at just this time, without reading all the others."""
+    table = schema.revision.c
+    query = select(table.revision, table.time, table.who, table.why).filter_by(station=reader.key, time=time)
+    revisions = [Revision(*row) for row in reader.connection.execute(query.order_by(table.revision))]
+    return group_changes(revisions, reader.undos)
 
 
 def events_of(reader: StationReader, revisions: range) -> list[Event]:

@@ -8,7 +8,7 @@ from aqdaq.processing.edits.undo.records import apply_records
 from aqdaq.processing.writing.merge.databases import Databases
 from aqdaq.store.changes import Change
 from aqdaq.store.clock_ranges import is_clock_note
-from aqdaq.store.db.change_queries import RecordRow
+from aqdaq.store.db.change_queries import RecordRow, changes_made_at
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.record_kinds import RECORD_KINDS
@@ -31,8 +31,8 @@ def changes_to_copy(databases: Databases) -> list[Change]:
 
 def counterpart(restored: StationReader, change: Change) -> Change | None:
     """Find a newer change among the restored ones, where it may have another number."""
-    for old in restored.changes():
-        if (old.time, old.who, old.why) == (change.time, change.who, change.why):
+    for old in changes_made_at(restored, change.time):
+        if (old.who, old.why) == (change.who, change.why):
             return old
     return None
 
