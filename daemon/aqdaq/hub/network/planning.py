@@ -13,7 +13,7 @@ from aqdaq.processing.equipment.listing import channels_by_cylinder
 from aqdaq.processing.linked_channels import group_members
 from aqdaq.processing.site import site_description
 from aqdaq.store.db.reader import StationReader
-from aqdaq.store.hub.monthly_summaries import ChannelLine, newest_lines
+from aqdaq.store.hub.monthly_summaries import ChannelLine, lines_with_forecast
 from aqdaq.store.hub.stations import registered_stations
 from aqdaq.timebase import Month, to_datetime
 
@@ -62,9 +62,8 @@ class Planning:
 def read_planning(connection: Connection, now: int) -> Planning:
     """Rank the analyzers and cylinders of all stations that hold a token. `now` is in milliseconds since 1970."""
     forecasts = defaultdict(list)
-    for found in newest_lines(connection, Month.of(now, 0).plus(-MAX_REPORT_AGE_MONTHS)):
-        if "forecast" in found.line:
-            forecasts[found.station].append(found)
+    for found in lines_with_forecast(connection, Month.of(now, 0).plus(-MAX_REPORT_AGE_MONTHS)):
+        forecasts[found.station].append(found)
 
     analyzers: list[DriftingAnalyzer] = []
     cylinders: list[ExpiringCylinder] = []

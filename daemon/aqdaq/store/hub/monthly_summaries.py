@@ -28,6 +28,7 @@ _month = schema.month.c
 # `put_lines` writes every body with `json.dumps`, which escapes the quotes in users' text, so only a key can match.
 _IS_SIGNED = or_(*(summary.c.body.contains(f'"review_level": "{level}"') for level in ("verified", "ratified")))
 _HAS_QUESTIONS = summary.c.body.contains('"questions": [')
+_HAS_FORECAST = summary.c.body.contains('"forecast": {')
 
 
 @dataclass(frozen=True)
@@ -198,11 +199,14 @@ def station_lines(connection: Connection, key: int, month: Month) -> list[Channe
     return _channel_lines(connection, summary.c.station == key, summary.c.month == str(month))
 
 
-def newest_lines(connection: Connection, since: Month) -> list[ChannelLine]:
-    """List the newest line of each channel that is still in its station file, if it has one from `since` on."""
-    lines = _channel_lines(connection, summary.c.month >= str(since), schema.series.c.position.is_not(None))
-    oldest_first = sorted(lines, key=lambda found: found.month)
-    return list({(found.station, found.channel): found for found in oldest_first}.values())
+def lines_with_forecast(connection: Connection, since: Month) -> list[ChannelLine]:
+    """List the newest line of each channel in a station file, if that has a forecast and is from `since` on."""
+    later = summary.alias("later").c
+    has_later_line = exists().where(
+        later.station == summary.c.station, later.series == summary.c.series, later.month > summary.c.month
+    )
+    is_in_station_file = schema.series.c.position.is_not(None)
+    return _channel_lines(connection, summary.c.month >= str(since), is_in_station_file, _HAS_FORECAST, ~has_later_line)
 
 
 def _channel_lines(connection: Connection, *conditions: ColumnElement[bool]) -> list[ChannelLine]:
