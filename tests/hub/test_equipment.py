@@ -1,12 +1,17 @@
 """The equipment records in the hub's copy of a station."""
 
-from aqdaq.processing.edits import AmendCylinder, ChangeCylinder, InstallAnalyzer
+from datetime import date
+
+import httpx
+
+from aqdaq.processing.edits import AddCylinder, AmendCylinder, ChangeCylinder, InstallAnalyzer
 from aqdaq.reports.publish import publish
-from aqdaq.store.hub.monthly_summaries import stored_lines
+from aqdaq.store.db.reader import StationReader
+from aqdaq.store.hub.monthly_summaries import lines_with_forecast, put_lines, stored_lines
 from aqdaq.timebase import HOUR, Month
 from aqdaq.web.views.equipment import read_equipment
 from tests.support.equipment import STATION, day, fill
-from tests.support.hub import UPLINK, Uplinked, assert_same
+from tests.support.hub import UPLINK, Uplinked, assert_same, served
 
 
 def test_the_hub_has_the_same_equipment_and_the_checks_that_it_changed(station, hub):
@@ -35,3 +40,23 @@ def test_the_hub_takes_a_report_with_the_longest_names_that_a_station_allows(sql
     Uplinked(station, sqlite_hub).send()
     with sqlite_hub.network.reading() as connection:
         assert [line["mean"] for *_, line in stored_lines(connection, Month(2026, 3))] == [5]
+
+
+def test_only_the_newest_report_of_a_channel_gives_a_forecast(uplink, hub):
+    uplink.send()
+    with_forecast = {"forecast": {"cause": "span", "day": "2026-08-01", "reached": False}}
+    with hub.network.writing() as connection:
+        copy = StationReader(connection, "test-1")
+        no, nox, o3 = (copy.find(name).id for name in ("no", "nox", "o3"))
+        lines = dict.fromkeys([("2026-03", no), ("2026-04", no), ("2026-03", nox), ("2026-01", o3)], with_forecast)
+        put_lines(connection, copy.key, lines | {("2026-04", nox): {}})
+        found = lines_with_forecast(connection, Month(2026, 2))
+    assert [(line.channel, line.month) for line in found] == [("no", "2026-04")]
+
+
+def test_a_planning_page_beyond_the_end_shows_the_last(station, sqlite_hub):
+    station.edit(AddCylinder(id="SPARE", values={"O3": 400}, u="1%", expires=date(2027, 1, 1)))
+    Uplinked(station, sqlite_hub).send()
+    with served(sqlite_hub.settings) as port:
+        page = httpx.get(f"http://127.0.0.1:{port}/planning?page=2", timeout=90, trust_env=False)
+    assert "test-1 · SPARE" in page.text

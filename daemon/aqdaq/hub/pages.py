@@ -119,14 +119,15 @@ async def planning_page(
 ) -> Response:
     """Show the analyzers and cylinders that will need a visit."""
     planning = await network_api.network_planning(context, search)
-    first = (page_number - 1) * ROWS_PER_PAGE
+    paging = _paginate(max(planning.analyzers, planning.cylinders, key=len), page_number)
+    first = (paging.number - 1) * ROWS_PER_PAGE
     return await page(
         request,
         "hub/planning.html",
         analyzers=planning.analyzers[first : first + ROWS_PER_PAGE],
         cylinders=planning.cylinders[first : first + ROWS_PER_PAGE],
         query={"q": search},
-        paging=_paginate(max(planning.analyzers, planning.cylinders, key=len), page_number),
+        paging=paging,
     )
 
 
