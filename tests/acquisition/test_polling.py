@@ -162,3 +162,14 @@ async def test_a_bug_in_a_driver_is_a_failed_poll_with_one_traceback(tmp_path, c
         assert "KeyError" in daemon.status()["instruments"]["ozone"]["error"]
         assert len(await station.readings("no")) == 10
     assert sum(bool(record.exc_info) for record in caplog.records) == 1
+
+
+@pytest.mark.parametrize(("poll", "frames"), [("10s", 20), ("1s", 45)])
+@in_virtual_time
+async def test_a_large_station_keeps_fewer_recent_frames_but_those_of_three_alarm_scans(
+    tmp_path, monkeypatch, poll, frames
+):
+    monkeypatch.setattr("aqdaq.acquisition.polling.instrument.RECENT_READINGS", 20)
+    async with VirtualStation(tmp_path, OZONE.replace("10s", poll)).running() as daemon:
+        await sleep("4m")
+        assert len(daemon.live.instruments["ozone"].recent) == frames

@@ -32,6 +32,9 @@ FAILURES_TO_OFFLINE = 3
 WARM_UP_SETTLING_TIMES = 3
 #: The newest frames are at hand without the database, for the console's trends and for alarms.
 RECENT_FRAMES = 360
+#: A large station keeps fewer, so that they hold this many readings in all. They still cover several alarm scans.
+RECENT_READINGS = 90_000
+MIN_RECENT_MS = 45 * SECOND
 
 _MODE_FLAGS = {
     None: 0,
@@ -99,7 +102,7 @@ class LiveInstrument:
         self.polls = 0
         self.failures = 0
         self.skipped = 0
-        self.recent: deque[Frame] = deque(maxlen=RECENT_FRAMES)
+        self.recent: deque[Frame] = deque()
         self.recent_diagnostics: deque[Frame] = deque(maxlen=RECENT_FRAMES)
         #: The sequencer listens here during a check.
         self.listener: Callable[[Frame], None] | None = None
@@ -135,6 +138,7 @@ class LiveInstrument:
         config = station.instruments[self.name]
         self.station = station
         self.config = config
+        self.recent = deque(self.recent, maxlen=self._frames_to_keep())
         self._diagnostic_numbers.clear()
         self._converter_warning = None
         spool = self.context.spool
@@ -152,6 +156,13 @@ class LiveInstrument:
             self._on_diagnostics,
             config.coefficients,
         )
+
+    def _frames_to_keep(self) -> int:
+        if self.driver.streams:
+            # It may send a frame for each value, and many at once.
+            return RECENT_FRAMES
+        affordable = RECENT_READINGS // max(len(self.station.channels), 1)
+        return min(RECENT_FRAMES, max(affordable, MIN_RECENT_MS // self.config.poll))
 
     @property
     def mode_log_flags(self) -> int:
