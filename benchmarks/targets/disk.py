@@ -5,7 +5,6 @@ The daemon's own spool and writer run on a clock that steps a second after each 
 
 import asyncio
 import os
-import shutil
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -14,21 +13,19 @@ from typing import NamedTuple
 
 from aqdaq.clock import Clock
 from aqdaq.config.station import Station
-from aqdaq.config.storage import Storage
 from aqdaq.processing.writing.writer import Writer
 from aqdaq.store.locks import prepare_state_dir
 from aqdaq.store.spool.format import FrameLayout
 from aqdaq.store.spool.logbook import Logbook
 from aqdaq.store.spool.writer import Spool
 from aqdaq.store.state_file import StateFile
-from aqdaq.timebase import DAY, HOUR, SECOND, format_duration
+from aqdaq.timebase import DAY, HOUR, SECOND
 from targets.history import END, store_history
 from targets.measuring import Options, Result, proc_number, require
 from targets.polled import stored_samples, write_station
 from targets.responder import CHANNELS, values_at
 
 INSTRUMENTS = 5
-SD_CARD_COMMIT_EVERY = "1h"
 START = END + 2 * DAY
 
 
@@ -65,7 +62,7 @@ async def _log(station: Station, hours: int) -> _Written:
         if clock.time % station.file.storage.commit_every == 0:
             state_file.put("clock", "latest", clock.time)
             state_file.save()
-            await writer.commit()
+            await writer.commit_on_schedule()
         if clock.time % HOUR == 0:
             await writer.compact()
     clock.time += DAY
@@ -88,7 +85,7 @@ def _written(folder: Path) -> _Written:
 def _drop_from_page_cache(path: Path) -> None:
     """Drop a file from the page cache.
 
-    A file that was just copied is cached in large pieces, and a write to one would be counted as all of it.
+    A file that was just written is cached in large pieces, and a write to one would be counted as all of it.
     """
     with path.open("rb") as file:
         os.fsync(file)
@@ -102,10 +99,14 @@ def _raw_bytes(station: Station) -> int:
         return database.execute(f"SELECT sum(pgsize) FROM dbstat WHERE name IN ({trees})").fetchone()[0]
 
 
-def _measure_with(commit_every: str, hours: int, folder: Path) -> Iterator[Result]:
-    station = write_station(
-        folder, range(5020, 5020 + INSTRUMENTS), "1s", f'[storage]\ncommit_every = "{commit_every}"'
-    )
+def measure(options: Options) -> Iterator[Result]:
+    """Measure the disk's use with the default settings."""
+    folder = options.folder
+    hours = options.hours
+    # With a past, each channel's newest blocks, minutes and hours lie on pages of their own, as in service.
+    names = [f"i{number}_{n}" for number in range(INSTRUMENTS) for n in range(CHANNELS)]
+    store_history(folder, names, 250, HOUR)
+    station = write_station(folder, range(5020, 5020 + INSTRUMENTS), "1s")
     prepare_state_dir(station)
     empty_bytes = _raw_bytes(station)
     _drop_from_page_cache(station.database())
@@ -114,23 +115,12 @@ def _measure_with(commit_every: str, hours: int, folder: Path) -> Iterator[Resul
     require(samples == len(station.channels) * hours * 3600, "samples were lost")
     require(written.process_bytes, f"{folder} is on no disk. Give another --folder.")
 
-    what = f"with a commit every {commit_every}"
     sample_bytes = (_raw_bytes(station) - empty_bytes) / samples
-    yield Result(f"A float32 sample once packed, {what}", f"{sample_bytes:.2f} bytes", "", "6 bytes", sample_bytes <= 6)
+    yield Result("A float32 sample once packed", f"{sample_bytes:.2f} bytes", "", "6 bytes", sample_bytes <= 6)
 
     days = hours / 24
     daily_gb = written.process_bytes / 1e9 / days
     ours = f"{daily_gb:.2f} GB"
     if written.device_bytes:
         ours += f"; {written.device_bytes / 1e9 / days:.2f} GB with the file system's own writes"
-    yield Result(f"Written a day, {what}", ours, "", "0.5 GB", daily_gb <= 0.5)
-
-
-def measure(options: Options) -> Iterator[Result]:
-    """Measure the disk's use with the default commit interval, and with the one for SD cards."""
-    # With a past, each channel's newest blocks, minutes and hours lie on pages of their own, as in service.
-    names = [f"i{number}_{n}" for number in range(INSTRUMENTS) for n in range(CHANNELS)]
-    past = options.folder / "past"
-    store_history(past, names, 250, HOUR)
-    for every in (format_duration(Storage().commit_every), SD_CARD_COMMIT_EVERY):
-        yield from _measure_with(every, options.hours, shutil.copytree(past, options.folder / every))
+    yield Result("Written a day", ours, "", "0.5 GB", daily_gb <= 0.5)

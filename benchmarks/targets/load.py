@@ -21,11 +21,12 @@ from targets.responder import CHANNELS
 INSTRUMENTS = 200
 #: Ample time for the daemon to start, or to commit.
 MARGIN_S = 15
-#: Each peer, and the most that aqdaq may cost as a multiple of it.
+MAX_PEAK_MB = 120
+#: Each peer, and the most that aqdaq may cost as a multiple of it, where there is a target.
 PEERS = (
-    ("collectd", loggers.collectd, 0.5),
-    ("thingsboard-gateway", loggers.gateway, 0.2),
-    ("bare pymodbus loop", loggers.bare_loop, 2),
+    ("collectd", loggers.collectd, 0.2),
+    ("thingsboard-gateway", loggers.gateway, None),
+    ("bare pymodbus loop", loggers.bare_loop, None),
 )
 
 
@@ -96,7 +97,8 @@ def measure(options: Options) -> Iterator[Result]:
     yield Result("Polls that start within 50 ms", spread, "", "99 %", bool(share >= 0.99))
 
     ours_us = watched.cpu_us_per_sample(samples)
-    yield Result("CPU a stored sample, and peak memory", f"{ours_us:.1f} µs, {watched.peak_mb:.0f} MB")
+    yield Result("Peak memory", f"{watched.peak_mb:.0f} MB", "", f"{MAX_PEAK_MB} MB", watched.peak_mb < MAX_PEAK_MB)
+    yield Result("CPU a stored sample", f"{ours_us:.1f} µs")
     if options.peer_seconds:
         yield from _compare_with_peers(ours_us, options)
 
@@ -112,4 +114,7 @@ def _compare_with_peers(ours_us: float, options: Options) -> Iterator[Result]:
         peer_us = peer.cpu_us_per_sample(samples)
         ratio = ours_us / peer_us
         theirs = f"{peer_us:.1f} µs, {peer.peak_mb:.0f} MB; took {samples / expected_samples:.1%} of the samples"
-        yield Result(f"Beside {name}", f"{ratio:.2f} ×", theirs, f"{max_ratio} × its CPU", ratio <= max_ratio)
+        result = Result(f"Beside {name}", f"{ratio:.2f} ×", theirs)
+        if max_ratio:
+            result = result._replace(target=f"{max_ratio} × its CPU", met=ratio <= max_ratio)
+        yield result

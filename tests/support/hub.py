@@ -131,6 +131,8 @@ class Line:
 class Uplinked:
     """A bench's uplink. It stands in for the daemon's writer and logbook."""
 
+    has_postponed = False
+
     def __init__(self, bench, hub):
         self.bench, self.hub, self.line = bench, hub, Line(hub, hub.add(bench.station.id))
         self.notes, self.alarms = [], []

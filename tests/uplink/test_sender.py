@@ -1,4 +1,5 @@
 import asyncio
+from unittest.mock import AsyncMock
 
 import pytest
 
@@ -36,3 +37,16 @@ def test_an_upload_stops_when_the_hubs_cursor_never_matches(station, sqlite_hub,
     monkeypatch.setattr(sqlite_hub, "take", lambda token, packed: HubReply(cursor=None, marks=[]))
     with pytest.raises(AqdaqError, match="no second station"):
         uplink.send()
+
+
+@pytest.mark.parametrize("has_postponed", [False, True])
+def test_an_upload_first_stores_the_readings_that_a_scheduled_commit_left(station, sqlite_hub, has_postponed):
+    async def two_uploads():
+        await uplink.sender.run()
+        uplink.commit = AsyncMock()
+        await uplink.sender.run()
+
+    uplink = Uplinked(station, sqlite_hub)
+    uplink.has_postponed = has_postponed
+    in_virtual_time(two_uploads)()
+    assert uplink.commit.called == has_postponed

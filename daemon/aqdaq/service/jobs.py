@@ -198,7 +198,7 @@ async def _commit(services: Services) -> None:
     services.clock.update_state_file()
     # A full disk must not stop the commit that may free it.
     await services.state_file.try_to_save()
-    await services.writer.commit()
+    await services.writer.commit_on_schedule()
 
 
 async def _check_integrity(services: Services) -> None:

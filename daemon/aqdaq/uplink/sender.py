@@ -103,7 +103,8 @@ class Sender:
         """Make one scheduled upload. If the hub is busy, wait as it asks and try once more."""
         if not self._is_first_upload:
             await asyncio.sleep(self._stagger_s())
-        if self._is_first_upload or self._period_ms < self._station.file.storage.commit_every:
+        is_more_frequent = self._period_ms < self._station.file.storage.commit_every
+        if self._is_first_upload or is_more_frequent or self._writer.has_postponed:
             with suppress(AqdaqError):
                 await self._writer.commit()
         self._is_first_upload = False

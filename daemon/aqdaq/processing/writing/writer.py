@@ -27,6 +27,10 @@ from aqdaq.timebase import DAY, HOUR, Month, floor_to
 
 Result = TypeVar("Result")
 
+#: A scheduled commit of so many readings is postponed. From 20 readings a second, commits every 5 minutes would write
+#: a quarter of a GB a day and more. The upper end keeps short the commit that a command has to wait for.
+POSTPONED_READINGS = range(6_000, 500_000)
+
 
 class Writer:
     """Makes every write of the daemon, one at a time. It opens the database when needed, and again after a failure.
@@ -40,6 +44,8 @@ class Writer:
         self.failure: AqdaqError | None = None
         #: Goes up whenever there may be a new notice about the database, or a file set aside.
         self.notice_count = 0
+        #: Whether readings wait in the spool that a scheduled commit has left there.
+        self.has_postponed = False
         self._now = now
         self._spool = spool
         self._logbook = logbook
@@ -77,10 +83,33 @@ class Writer:
         if self.failure:
             # Try the database first. Ending a spool file at every try would leave thousands after a long outage.
             await self.write(lambda store: None)
+        self.has_postponed = False
         for path in await self._spool.seal():
             await self.write(partial(self._ingest, path))
         if self._recorded_month != Month.of(self._now(), self.station.utc_offset):
             await self.write(self._note_running)
+
+    async def commit_on_schedule(self) -> None:
+        """Commit, unless many readings of the running hour are all that waits, and `commit_every` is not set.
+
+        A commit writes several pages for each channel, however few its readings, and those are durable already.
+
+        Raises:
+            AqdaqError: As `commit`.
+        """
+        if not self._can_postpone():
+            await self.commit()
+            return
+        self.has_postponed = True
+        # So that a database that is lost or unavailable raises its alarm no later for it.
+        await self.write(_check_database)
+
+    def _can_postpone(self) -> bool:
+        if "commit_every" in self.station.file.storage.model_fields_set or self.failure or self._spool.failure:
+            return False
+        waiting = self._spool.unsealed
+        this_hour = floor_to(self._now(), HOUR, self.station.utc_offset)
+        return waiting.readings in POSTPONED_READINGS and waiting.oldest >= this_hour and not waiting.notes
 
     async def apply(self, edit: Edit, who: str, *, keep: bool = True) -> Outcome:
         """Store what is spooled, and then apply an edit in the name of `who`. `keep=False` makes it a dry run."""
@@ -268,6 +297,12 @@ class Writer:
         if self._store:
             self._store.close()
             self._store = None
+
+
+def _check_database(store: Store) -> None:
+    """Raise what a transaction would raise at its start, and write nothing."""
+    with store.reader():
+        pass
 
 
 def _changes_meaning(old: ChannelSettings, new: ChannelSettings) -> bool:

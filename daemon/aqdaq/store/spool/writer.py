@@ -12,6 +12,7 @@ from pathlib import Path
 
 from aqdaq.atomic_files import sync
 from aqdaq.store.spool.format import FrameLayout, Note, frame_record, layout_record, note_record, read_batch
+from aqdaq.timebase import LATEST
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +47,16 @@ def last_spooled_time(folder: Path) -> int:
 
 
 @dataclass
+class Unsealed:
+    """What has been added to the spool since it was last sealed."""
+
+    readings: int = 0
+    #: The time of the oldest of those readings.
+    oldest: int = LATEST
+    notes: int = 0
+
+
+@dataclass
 class _Chunk:
     """Records that wait for the disk. `layouts` lets a new file start with what they refer to."""
 
@@ -63,6 +74,7 @@ class Spool:
         self.failure: str | None = None
         #: Records refused because memory was full as well.
         self.dropped = 0
+        self.unsealed = Unsealed()
         self._layout_numbers: dict[FrameLayout, int] = {}
         self._chunk = _Chunk()
         self._unwritten: deque[_Chunk] = deque()
@@ -87,10 +99,13 @@ class Spool:
         """
         number = self._layout_numbers.setdefault(layout, len(self._layout_numbers))
         self._chunk.layouts[layout] = number
+        self.unsealed.readings += len(values)
+        self.unsealed.oldest = min(self.unsealed.oldest, time)
         return self._add(frame_record(number, layout, time, values, flags))
 
     def add(self, note: Note) -> None:
         """Queue a check, a logbook event, an alarm or an invalid range."""
+        self.unsealed.notes += 1
         self._add(note_record(note))
 
     def when_durable(self, callback: Callable[[], None]) -> None:
@@ -169,6 +184,7 @@ class Spool:
 
     async def seal(self) -> list[Path]:
         """Flush, and close the current file. Return all closed files, none of which is written to again."""
+        self.unsealed = Unsealed()
         await self.flush()
         return await asyncio.get_running_loop().run_in_executor(self._thread, self._file.seal)
 
