@@ -2,8 +2,8 @@
 
 import typer
 
+from aqdaq.cli.application import application
 from aqdaq.cli.command_groups import COMMANDS_BY_TASK
-from aqdaq.cli.main import application
 
 
 def all_commands(command):

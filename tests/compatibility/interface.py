@@ -13,7 +13,7 @@ import typing
 import typer
 from pydantic import BaseModel
 
-from aqdaq.cli.main import application
+from aqdaq.cli.application import application
 from aqdaq.config.hub import HubFile
 from aqdaq.config.station import StationFile
 

@@ -17,8 +17,8 @@ import typer
 from aqdaq.acquisition import status
 from aqdaq.alarms.advice import ADVICE
 from aqdaq.alarms.state import describe_alarm
+from aqdaq.cli.application import application
 from aqdaq.cli.command_groups import COMMANDS_BY_TASK
-from aqdaq.cli.main import application
 from aqdaq.config.hub import Hub, HubFile
 from aqdaq.config.web import Web
 from aqdaq.hub.monthly_table import COLUMNS as HUB_COLUMNS

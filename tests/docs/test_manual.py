@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import typer
 
-from aqdaq.cli.main import application
+from aqdaq.cli.application import application
 
 ROOT = Path(__file__).parents[2]
 PAGES = {str(path.relative_to(ROOT)): path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))}

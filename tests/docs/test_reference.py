@@ -10,7 +10,7 @@ from contextlib import closing
 import pytest
 import typer
 
-from aqdaq.cli.main import application
+from aqdaq.cli.application import application
 from aqdaq.compliance_types import YearlyResult
 from aqdaq.config.alarms import FLAPPING_KINDS, KINDS
 from aqdaq.config.exports import Format, Kind
