@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from aqdaq.metrology.arrays import Floats
+from aqdaq.metrology.arrays import Floats, median, quantile
 from aqdaq.metrology.correction import CheckPoint, ZeroPoint, calibration_period_of, intercepts_of
 from aqdaq.metrology.distributions import student_quantile
 
@@ -151,21 +151,21 @@ def _changes(track: _Track) -> _Changes:
         return _Changes(size, np.zeros(len(size)), np.full(len(size), math.inf))
 
     # A check that is repeated within the hour tells nothing of the drift, and must not set the usual interval.
-    usual_interval = float(np.quantile(intervals[is_ordinary], 0.75))
+    usual_interval = quantile(intervals[is_ordinary], 0.75)
     is_long = is_ordinary & (intervals >= usual_interval / 4)
-    size = size - np.median(size[is_long] / intervals[is_long]) * intervals
+    size = size - median(size[is_long] / intervals[is_long]) * intervals
     # A random walk goes further in a longer interval, but scatter is no less in a shorter one.
     growth = np.sqrt(np.maximum(intervals / usual_interval, 1))
     deviations = np.abs(size) / growth
 
     needed = student_quantile(0.9999, max(1, _MAD_EFFICIENCY * int(is_long.sum())))
     needed = min(max(needed, LEAST_DEVIATIONS), _MOST_DEVIATIONS)
-    scatter = np.full(len(size), _MAD_TO_DEVIATION * np.median(deviations[is_long]))
+    scatter = np.full(len(size), _MAD_TO_DEVIATION * median(deviations[is_long]))
     for index in np.flatnonzero(is_joined & (deviations > needed * scatter)):
         nearby = slice(max(0, index - _NEARBY_CHANGES), index + _NEARBY_CHANGES + 1)
         nearby_deviations = deviations[nearby][is_long[nearby]]
         if len(nearby_deviations) >= _NEARBY_CHANGES:
-            scatter[index] = max(scatter[index], _MAD_TO_DEVIATION * np.median(nearby_deviations))
+            scatter[index] = max(scatter[index], _MAD_TO_DEVIATION * median(nearby_deviations))
     u = scatter * growth
     return _Changes(size, u, np.where(is_joined, np.maximum(needed * u, track.least), math.inf))
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aqdaq.metrology.anomalies import Jump, Quantity
-from aqdaq.metrology.arrays import Floats
+from aqdaq.metrology.arrays import Floats, intersect1d, unique
 from aqdaq.metrology.check_errors import Source
 from aqdaq.metrology.correction import calibration_period_of
 from aqdaq.metrology.series import Series
@@ -103,11 +103,12 @@ def _check_times(
     An outlier has still corrected its hours, so what it did to them comes out as known bias.
     """
     if "span" in quantities:
-        times: NDArray[np.int64] = reduce(np.intersect1d, (source.times for source in sources))
+        times: NDArray[np.int64] = reduce(intersect1d, (source.times for source in sources))
     else:
-        times = reduce(np.intersect1d, (source.intercepts[0] for source in sources))
+        times = reduce(intersect1d, (source.intercepts[0] for source in sources))
     outliers = [outlier for source in sources for outlier in source.anomalies.outliers]
-    times = np.setdiff1d(times, [outlier.time for outlier in outliers if outlier.quantity in quantities])
+    outlying_times = [outlier.time for outlier in outliers if outlier.quantity in quantities]
+    times = np.setdiff1d(unique(times), outlying_times, assume_unique=True)
 
     first, last = np.searchsorted(times, [min(since, series.start), series.end])
     policies = {source.policy for source in sources} - {"none"}

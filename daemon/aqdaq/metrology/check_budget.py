@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from aqdaq.metrology.arrays import Floats
+from aqdaq.metrology.arrays import Floats, intersect1d
 from aqdaq.metrology.between_checks import UNCHECKED, WANDER, between_checks
 from aqdaq.metrology.check_errors import CheckErrors, Source, check_errors
 from aqdaq.metrology.reference_gases import SubPeriod, gas_terms, sub_periods
@@ -71,7 +71,7 @@ def check_budget(
     if not series.n:
         return CheckBudget(NO_RESULTS, NO_RESULTS)
     all_errors = [check_errors(source) for source in sources]
-    times = _chosen(series, reduce(np.intersect1d, (errors.times for errors in all_errors)))
+    times = _chosen(series, reduce(intersect1d, (errors.times for errors in all_errors)))
     periods = tuple(period for source in sources for period in sub_periods(series, source))
     if unknown := _too_few(series, sources, times):
         return CheckBudget(unknown, unknown, sub_periods=periods)

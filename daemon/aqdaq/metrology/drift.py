@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from aqdaq.errors import InputError
 from aqdaq.metrology import require
-from aqdaq.metrology.arrays import Floats
+from aqdaq.metrology.arrays import Floats, median, unique
 from aqdaq.metrology.common_reference import at_gases, with_common_references
 from aqdaq.metrology.correction import CheckPoint, calibration_period_of
 from aqdaq.metrology.distributions import student_quantile
@@ -222,7 +222,7 @@ def fit_trend(days: Floats, values: Floats, periods: NDArray[np.int64]) -> Trend
     is_latest = periods == periods[-1]
     start = float(values[is_latest].mean() + slope * centred_days[is_latest][0])
 
-    dof = len(days) - len(np.unique(periods)) - 1
+    dof = len(days) - len(unique(periods)) - 1
     scatter = math.sqrt(np.sum((centred_values - slope * centred_days) ** 2) / dof)
     if scatter <= epsilon:
         return Trend(start, slope, 0.0, 0.0, 0.0, dof)
@@ -244,7 +244,7 @@ def _described(periods: Sequence[Sequence[CheckPoint]], at: float | None) -> Dri
     first = periods[0][0]
     level = first.span_gas.value if at is None else require.finite("the level for drift", at)
     intervals = np.diff(days)[np.diff(numbers) == 0]
-    is_even = not len(intervals) or bool(np.all(np.abs(intervals / np.median(intervals) - 1) <= _EVEN))
+    is_even = not len(intervals) or bool(np.all(np.abs(intervals / median(intervals) - 1) <= _EVEN))
     last = periods[-1][-1]
     return Drift(len(days), first.time, last.time, first.zero_gas.value, first.span_gas.value, level, is_even)
 

@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from aqdaq.metrology.arrays import Floats
+from aqdaq.metrology.arrays import Floats, median, unique
 
 # The variance that the walk gains in a typical check interval, over that of the scatter.
 _WALK_RATIOS = np.logspace(-2.5, 2, 10)
@@ -53,16 +53,16 @@ class Wander:
     """
 
     def __init__(self, days: Floats, values: Floats, stretches: NDArray[np.int64], *, daily: bool = False) -> None:
-        kept = np.unique(np.linspace(0, len(days) - 1, min(len(days), MOST_CHECKS)).round().astype(int))
+        kept = unique(np.linspace(0, len(days) - 1, min(len(days), MOST_CHECKS)).round().astype(int))
         days = days[kept]
         values = values[kept]
         self._periods = stretches[kept]
-        self.stretches = np.unique(self._periods)
+        self.stretches = unique(self._periods)
         self.dof = len(days) - len(self.stretches) - 1
         if self.dof < 1:
             return
         self._first_day = float(days[0])
-        self._interval_days = float(np.median(np.diff(days)[np.diff(self._periods) == 0]))
+        self._interval_days = median(np.diff(days)[np.diff(self._periods) == 0])
         self._check_times = self._in_intervals(days)
         self._mean_value = float(values.mean())
         sees_cycle = daily and abs(time_of_day(days)) < CLUSTERED

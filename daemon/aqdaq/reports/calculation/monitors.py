@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aqdaq.metrology.anomalies import Quantity
+from aqdaq.metrology.arrays import median
 from aqdaq.metrology.check_errors import Source
 from aqdaq.metrology.correction import lines_at
 from aqdaq.reports.inputs.period_data import PeriodData
@@ -53,7 +54,7 @@ def monitor_deviations(data: PeriodData) -> list[MonitorDeviation]:
                 first=checks[0].time,
                 last=checks[-1].time,
                 count=len(checks),
-                size=float(np.median([size for _, size in within])),
+                size=median([size for _, size in within]),
                 unit=checks[-1].tolerance.unit,
             )
             deviations.append(deviation)

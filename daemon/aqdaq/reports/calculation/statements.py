@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from aqdaq.formatting import counted, date_text, joined, minute_text
+from aqdaq.metrology.arrays import median
 from aqdaq.metrology.correction import Policy
 from aqdaq.metrology.rounding import with_uncertainty
 from aqdaq.metrology.series import Series, runs
@@ -98,7 +99,7 @@ def _on_checks(series: Series, times: Sequence[int], offset: int) -> str | None:
     where = "all within the period" if own == len(times) else f"{own} of them within the period"
     return (
         f"The budget rests on {len(times)} checks made in service, from {date_text(times[0], offset)} to"
-        f" {date_text(times[-1], offset)}, {where}. Their median interval is {np.median(np.diff(times)) / HOUR:.4g} h."
+        f" {date_text(times[-1], offset)}, {where}. Their median interval is {median(np.diff(times)) / HOUR:.4g} h."
     )
 
 

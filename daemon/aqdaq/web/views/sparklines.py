@@ -9,6 +9,7 @@ import numpy as np
 from aqdaq.acquisition.polling.recorder import Frame
 from aqdaq.config.station import Station
 from aqdaq.flags import NOT_COUNTED
+from aqdaq.metrology.arrays import median
 from aqdaq.timebase import MINUTE
 
 #: The SVG's `viewBox` in live/overview.html, and the space that is left free above and below the line.
@@ -101,7 +102,7 @@ def _draw(points: _Points) -> Sparkline | None:
 
     # A point is joined to the one before it, unless that one is invalid or long ago.
     gaps_ms = np.diff(times)
-    is_near = gaps_ms <= MAX_GAP_INTERVALS * np.median(gaps_ms)
+    is_near = gaps_ms <= MAX_GAP_INTERVALS * median(gaps_ms)
     is_joined = np.append(False, is_valid[:-1] & is_near)
     commands = np.where(is_joined, "L", "M")
     steps = zip(commands[is_valid].tolist(), xs[is_valid].tolist(), ys[is_valid].tolist(), strict=True)
