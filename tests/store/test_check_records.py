@@ -3,8 +3,10 @@ from dataclasses import replace
 
 import pytest
 
+from aqdaq.metrology.correction import Gas
 from aqdaq.processing.edits import Recompute
-from aqdaq.store.records import Check, with_verdict
+from aqdaq.store.db.check_rows import parse_checks
+from aqdaq.store.records import Check, ReplacedSpan, with_verdict
 from aqdaq.store.spool.format import SpoolBatch, note_record
 
 #: As release 0.1.0 wrote it to the database, the spool and the state file. It did not judge the QC level.
@@ -56,6 +58,30 @@ def test_a_stored_verdict_is_read_and_not_worked_out_again():
     stored = json.loads(OLD) | {"verdict": "warn", "reason": "as it was judged then"}
     check = Check.from_json(stored)
     assert (check.verdict, check.reason) == ("warn", "as it was judged then")
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"time": CHECK.time + 1, "span": 100.0, "who": "bo", "decision": "void"},
+        {"zero_gas": Gas(0.0, u=0.1)},
+        {"span_gas": Gas(400.0, id="CC-2")},
+        {"tolerance": replace(CHECK.tolerance, zero=2.0)},
+        {"levels": ()},
+        {"replaced_span": ReplacedSpan(Gas(390.0), CHECK.tolerance)},
+    ],
+    ids=lambda changes: next(iter(changes)),
+)
+def test_checks_that_are_read_together_keep_what_differs_between_them(changes):
+    other = with_verdict(replace(CHECK, **changes))
+    usual_text = json.dumps(CHECK.to_json())
+    other_text = json.dumps(other.to_json())
+
+    read = parse_checks([usual_text, other_text, other_text, OLD, OLD, usual_text, usual_text])
+
+    assert read == [CHECK, other, other, CHECK, CHECK, CHECK, CHECK]
+    assert [check.point for check in read[:3]] == [CHECK.point, other.point, other.point]
+    assert parse_checks([]) == []
 
 
 def test_a_check_that_was_changed_after_it_was_judged_cannot_be_stored(bench):
