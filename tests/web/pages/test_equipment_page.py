@@ -6,6 +6,7 @@ from playwright.sync_api import expect
 from aqdaq.timebase import HOUR
 from tests.support.browser import CHROMIUM, PHONE, chromium, log_in, watched_page
 from tests.support.console import PASSWORD, WEB, Console
+from tests.support.running import wait_for
 from tests.web.pages.test_failed_check_review import NOX
 
 HOSTILE = "<img src=x onerror=alert(1)>/7"
@@ -81,3 +82,17 @@ def test_a_cylinder_change_takes_one_form_on_a_phone(console):
         expect(page.locator("#cylinders").get_by_role("heading", name=HOSTILE)).to_be_visible()
     assert no2(console) == (240, pytest.approx(30))
     assert troubles == []
+
+
+def test_a_cylinder_is_enough_for_a_check_where_the_station_file_has_no_span_gas(tmp_path):
+    with Console(tmp_path, WEB + NOX.replace("span = { value = 400 }\n", "")) as console:
+        operator = console.serve().with_accounts().client("ada")
+        assert "Run a zero/span check" not in operator.get("/live/visit").text
+        assert "No channel has a span gas" in operator.get("/checks").text
+
+        cylinder = {"id": "C", "values": {"NO": 410, "NOx": 411}, "u": "1%", "instrument": "analyzer"}
+        console.call("POST", "cylinders/changes", cylinder)
+        wait_for(lambda: "Start zero/span check" in operator.get("/live/instruments").text, "the cylinder")
+        assert "Run a zero/span check" in operator.get("/live/visit").text
+        assert "has no span gas that aqdaq can select" not in operator.get("/visit").text
+        assert "no has had no check yet" in operator.get("/checks").text

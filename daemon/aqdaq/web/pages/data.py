@@ -8,6 +8,7 @@ from urllib.parse import urlencode
 from fastapi import Query, Request, Response
 
 from aqdaq.errors import AqdaqError, InputError
+from aqdaq.processing.equipment.cylinders import read_cylinders
 from aqdaq.processing.failed_checks import doubtful_ranges
 from aqdaq.report_types import StampedReport
 from aqdaq.store.db.reader import StationReader
@@ -97,7 +98,7 @@ async def checks_page(
     """Show a channel's past checks and control charts and, on a station, the instruments' controls."""
 
     def read_context(reader: StationReader) -> dict[str, Any]:
-        names = [name for name in reader.names() if reader.settings(name).span or reader.last_checks(name, LATEST, 1)]
+        names = _channels_with_span_gas_or_checks(reader)
         if not channel and not names:
             return {"series": None, "problem": None}
         name = channel or names[0]
@@ -113,6 +114,16 @@ async def checks_page(
         # Without the database, an operator can still run a check and switch maintenance.
         context = {"series": None, "problem": str(error)}
     return await page(request, "checks.html", source=source, paged=paging.time is not None, **context)
+
+
+def _channels_with_span_gas_or_checks(reader: StationReader) -> list[str]:
+    cylinders = read_cylinders(reader)
+    names = []
+    for name in reader.names():
+        span_gas = cylinders.gas_in_use(name, reader.settings(name), "calibration", LATEST)
+        if span_gas or reader.last_checks(name, LATEST, 1):
+            names.append(name)
+    return names
 
 
 @router.get("/review")

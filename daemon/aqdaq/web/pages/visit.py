@@ -42,7 +42,7 @@ async def visit_page(
         name=name,
         names=_analyzers(live),
         unfinished=[visit.instrument for visit in live.visits.unfinished],
-        is_checkable=name is not None and is_checkable(live.station, name),
+        is_checkable=name is not None and is_checkable(live.equipped_station, name),
         place=place,
         portable=[cylinder for cylinder in reversed(portable) if cylinder.id not in in_use],
         problem=problem,
@@ -56,6 +56,7 @@ async def visit_part(request: Request, backend: BackendDep, instrument: Choice =
     name = _chosen(live, instrument)
     if name is None:
         return Response()
+    station = live.equipped_station
     status = backend.status()
     now = parse_time(status["time"])
     failed = [alarm["subject"] for alarm in status["alarms"] if alarm["kind"] == "check-failed"]
@@ -63,12 +64,12 @@ async def visit_part(request: Request, backend: BackendDep, instrument: Choice =
         request,
         "live/visit.html",
         name=name,
-        station=live.station,
+        station=station,
         status=status,
-        run=check_cards(live.sequencer.runs, live.station, now).get(name),
+        run=check_cards(live.sequencer.runs, station, now).get(name),
         visit=_visit_to_show(live, name, now),
-        is_checkable=is_checkable(live.station, name),
-        has_failed_check=any(channel in failed for channel in live.station.channels_of(name)),
+        is_checkable=is_checkable(station, name),
+        has_failed_check=any(channel in failed for channel in station.channels_of(name)),
     )
 
 

@@ -24,10 +24,10 @@ def instrument_of(channels: Mapping[str, Channel | ChannelSettings], name: str) 
     return channels[derive.nox if derive else name].instrument
 
 
-def is_checkable(station: Station, instrument: str) -> bool:
-    """Tell whether the station file has everything that a check of this instrument needs."""
+def is_checkable(equipped: Station, instrument: str) -> bool:
+    """Tell whether this instrument has all that a check needs. `equipped` is `LiveStation.equipped_station`."""
     try:
-        require_checkable(instrument, station.instruments, station.channels)
+        require_checkable(instrument, equipped.instruments, equipped.channels)
     except SettingError:
         return False
     return True
