@@ -204,6 +204,11 @@ def test_compliance_at_the_hub_is_the_stations_own(client, network, aqdaq):
     assert "daily max 8 h" in client.get("/compliance?limits=eu-2008&year=2025&q=clean").text
 
 
+def test_a_stations_pages_link_to_that_stations_review(client):
+    page = client.get("/stations/failed/checks").text
+    assert 'href="/stations/failed/review?channel=o3">Review failed checks' in page
+
+
 def test_a_signed_month_is_listed_until_its_late_changes_are_settled(hub, tmp_path):
     def listed():
         report_and_send(uplink)
