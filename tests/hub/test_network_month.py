@@ -204,6 +204,14 @@ def test_compliance_at_the_hub_is_the_stations_own(client, network, aqdaq):
     assert "daily max 8 h" in client.get("/compliance?limits=eu-2008&year=2025&q=clean").text
 
 
+def test_compliance_as_json_names_the_channels_that_no_limit_covers(sqlite_hub, tmp_path, aqdaq):
+    with ExitStack() as stack:
+        add_station(stack, sqlite_hub, tmp_path, "mill", '[channels.cabin]\nunit = "°C"\n')
+    done = aqdaq("hub", "compliance", "-c", sqlite_hub.path, "--limits", "eu-2008", "--year", "2025", "--json")
+    assert [result["channel"] for result in done.json()] == ["o3"]
+    assert "mill: These channels are not assessed: cabin (it has no `gas`)." in done.err
+
+
 def test_a_stations_pages_link_to_that_stations_review(client):
     page = client.get("/stations/failed/checks").text
     assert 'href="/stations/failed/review?channel=o3">Review failed checks' in page

@@ -232,7 +232,7 @@ def compliance(
     from aqdaq.hub.network.each_station import LeftOut, chosen_stations, each_station
     from aqdaq.metrology.conformity import Requirement
     from aqdaq.reports.compliance.limit_values import load_limits
-    from aqdaq.reports.text.compliance import compliance_text
+    from aqdaq.reports.text.compliance import compliance_text, not_assessed_text
     from aqdaq.store.hub.database import read_hub_database
 
     limit_set = load_limits(limits)
@@ -249,6 +249,8 @@ def compliance(
                 note(f"Left out {outcome.station}: {outcome.reason}")
             elif as_json:
                 results += [{"station": outcome.station, **result} for result in outcome.result]
+                if uncovered := outcome.result[0]["not_assessed"]:
+                    note(f"{outcome.station}: {not_assessed_text(uncovered)}")
             else:
                 against = f"against {limit_set.name or limits}, by the rule {requirement.rule}"
                 print(compliance_text(outcome.result, f"Station {outcome.station}, {year}, {against}"), end="\n\n")
