@@ -5,6 +5,9 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
+
+from aqdaq.errors import InputError
 
 
 @contextmanager
@@ -31,6 +34,25 @@ def whole_file(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+@contextmanager
+def output_file(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file that a user has named for writing, and follow it if it is a link.
+
+    An ordinary file appears whole or not at all. A device or a pipe is written to directly, and never replaced.
+
+    Raises:
+        InputError: `path` is a folder, or lies in none.
+    """
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"{path} cannot be written. Name a file in a folder that exists.")
+    if path.exists() and not path.is_file():
+        with path.open("wb") as stream:
+            yield stream
+    else:
+        with whole_file(path.resolve()) as scratch, scratch.open("wb") as stream:
+            yield stream
 
 
 def sync(path: Path) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import csv
 import io
+import os
 import subprocess
 import zipfile
 from contextlib import ExitStack, closing
@@ -164,6 +165,29 @@ def test_one_aqs_file_holds_every_station_that_has_codes(client, network, aqdaq,
     assert aqdaq(*command, "-o", "none.csv").status == 2
     assert aqdaq(*command, "--format", "aqs", "--station", "new", "--station", "failed", "-o", "none.csv").status == 1
     assert not (tmp_path / "none.csv").exists()
+
+
+@pytest.mark.parametrize(
+    "command", ["report --month 2025-03", "export hour --from 2025-03-01 --to 2025-03-02 --format aqs"]
+)
+def test_output_goes_into_a_pipe_through_a_link_or_for_a_dash_to_the_screen(network, aqdaq, tmp_path, command):
+    def run(*output):
+        done = aqdaq("hub", *command.split(), "-c", network.path, *output)
+        assert done.status == 0, done.err
+        return done.out
+
+    expected = run()
+    assert expected
+    assert run("-o", "-") == expected
+
+    os.mkfifo(tmp_path / "pipe")
+    with os.fdopen(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK), encoding="utf-8", newline="") as pipe:
+        run("-o", "pipe")
+        assert pipe.read() == expected
+
+    (tmp_path / "link").symlink_to("target")
+    run("-o", "link")
+    assert (tmp_path / "target").read_bytes().decode() == expected
 
 
 def test_a_file_warns_of_stations_that_have_not_uploaded_since_its_end(client, network, aqdaq):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from aqdaq.cli.output import note
+from aqdaq.cli.output import note, output_stream
 from aqdaq.clock import Clock
 from aqdaq.errors import InputError
 
@@ -44,17 +44,14 @@ def export_station(
     selection: "ExportSelection", file_format: Format, output: Path | None, *, with_uncertainty: bool
 ) -> None:
     """Write a selection up to the present to `output`, or to standard output, and print its notes."""
-    from aqdaq.exchange.export_file import write_file, write_stream
+    from aqdaq.exchange.export_file import write_stream
 
     selection = selection.up_to_present(Clock().now())
     if with_uncertainty:
         from aqdaq.reports.calculation.hourly_uncertainty import with_hourly_uncertainty
 
         selection = with_hourly_uncertainty(selection, Clock().now())
-    if output is None or output == Path("-"):
-        write_stream(selection, file_format, sys.stdout.buffer)
-        sys.stdout.flush()
-    else:
-        write_file(selection, file_format, output)
+    with output_stream(output) as stream:
+        write_stream(selection, file_format, stream)
     for text in selection.notes:
         note(text)

@@ -1,20 +1,17 @@
 """The `hub` commands that work on all stations at once: review, sign-off, files, compliance and planning."""
 
-import sys
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import IO, Annotated, Literal
+from typing import Annotated, Literal
 
 import typer
 
-from aqdaq.atomic_files import whole_file
 from aqdaq.cli.decision_options import GuardOption, ProbabilityOption, RuleOption
 from aqdaq.cli.export_options import DataArgument, ExportFormatOption, UncertaintyOption, export_format, export_station
 from aqdaq.cli.hub_options import HubOption, load_hub
-from aqdaq.cli.output import note, print_json, print_table
+from aqdaq.cli.output import note, output_stream, print_json, print_table
 from aqdaq.cli.report_options import (
     ChannelsOption,
     LimitsOption,
@@ -46,19 +43,6 @@ OneMonthOption = Annotated[
 def _one_month(text: str | None, now: int) -> Month:
     with errors_of("--month"):
         return Month.parse(text) if text else Month.of(now, 0).plus(-1)
-
-
-@contextmanager
-def _output_stream(output: Path | None) -> Iterator[IO[bytes]]:
-    """Yield standard output, or a file that appears whole or not at all."""
-    if output is None or output == Path("-"):
-        yield sys.stdout.buffer
-        sys.stdout.flush()
-        return
-    if not output.parent.is_dir() or (output.exists() and not output.is_file()):
-        raise InputError(f"{output} cannot be written. Name an ordinary file in a folder that exists.")
-    with whole_file(output.resolve()) as scratch, scratch.open("wb") as stream:
-        yield stream
 
 
 def _note_lines(text: str) -> None:
@@ -156,7 +140,7 @@ def pdfs(
     chosen_month = _one_month(month, now)
     refuse_own_files(output, "hub", hub.path, hub.database())
     archive = Archive(chosen_month, "pdf")
-    with read_hub_database(hub.database()) as connection, _output_stream(output) as stream:
+    with read_hub_database(hub.database()) as connection, output_stream(output) as stream:
         names = chosen_stations(connection, stations or (), chosen_month)
         for outcome in each_station(connection, names, partial(station_pdf, month=chosen_month, now=now)):
             stream.write(archive.add(outcome))
@@ -206,7 +190,7 @@ def export(
             return
         if unit or with_uncertainty:
             raise InputError("--unit and --uncertainty are for one station's table. Name one with --station.")
-        with _output_stream(output) as stream:
+        with output_stream(output) as stream:
             now = Clock().now()
             contents = write_network_export(connection, names, data, channels or (), period, file_format, now, stream)
             _note_lines(contents.text())

@@ -2,21 +2,44 @@
 
 import json
 import sys
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
 
+from aqdaq.atomic_files import output_file
 from aqdaq.sanitize import one_line, printable
 from aqdaq.text_layout import table
 
 if TYPE_CHECKING:
     from aqdaq.processing.edits.base import Outcome
 
-__all__ = ["note", "print_effect", "print_json", "print_outcome", "print_table", "printable", "short_time"]
+__all__ = [
+    "note",
+    "output_stream",
+    "print_effect",
+    "print_json",
+    "print_outcome",
+    "print_table",
+    "printable",
+    "short_time",
+]
 
 
 def note(text: str) -> None:
     """Print a line to stderr, with any control characters spelt out."""
     print(printable(text), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def output_stream(output: Path | None) -> Iterator[IO[bytes]]:
+    """Open what `-o` names, as `output_file` does. With none, or with "-", that is standard output."""
+    if output is None or output == Path("-"):
+        yield sys.stdout.buffer
+        sys.stdout.flush()
+    else:
+        with output_file(output) as stream:
+            yield stream
 
 
 def short_time(time: str | None) -> str:

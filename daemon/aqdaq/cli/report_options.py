@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from aqdaq.atomic_files import whole_file
+from aqdaq.cli.output import output_stream
 from aqdaq.cli.station_options import errors_of
 from aqdaq.errors import InputError, UnknownNameError
 from aqdaq.timebase import Month, months_of
@@ -68,9 +68,6 @@ def refuse_own_files(output: Path | None, owner: str, *files: Path | str) -> Non
 
 
 def deliver(report: bytes, output: Path | None) -> None:
-    """Write a report to the file `output`, whole or not at all. With no file, write it to standard output."""
-    if output is None:
-        sys.stdout.buffer.write(report)
-    else:
-        with whole_file(output) as scratch:
-            scratch.write_bytes(report)
+    """Write a report to the `output_stream`."""
+    with output_stream(output) as stream:
+        stream.write(report)

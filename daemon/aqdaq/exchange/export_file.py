@@ -1,11 +1,10 @@
 """A selection as a file in one of the formats."""
 
-import stat
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import IO
 
-from aqdaq.atomic_files import whole_file
+from aqdaq.atomic_files import output_file
 from aqdaq.config.exports import Format, require_format_holds
 from aqdaq.errors import InputError
 from aqdaq.exchange.exporting.selection import ExportSelection
@@ -42,11 +41,5 @@ def write_stream(selection: ExportSelection, file_format: Format, stream: IO[byt
 
 def write_file(selection: ExportSelection, file_format: Format, path: Path) -> None:
     """Write a selection to a file, which appears whole or not at all. A device or a pipe is written to directly."""
-    if path.is_dir() or not path.parent.is_dir():
-        raise InputError(f"{path} cannot be written. Name a file in a folder that exists.")
-    if path.exists() and not stat.S_ISREG(path.stat().st_mode):
-        with path.open("wb") as stream:
-            write_stream(selection, file_format, stream)
-        return
-    with whole_file(path.resolve()) as scratch, scratch.open("wb") as stream:
+    with output_file(path) as stream:
         write_stream(selection, file_format, stream)

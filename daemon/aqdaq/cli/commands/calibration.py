@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from aqdaq.atomic_files import whole_file
 from aqdaq.cli.calc.answer import show
 from aqdaq.cli.output import note
+from aqdaq.cli.report_options import deliver, refuse_own_files
 from aqdaq.cli.station_access import reading
 from aqdaq.cli.station_options import ConfigOption, JsonOption, time_option
 from aqdaq.config import load_station
@@ -33,7 +33,9 @@ def calibration(
     from aqdaq.cli.calc.bench_tests import run_calibration
     from aqdaq.exchange.tables.options import TableOptions
 
-    with reading(load_station(config)) as reader:
+    station = load_station(config)
+    refuse_own_files(output, "station", station.path, station.database())
+    with reading(station) as reader:
         until = time_option("--time", time, reader.utc_offset)
         checks = reader.checks(channel, end=LATEST if until is None else until + MINUTE)
     multipoint_checks = [
@@ -48,8 +50,10 @@ def calibration(
     latest = multipoint_checks[-1]
     note(f"The multipoint check of {format_time(latest.time, reader.utc_offset)}.")
     rows = [f"{level.reference!r},{response!r}\n" for level in latest.levels for response in level.responses]
+    table = "".join(["reference,response\n", *rows]).encode()
+    if output:
+        deliver(table, output)
     with TemporaryDirectory() as folder:
-        path = output or Path(folder, f"{channel}.csv")
-        with whole_file(path) as scratch:
-            scratch.write_text("".join(["reference,response\n", *rows]))
+        path = Path(folder, f"{channel}.csv")
+        path.write_bytes(table)
         show(run_calibration(path, TableOptions(), through_origin=False, exclude=[], span=None), as_json)
