@@ -357,6 +357,15 @@ def test_on_a_phone_every_page_fits_its_targets_are_big_and_others_text_stays_te
     instrument.warnings = ()
 
 
+def test_the_account_stays_beside_the_stations_name_at_every_width(visit):
+    with visit("/channels") as page:
+        page.locator(".brand span").evaluate("name => name.textContent = 'manchester-piccadilly-roadside'")
+        for width in (375, 800, 1060, 1180, 1280, 1920):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert middle_y(page.locator(".account")) == pytest.approx(middle_y(page.locator(".brand")), abs=1), width
+            assert page.evaluate("document.documentElement.scrollWidth") == width
+
+
 def test_an_alarm_is_acknowledged_and_a_note_is_written(visit, console):
     failed = make_check(parse_time("2025-03-05T12:00Z"), "so2", 0, 100, Gas(0), Gas(400), Tolerance(4, 0.05))
     console.simulate(lambda _: console.daemon.spool.add(failed))
