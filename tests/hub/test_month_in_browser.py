@@ -67,6 +67,8 @@ def test_a_month_of_three_stations_is_reviewed_and_signed_off_at_the_hub(tmp_pat
         expect(page.locator("#questions li")).to_have_count(1)
         page.get_by_role("link", name="mill · o3").click()
         press("Void the failed checks")
+        page.get_by_label("Reason").fill("the span cylinder was empty")
+        page.locator("#settle").get_by_role("button", name="See what changes").click()
         press("Save the decision")
         expect(page.locator("#questions")).to_contain_text("Nothing is left to decide", timeout=60_000)
 

@@ -61,18 +61,25 @@ def test_a_month_is_reviewed_signed_and_reopened_on_a_phone(console):
         def tap(name):
             page.get_by_role("button", name=name).tap()
 
+        def preview(reason):
+            page.get_by_label("Reason").fill(reason)
+            page.locator("#settle").get_by_role("button", name="See what changes").tap()
+
         page.goto("/review")
         log_in(page, "max", PASSWORD)
         page.goto("/review/month?month=2025-03")
         expect(page.locator("#sign-off")).to_have_count(0)
         tap("Void the failed checks")
+        # The record must say why, and the button's label only says what.
+        expect(page.get_by_label("Reason")).to_be_empty()
+        preview("the span cylinder was empty")
         expect(page.locator("#settle .effect")).to_contain_text("This changes 48 hours of o3.")
         tap("Save the decision")
         expect(page.locator("#questions li")).to_have_count(1)
 
         tap("The analyzer was recalibrated")
         page.get_by_label("When was it recalibrated?").fill("2025-03-20T09:00")
-        page.locator("#settle").get_by_role("button", name="See what changes").tap()
+        preview("the service sheet says so")
         tap("Save the decision")
         expect(page.locator("#questions")).to_contain_text("Nothing is left to decide")
 

@@ -184,6 +184,8 @@ def review_and_sign_off(phone):
     page.go_back()
 
     phone.press("Void the failed checks")
+    phone.fill({"Reason": "the valve was shut"})
+    page.locator("#settle").get_by_role("button", name="See what changes").tap()
     expect(page.locator("#settle")).to_contain_text("Nothing is saved yet")
     phone.look("settle")
     phone.press("Save the decision", then="Nothing is left to decide")

@@ -1,4 +1,4 @@
-// The month's review: a tap on an action opens the dialog with that decision filled in, and shows what it would change.
+// The month's review: a tap on an action opens the dialog with that decision filled in, and asks for the reason.
 
 const dialog = document.getElementById("settle");
 
@@ -9,18 +9,13 @@ document.addEventListener("click", ({ target }) => {
   const decision = JSON.parse(button.dataset.settles);
   form.reset();
   for (const [name, value] of Object.entries(decision)) form.querySelector(`[name=${name}]`).value = value;
-  form.elements.reason.value = button.textContent;
   document.getElementById("settle-title").textContent = button.textContent;
   document.getElementById("settle-text").textContent = button.dataset.text;
   document.getElementById("null-code").hidden = decision.action !== "invalid";
 
-  // Only the person knows when the analyzer was recalibrated, so that dialog waits for the time.
+  // Only the person knows when the analyzer was recalibrated.
   const needsTime = decision.action === "adjusted";
   document.getElementById("settle-at").hidden = !needsTime;
   Object.assign(form.elements.at, { required: needsTime, min: decision.from.slice(0, 16), max: button.dataset.until });
   dialog.showModal();
-  if (needsTime) return;
-  // On the button, so that a phone's keyboard does not cover the result.
-  form.querySelector("button").focus();
-  form.requestSubmit();
 });
