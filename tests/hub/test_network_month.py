@@ -145,6 +145,11 @@ def test_only_clean_months_are_signed_off_and_each_once(client, network, aqdaq):
     assert "request 1 already asks" in again["skipped"][0]["reason"]
 
 
+def test_an_empty_month_is_refused_and_not_taken_for_last_month(network, aqdaq):
+    done = aqdaq("hub", "sign-off", "-c", network.path, "--level", "verified", "--month", "", "--dry-run")
+    assert (done.status, "--month" in done.err) == (2, True)
+
+
 def test_one_aqs_file_holds_every_station_that_has_codes(client, network, aqdaq, tmp_path):
     files = archive(client, "format=aqs")
     lines = files["network-2025-03-aqs.txt"].decode().splitlines()

@@ -15,10 +15,12 @@ from aqdaq.cli.output import note, output_stream, print_json, print_table
 from aqdaq.cli.report_options import (
     ChannelsOption,
     LimitsOption,
+    OneMonthOption,
     OutputOption,
     OzoneSeasonOption,
     UnitOption,
     YearOption,
+    chosen_month,
     refuse_own_files,
 )
 from aqdaq.cli.station_access import user_name
@@ -35,14 +37,6 @@ app = typer.Typer()
 StationsOption = Annotated[
     list[str] | None, typer.Option("--station", metavar="ID", help="Only this station. May be repeated.")
 ]
-OneMonthOption = Annotated[
-    str | None, typer.Option("--month", metavar="MONTH", help="Such as 2026-01. Default: last month.")
-]
-
-
-def _one_month(text: str | None, now: int) -> Month:
-    with errors_of("--month"):
-        return Month.parse(text) if text else Month.of(now, 0).plus(-1)
 
 
 def _note_lines(text: str) -> None:
@@ -101,7 +95,7 @@ def sign_off(
 
     hub = load_hub(config)
     now = Clock().now()
-    chosen_month = _one_month(month, now)
+    chosen = chosen_month(month, now)
     try:
         wanted = NetworkSignOff(level=level, reason=reason, stations=stations or None)
     except ValidationError as error:
@@ -111,7 +105,7 @@ def sign_off(
     user = User(user_name(), "manager")
     min_capture = hub.file.alarms.capture
     with closing(HubDatabase(hub.database())) as database:
-        result = sign_off_clean_months(database, chosen_month, wanted, user, now, min_capture, dry_run=dry_run)
+        result = sign_off_clean_months(database, chosen, wanted, user, now, min_capture, dry_run=dry_run)
     if as_json:
         print_json(asdict(result))
         return
@@ -120,7 +114,7 @@ def sign_off(
     for skipped in result.skipped:
         print(one_line(f"Skipped {skipped.station}: {skipped.reason}"))
     verb = "would be asked" if dry_run else "asked"
-    note(f"{month_name(chosen_month)}: {counted(len(result.asked), 'station')} {verb}, {len(result.skipped)} skipped.")
+    note(f"{month_name(chosen)}: {counted(len(result.asked), 'station')} {verb}, {len(result.skipped)} skipped.")
 
 
 @app.command()
@@ -137,17 +131,17 @@ def pdfs(
 
     hub = load_hub(config)
     now = Clock().now()
-    chosen_month = _one_month(month, now)
+    chosen = chosen_month(month, now)
     refuse_own_files(output, "hub", hub.path, hub.database())
-    archive = Archive(chosen_month, "pdf")
+    archive = Archive(chosen, "pdf")
     with read_hub_database(hub.database()) as connection, output_stream(output) as stream:
-        names = chosen_stations(connection, stations or (), chosen_month)
-        for outcome in each_station(connection, names, partial(station_pdf, month=chosen_month, now=now)):
+        names = chosen_stations(connection, stations or (), chosen)
+        for outcome in each_station(connection, names, partial(station_pdf, month=chosen, now=now)):
             stream.write(archive.add(outcome))
         stream.write(archive.finish())
         _note_lines(archive.contents.text())
         if not archive.contents.included:
-            raise AqdaqError(f"no station has a report of {month_name(chosen_month)}, so no file is written.")
+            raise AqdaqError(f"no station has a report of {month_name(chosen)}, so no file is written.")
 
 
 @app.command()

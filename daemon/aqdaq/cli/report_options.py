@@ -17,6 +17,9 @@ MonthOption = Annotated[
     str | None,
     typer.Option("--month", metavar="MONTH", help="Such as 2026-01, or 2026-01..2026-12. Default: last month."),
 ]
+OneMonthOption = Annotated[
+    str | None, typer.Option("--month", metavar="MONTH", help="Such as 2026-01. Default: last month.")
+]
 ChannelsOption = Annotated[
     list[str] | None, typer.Option("--channel", metavar="NAME", help="Only this channel. May be repeated.")
 ]
@@ -59,6 +62,14 @@ def chosen_months(text: str | None) -> list[Month]:
         return []
     with errors_of("--month"):
         return months_of(text)
+
+
+def chosen_month(text: str | None, now: int, utc_offset_ms: int = 0) -> Month:
+    """Return the one month that `--month` names or, if it was left out, the month before that of `now`."""
+    if text is None:
+        return Month.of(now, utc_offset_ms).plus(-1)
+    with errors_of("--month"):
+        return Month.parse(text)
 
 
 def refuse_own_files(output: Path | None, owner: str, *files: Path | str) -> None:

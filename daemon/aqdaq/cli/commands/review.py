@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from aqdaq.cli.output import print_json, print_table
-from aqdaq.cli.report_options import ChannelsOption
+from aqdaq.cli.report_options import ChannelsOption, OneMonthOption, chosen_month
 from aqdaq.cli.station_access import make_change, reading
 from aqdaq.cli.station_options import (
     ConfigOption,
@@ -15,7 +15,6 @@ from aqdaq.cli.station_options import (
     ReasonOption,
     YesOption,
     build,
-    errors_of,
     time_option,
 )
 from aqdaq.clock import Clock
@@ -29,14 +28,12 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
-OneMonthOption = Annotated[str, typer.Option("--month", metavar="MONTH", help="Such as 2026-01.")]
+RequiredMonthOption = Annotated[str, typer.Option("--month", metavar="MONTH", help="Such as 2026-01.")]
 
 
 @app.command()
 def review(
-    month: Annotated[
-        str | None, typer.Option("--month", metavar="MONTH", help="Such as 2026-01. Default: last month.")
-    ] = None,
+    month: OneMonthOption = None,
     channels: ChannelsOption = None,
     as_json: JsonOption = False,
     config: ConfigOption = None,
@@ -51,8 +48,7 @@ def review(
     station = load_station(config)
     offset = station.utc_offset
     now = Clock().now()
-    with errors_of("--month"):
-        chosen = Month.of(now, offset).plus(-1) if month is None else Month.parse(month)
+    chosen = chosen_month(month, now, offset)
     with reading(station) as reader:
         reviews = review_month(reader, chosen, now, channels)
         questions = shared_questions(reader, reviews)
@@ -72,7 +68,7 @@ def review(
 @app.command()
 def settle(
     channel: Annotated[str, typer.Argument(help="The channel that the question is about.")],
-    month: OneMonthOption,
+    month: RequiredMonthOption,
     kind: Annotated[str, typer.Option("--kind", metavar="KIND", help="Its kind, as `review` gives it.")],
     reason: ReasonOption,
     start: Annotated[
@@ -113,7 +109,7 @@ def settle(
 
 @app.command("sign-off")
 def sign_off(
-    month: OneMonthOption,
+    month: RequiredMonthOption,
     level: Annotated[Literal["verified", "ratified"], typer.Option(help="Both lock the month. Ratified is the last.")],
     reason: ReasonOption,
     channels: ChannelsOption = None,
@@ -133,7 +129,7 @@ def sign_off(
 
 @app.command()
 def reopen(
-    month: OneMonthOption,
+    month: RequiredMonthOption,
     reason: ReasonOption,
     channels: ChannelsOption = None,
     dry_run: DryRunOption = False,
