@@ -48,12 +48,15 @@ Request = TypeVar("Request")
 
 
 @contextmanager
-def errors_of(option: str) -> Iterator[None]:
-    """Put an option's name, such as "--from", before the message of any `InputError` raised inside."""
+def errors_of(*place: object) -> Iterator[None]:
+    """Put `place`, such as an option or a file and a line, before any `InputError` raised inside.
+
+    Empty parts are skipped.
+    """
     try:
         yield
     except InputError as error:
-        raise InputError(f"{option}: {error}") from None
+        raise InputError(f"{', '.join(str(part) for part in place if part)}: {error}") from None
 
 
 def time_option(option: str, text: str | None, utc_offset_ms: int) -> int | None:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from aqdaq.cli.calc.answer import Answer
-from aqdaq.cli.calc.common import about, groups, read
+from aqdaq.cli.calc.common import groups, read
+from aqdaq.cli.station_options import errors_of
 from aqdaq.errors import InputError
 from aqdaq.exchange.small_table import ColumnSpec, SmallTable
 from aqdaq.exchange.tables.options import TableOptions
@@ -49,7 +50,7 @@ def run_calibration(
     rows = [found.lines.index(line) for line in exclude]
     references = found.numbers("reference")
     responses = found.numbers("response")
-    with about(path):
+    with errors_of(path):
         result = asdict(calibrate(references, responses, through_origin=through_origin, exclude=rows, span=span))
     for level in result["levels"]:
         row = level.pop("suspect")
@@ -97,7 +98,7 @@ def run_influence(path: Path, options: TableOptions, at: float | None, b1: float
         settings = found.numbers("setting")[rows]
         references = found.numbers("reference")[rows]
         responses = found.numbers("response")[rows]
-        with about(path, name):
+        with errors_of(path, name):
             results.append({"influence": name or None} | asdict(influence(settings, references, responses, at, b1)))
     return Answer(results, _influence_lines(results))
 
@@ -122,7 +123,7 @@ def run_response_time(path: Path, options: TableOptions, switches: Sequence[floa
         path, [_SECONDS, _VALUE, ColumnSpec("reference", required=False, refuses_missing_codes=False)], options
     )
     switches = switches or _switches(found)
-    with about(path):
+    with errors_of(path):
         steps = recorded_steps(found.numbers("seconds"), found.numbers("value"), switches)
     rises_s = []
     falls_s = []
@@ -187,7 +188,7 @@ def run_warm_up(path: Path, options: TableOptions, tolerance: float | None, targ
     found = read(path, [_SECONDS, _VALUE, ColumnSpec("characteristic", "text", required=False), *limits], options)
     results: list[dict[str, Any]] = []
     for name, rows in groups(found, "characteristic").items():
-        with about(path, name):
+        with errors_of(path, name):
             within = _stated(found.numbers("tolerance")[rows], "tolerance", tolerance)
             if within is None:
                 raise InputError("ISO 9169 6.3 needs a tolerance. Give --tolerance, or a column of that name.")

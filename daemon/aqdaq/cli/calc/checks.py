@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aqdaq.cli.calc.answer import Answer
-from aqdaq.cli.calc.common import about, groups, in_time_order, read_timed
+from aqdaq.cli.calc.common import groups, in_time_order, read_timed
 from aqdaq.cli.output import note
+from aqdaq.cli.station_options import errors_of
 from aqdaq.errors import InputError
 from aqdaq.exchange.importing.check_status import STATUS_COLUMNS, is_abandoned, role_of
 from aqdaq.exchange.small_table import ColumnSpec, SmallTable
@@ -91,7 +92,7 @@ def _check(found: SmallTable, row: int, zero_gas: Gas, span_gas: Gas) -> CheckPo
     for name, gas in (("zero_reference", zero_gas), ("span_reference", span_gas)):
         if np.isnan(gas.value):
             raise found.error(row, name, "the cell is empty. Enter the gas's value.")
-    with about(found.path, f"line {found.lines[row]}"):
+    with errors_of(found.path, f"line {found.lines[row]}"):
         zero = require.finite("zero", float(found.numbers("zero")[row]))
         span = require.finite("span", float(found.numbers("span")[row]))
         check = CheckPoint(int(found.times("time")[row]), zero, span, zero_gas, span_gas)
@@ -111,7 +112,7 @@ def run_drift(
         at: The concentration at which to state the drift. Default: the span gas.
         repeatability: The standard deviation with which the scatter is compared.
     """
-    with about("--adjusted"):
+    with errors_of("--adjusted"):
         adjustments = [parse_time(text, offset) for text in adjusted]
     results = []
     lines = []
@@ -138,7 +139,7 @@ def run_unattended(
     zero_tolerance = require.positive("--zero-limit", zero_limit)
     slope_tolerance = require.positive("--span-limit", span_limit) / 100
     tolerance = Tolerance(zero_tolerance, slope_tolerance)
-    with about("--service"):
+    with errors_of("--service"):
         service_times = [parse_time(text, offset) for text in services]
     results = []
     lines = []

@@ -2,14 +2,12 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from aqdaq.cli.output import note
-from aqdaq.errors import InputError
 from aqdaq.exchange.small_table import ColumnSpec, SmallTable, read_columns
 from aqdaq.exchange.tables.options import TableOptions
 from aqdaq.timebase import parse_offset
@@ -69,12 +67,3 @@ def in_time_order(table: SmallTable, rows: NDArray[np.int64]) -> NDArray[np.int6
         first, second = rows[repeats[0] : repeats[0] + 2].tolist()
         raise table.error(second, "time", f"line {table.lines[first]} has the same time. Remove one of the two.")
     return rows
-
-
-@contextmanager
-def about(*place: object) -> Iterator[None]:
-    """Put `place`, such as a file and a line, before any `InputError` raised inside. Empty parts are skipped."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{', '.join(str(part) for part in place if part)}: {error}") from None

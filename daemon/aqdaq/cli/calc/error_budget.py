@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from aqdaq.cli.calc.answer import Answer
-from aqdaq.cli.calc.common import about
+from aqdaq.cli.station_options import errors_of
 from aqdaq.config.base import Number, Section, read_settings
 from aqdaq.errors import InputError
 from aqdaq.formatting import number
@@ -122,7 +122,7 @@ def run(path: Path) -> Answer:
             terms[term] = {name: part.value() for name, part in parts.items()}
         else:
             omitted.append(term)
-    with about(path):
+    with errors_of(path):
         budget = error_budget([scatter(observations, method.n) for observations in series], terms)
     result = asdict(budget) | {"parts": terms, "omitted": omitted}
     return Answer(result, _lines(budget, terms, omitted), passed=budget.acceptable)

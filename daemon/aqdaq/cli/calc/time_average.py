@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from aqdaq.cli.calc.answer import Answer
 from aqdaq.cli.calc.budget_file import read_budget
-from aqdaq.cli.calc.common import about, groups, in_time_order, read_timed
+from aqdaq.cli.calc.common import groups, in_time_order, read_timed
 from aqdaq.cli.output import note
-from aqdaq.cli.station_options import time_option
+from aqdaq.cli.station_options import errors_of, time_option
 from aqdaq.errors import InputError, UnknownNameError
 from aqdaq.exchange.import_options import ImportOptions
 from aqdaq.exchange.importing.one_series import OneSeries, read_one_series
@@ -62,7 +62,7 @@ def run(path: Path, budget: Path | None, confidence: float, request: AverageRequ
     results = []
     lines = []
     for series in _periods(path, found, request):
-        with about(budget):
+        with errors_of(budget):
             terms = stated_budget(series, parts)
         iso11222 = expand(terms, coverage_term(series), confidence)
         correlated = expand(terms, shifted_gaps(series), confidence)
@@ -128,7 +128,7 @@ def _periods(path: Path, found: OneSeries, request: AverageRequest) -> Iterator[
         values = np.full(len(range(begin, last, step_ms)), np.nan)
         inside = slice(*np.searchsorted(times, [first, last]))
         values[(times[inside] - begin) // step_ms] = found.values[inside]
-        with about(path):
+        with errors_of(path):
             series = Series(values, begin, step_ms)
         yield series
 

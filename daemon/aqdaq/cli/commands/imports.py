@@ -1,7 +1,5 @@
 """`aqdaq import`, `import-checks`, `imports` and `withdraw-import`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -27,7 +25,6 @@ from aqdaq.timebase import HOUR, SECOND, floor_to, format_time, parse_duration
 
 if TYPE_CHECKING:
     from aqdaq.config.station import Station
-    from aqdaq.processing.edits.imports import ImportedCheck
     from aqdaq.processing.equipment.cylinders import Cylinders
     from aqdaq.store.records import FileImport
 
@@ -169,7 +166,7 @@ def import_checks(
     cylinders = _stored_cylinders(station)
     checks = []
     for row in rows:
-        with _at_line(file, row):
+        with errors_of(file, f"line {row.line}"):
             checks.append(row.as_check(station.settings[row.channel], cylinders))
     print_checks(checks, station.utc_offset)
     print(printable("\n".join(notes)))
@@ -191,14 +188,6 @@ def _stored_cylinders(station: "Station") -> "Cylinders | None":
         return None
     with read_station_data(station) as reader:
         return read_cylinders(reader)
-
-
-@contextmanager
-def _at_line(file: Path, row: "ImportedCheck") -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{file}, line {row.line}: {error}") from None
 
 
 @app.command()
