@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from aqdaq.cli.output import note, print_effect, print_outcome
 from aqdaq.clock import Clock
-from aqdaq.errors import AqdaqError
+from aqdaq.errors import AqdaqError, BusyError
 from aqdaq.sanitize import one_line
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from aqdaq.processing.edits.base import Edit, Outcome
     from aqdaq.store.db.reader import StationReader
     from aqdaq.store.open import Store
+    from aqdaq.store.state_file import StateFile
 
 Result = TypeVar("Result")
 
@@ -197,6 +198,23 @@ def _in_own_store(station: "Station", work: Callable[["Store"], Result]) -> Resu
     with closing(open_store(station, Clock().now(), user_name())) as store:
         ingest_files(store, spooled, Clock().now())
         return work(store)
+
+
+@contextmanager
+def stopped_daemons_state(station: "Station") -> Iterator["StateFile"]:
+    """Open `state.json` in the daemon's place, and keep a daemon from starting until the block ends.
+
+    Raises:
+        BusyError: A daemon has started meanwhile.
+    """
+    from aqdaq.store.locks import FileLock, claim_state_dir
+    from aqdaq.store.state_file import StateFile
+
+    with FileLock(station.state.daemon_lock) as lock:
+        if not lock.try_acquire():
+            raise BusyError("the daemon is just starting. Try again in a moment.")
+        claim_state_dir(station)
+        yield StateFile(station.state.state_file)
 
 
 def _left_in_spool(station: "Station") -> list[Path]:

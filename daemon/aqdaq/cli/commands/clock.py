@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from aqdaq.cli.output import print_outcome
-from aqdaq.cli.station_access import user_name, write
+from aqdaq.cli.station_access import stopped_daemons_state, user_name, write
 from aqdaq.cli.station_options import ConfigOption
 from aqdaq.clock import Clock
 from aqdaq.config import load_station
-from aqdaq.errors import BusyError
 
 if TYPE_CHECKING:
     from aqdaq.config.station import Station
@@ -60,14 +59,8 @@ def _accept_without_daemon(station: "Station", store: "Store", reason: str, *, d
     from aqdaq.processing.edits.base import apply_edit
     from aqdaq.processing.edits.clock_ranges import AcceptClock
     from aqdaq.reports.publish import set_aside_early_reports
-    from aqdaq.store.locks import FileLock, claim_state_dir
-    from aqdaq.store.state_file import StateFile
 
-    with FileLock(station.state.daemon_lock) as lock:
-        if not lock.try_acquire():
-            raise BusyError("the daemon is just starting. Try again in a moment.")
-        claim_state_dir(station)
-        state_file = StateFile(station.state.state_file)
+    with stopped_daemons_state(station) as state_file:
         history = ClockHistory(state_file)
         now = Clock().now()
         who = user_name()

@@ -7,11 +7,11 @@ from urllib.parse import quote
 import typer
 
 from aqdaq.cli.output import note
-from aqdaq.cli.station_access import user_name, write
+from aqdaq.cli.station_access import stopped_daemons_state, user_name, write
 from aqdaq.cli.station_options import ConfigOption, InstrumentArgument
 from aqdaq.clock import Clock
 from aqdaq.config import load_station
-from aqdaq.errors import AqdaqError, BusyError, UnknownNameError
+from aqdaq.errors import AqdaqError, UnknownNameError
 
 if TYPE_CHECKING:
     from aqdaq.store.open import Store
@@ -40,8 +40,6 @@ def maintenance(
     from aqdaq.acquisition.polling.mode_log import ModeLog, set_maintenance
     from aqdaq.cli.client import call
     from aqdaq.processing.edits.base import check_reason
-    from aqdaq.store.locks import FileLock, claim_state_dir
-    from aqdaq.store.state_file import StateFile
 
     station = load_station(config)
     is_on = switch == OnOff.ON
@@ -54,11 +52,7 @@ def maintenance(
         call(station.state, "PUT", f"instruments/{quote(instrument)}/maintenance", {"on": is_on, "reason": reason})
 
     def directly(store: "Store") -> None:
-        with FileLock(station.state.daemon_lock) as lock:
-            if not lock.try_acquire():
-                raise BusyError("the daemon is just starting. Try again in a moment.")
-            claim_state_dir(station)
-            state_file = StateFile(station.state.state_file)
+        with stopped_daemons_state(station) as state_file:
             if log_entry := set_maintenance(ModeLog(state_file), instrument, is_on, reason, Clock().now()):
                 state_file.save()
                 try:
