@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from aqdaq.cli.output import note, print_effect, print_table, printable
+from aqdaq.cli.output import DRY_RUN, note, print_effect, print_table, printable
 from aqdaq.timebase import format_duration, format_time
 
 if TYPE_CHECKING:
@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from aqdaq.processing.edits.base import Outcome
     from aqdaq.store.records import Check
 
-DRY_RUN = "Nothing was stored: this was a dry run."
 
 _QUIET_START_S = 2
 

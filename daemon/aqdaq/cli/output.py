@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from aqdaq.processing.edits.base import Outcome
 
 __all__ = [
+    "DRY_RUN",
     "note",
     "output_stream",
     "print_effect",
@@ -24,6 +25,8 @@ __all__ = [
     "printable",
     "short_time",
 ]
+
+DRY_RUN = "Nothing was stored: this was a dry run."
 
 
 def note(text: str) -> None:
@@ -81,7 +84,7 @@ def print_outcome(outcome: "Outcome", *, dry_run: bool) -> None:
         print(one_line(line))
     if dry_run:
         # No revision is named: every transaction takes one, as do opening the store and storing readings.
-        summary = "Nothing was stored: this was a dry run."
+        summary = DRY_RUN
         unchanged = "No hour would change."
     else:
         summary = f"Stored as revision {outcome.revision}."

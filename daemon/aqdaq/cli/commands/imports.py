@@ -7,16 +7,15 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from aqdaq.cli.import_output import (
-    DRY_RUN,
     ImportProgress,
     print_checks,
     print_not_new,
     print_stored,
     print_summary,
 )
-from aqdaq.cli.output import note, print_json, print_table, printable
+from aqdaq.cli.output import DRY_RUN, note, print_json, print_table, printable
 from aqdaq.cli.station_access import make_change, reading, submit_confirmed
-from aqdaq.cli.station_options import ConfigOption, JsonOption, ReasonOption, YesOption, build, errors_of
+from aqdaq.cli.station_options import ConfigOption, DryRunOption, JsonOption, ReasonOption, YesOption, build, errors_of
 from aqdaq.cli.table_options import ImportOptions, with_check_options, with_reading_options
 from aqdaq.clock import Clock
 from aqdaq.config import load_station
@@ -37,14 +36,14 @@ MapOption = Annotated[
         "--map", metavar="NAME=CHANNEL", help="Import this column or substance into this channel. May be repeated."
     ),
 ]
-UnitOption = Annotated[
+FileUnitOption = Annotated[
     list[str] | None,
     typer.Option(metavar="[CHANNEL=]UNIT", help="The unit of the file's values. Default: the channel's."),
 ]
-OptionalReasonOption = Annotated[
+ImportReasonOption = Annotated[
     str | None, typer.Option("--reason", metavar="TEXT", help="Why you import this. It goes into the audit trail.")
 ]
-DryRunOption = Annotated[
+ImportDryRunOption = Annotated[
     bool, typer.Option("--dry-run", help="Show how the file is understood and what it would change. Store nothing.")
 ]
 
@@ -54,7 +53,7 @@ DryRunOption = Annotated[
 def import_readings(
     file: FileArgument,
     pairs: MapOption = None,
-    unit: UnitOption = None,
+    unit: FileUnitOption = None,
     stamp: Annotated[
         Literal["start", "end"] | None,
         typer.Option(help="Whether a time is the start or end of its interval. Default: start."),
@@ -65,8 +64,8 @@ def import_readings(
     corrected: Annotated[
         bool, typer.Option("--corrected", help="The values are already corrected: do not correct them by checks.")
     ] = False,
-    reason: OptionalReasonOption = None,
-    dry_run: DryRunOption = False,
+    reason: ImportReasonOption = None,
+    dry_run: ImportDryRunOption = False,
     yes: YesOption = False,
     config: ConfigOption = None,
     *,
@@ -131,15 +130,15 @@ def _has_no_database(station: "Station") -> bool:
 def import_checks(
     file: FileArgument,
     pairs: MapOption = None,
-    unit: UnitOption = None,
+    unit: FileUnitOption = None,
     columns: Annotated[
         list[str] | None,
         typer.Option(
             "--column", metavar="NAME=COLUMN", help="Read the file's COLUMN as NAME, such as span_reference=Cylinder."
         ),
     ] = None,
-    reason: OptionalReasonOption = None,
-    dry_run: DryRunOption = False,
+    reason: ImportReasonOption = None,
+    dry_run: ImportDryRunOption = False,
     yes: YesOption = False,
     config: ConfigOption = None,
     *,
@@ -228,7 +227,7 @@ def _describe_import(record: "FileImport", utc_offset_ms: int) -> dict[str, Any]
 def withdraw_import(
     number: Annotated[int, typer.Argument(metavar="NUMBER", help="The import's number, from `aqdaq imports`.")],
     reason: ReasonOption,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show what would change, and store nothing.")] = False,
+    dry_run: DryRunOption = False,
     yes: YesOption = False,
     config: ConfigOption = None,
 ) -> None:
