@@ -15,7 +15,7 @@ from aqdaq.store.records import AnnotationKind, CheckRole
 from aqdaq.timebase import DAY
 from aqdaq.web.api.editor import EditorDep, Effect
 from aqdaq.web.common.routing import Router
-from aqdaq.web.common.time_range import TimeText, parse_time_field
+from aqdaq.web.common.time_range import TimeText, parse_optional_time, parse_time_field
 from aqdaq.web.views.instruments import instrument_of
 
 MAX_ANNOTATION_MS = 366 * DAY
@@ -74,7 +74,7 @@ async def annotate(name: str, request: AnnotationRequest, editor: EditorDep) -> 
     """Annotate a range of at most 366 days. A dry run changes nothing, and gives each month's mean before and after."""
     station = editor.station
     start = parse_time_field("from", request.start, station.utc_offset)
-    end = _optional_time("to", request.end, station)
+    end = parse_optional_time("to", request.end, station.utc_offset)
     if end is None and request.kind in ("invalid", "valid"):
         raise InputError(f"to: is missing. Say until when the data are {request.kind}.")
     if end is not None and end - start > MAX_ANNOTATION_MS:
@@ -115,9 +115,9 @@ async def amend_check(name: str, request: AmendmentRequest, editor: EditorDep) -
     edit = AmendCheck(
         subject=subject,
         channels=channels,
-        time=_optional_time("time", request.time, station),
-        start=_optional_time("from", request.start, station),
-        end=_optional_time("to", request.end, station),
+        time=parse_optional_time("time", request.time, station.utc_offset),
+        start=parse_optional_time("from", request.start, station.utc_offset),
+        end=parse_optional_time("to", request.end, station.utc_offset),
         **request.model_dump(exclude={"time", "start", "end", "whole_instrument"}),
     )
     return await editor.apply(edit)
@@ -135,7 +135,3 @@ def _amendment_target(station: Station, name: str, whole_instrument: bool) -> tu
             if name == derived or (whole_instrument and name in sources):
                 return derived, sources
     return instrument or name, [name]
-
-
-def _optional_time(key: str, text: str | None, station: Station) -> int | None:
-    return None if text is None else parse_time_field(key, text, station.utc_offset)

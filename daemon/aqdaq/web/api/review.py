@@ -16,7 +16,7 @@ from aqdaq.timebase import Month
 from aqdaq.web.api.editor import EditorDep, Effect
 from aqdaq.web.common.routing import Router
 from aqdaq.web.common.station_data import StationDataDep
-from aqdaq.web.common.time_range import TimeText, parse_time_field
+from aqdaq.web.common.time_range import TimeText, parse_optional_time
 from aqdaq.web.views.month_review import read_month_review
 
 #: It only reads, so a hub serves it too.
@@ -68,8 +68,8 @@ async def settle(month: str, request: SettlementRequest, editor: EditorDep) -> E
     offset = editor.station.utc_offset
     edit = Settle(
         month=str(Month.parse(month)),
-        start=None if request.start is None else parse_time_field("from", request.start, offset),
-        at=None if request.at is None else parse_time_field("at", request.at, offset),
+        start=parse_optional_time("from", request.start, offset),
+        at=parse_optional_time("at", request.at, offset),
         **request.model_dump(exclude={"start", "at"}),
     )
     return await editor.apply(edit)

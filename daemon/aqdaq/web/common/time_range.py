@@ -66,6 +66,11 @@ def parse_time_field(field: str, text: str, utc_offset_ms: int) -> int:
         raise InputError(f"{field}: {error}{hint}") from None
 
 
+def parse_optional_time(field: str, text: str | None, utc_offset_ms: int) -> int | None:
+    """Do as `parse_time_field`, but return None for a field that was left out."""
+    return None if text is None else parse_time_field(field, text, utc_offset_ms)
+
+
 async def _requested_range(
     start: Annotated[str | None, Query(alias="from", max_length=40)] = None,
     end: Annotated[str | None, Query(alias="to", max_length=40)] = None,

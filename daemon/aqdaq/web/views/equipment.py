@@ -16,6 +16,7 @@ from aqdaq.processing.linked_channels import group_members
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.equipment_records import ConverterMeasured
 from aqdaq.timebase import LATEST, format_time
+from aqdaq.web.views.months import current_channels
 
 
 @dataclass(frozen=True)
@@ -96,8 +97,7 @@ def equipment_in_place(reader: StationReader, now: int) -> list[InstrumentEquipm
 
 
 def _channels_by_instrument(reader: StationReader) -> dict[str, list[str]]:
-    in_file = [name for name in reader.names() if reader.find(name).position is not None]
-    measured = [name for name in in_file if not reader.settings(name).derive]
+    measured = [name for name in current_channels(reader) if not reader.settings(name).derive]
     channels: dict[str, list[str]] = {}
     for name in measured:
         instrument = reader.settings(name).instrument
