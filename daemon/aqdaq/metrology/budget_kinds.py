@@ -1,7 +1,7 @@
 """The kinds of term in a reference method's uncertainty budget, after EN 14211:2012, Annex F."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 
 #: One figure for the whole method, such as a network publishes. It stands for every other kind.
 WHOLE_METHOD = "whole-method"
@@ -85,14 +85,6 @@ def missing_kinds(
     lacking_on_no = set(_lacking(missing, of_no)) - _NOX_ALONE
     lacking_on_nox = set(_lacking(missing, of_nox))
     return [kind for kind in missing if kind in lacking_on_nox | lacking_on_no]
-
-
-def kinds_in_words(kinds: Iterable[str]) -> str:
-    """Join the kinds' plain names: "lack of fit, water vapour and zero gas"."""
-    names = [KIND_NAMES[kind] for kind in kinds]
-    if len(names) < 2:
-        return "".join(names)
-    return f"{', '.join(names[:-1])} and {names[-1]}"
 
 
 def _lacking(needed: Sequence[str], present: Collection[str | None]) -> list[str]:

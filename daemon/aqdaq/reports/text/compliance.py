@@ -4,8 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from aqdaq.compliance_types import NotAssessed, ObjectiveEntry, YearlyResult
 from aqdaq.formatting import capture_text, number, percent_text
-from aqdaq.metrology.budget_kinds import kinds_in_words
-from aqdaq.reports.text.uncertainty import mean_and_u
+from aqdaq.reports.text.uncertainty import kind_names, mean_and_u
 from aqdaq.reports.text.words import conditions
 from aqdaq.sanitize import one_line
 from aqdaq.text_layout import paragraph, table
@@ -127,7 +126,7 @@ def _is_over(objective: ObjectiveEntry) -> bool:
 
 
 def _missing_terms(result: YearlyResult) -> str:
-    missing = kinds_in_words(result["budget_missing"])
+    missing = kind_names(result["budget_missing"])
     text = f"The uncertainty budget is incomplete, so U is too small. Missing terms: {missing}."
     if result["iso11222"]["u_measurement"] is None:
         text = f"The uncertainty budget is incomplete. Missing terms: {missing}."

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from aqdaq.formatting import MASS_UNITS, capture_text, counted, joined, number, to_minute, unit_sign
-from aqdaq.metrology.budget_kinds import KIND_NAMES
 from aqdaq.metrology.correction import Policy
 from aqdaq.metrology.rounding import with_uncertainty
 from aqdaq.reports.explanation.fields import CheckEntry, CylinderEntry, EditEntry, Explanation, LeftOut, SourceEntry
+from aqdaq.reports.text.uncertainty import kind_names
 from aqdaq.sanitize import one_line
 from aqdaq.text_layout import paragraph
 
@@ -214,7 +214,7 @@ def _uncertainty(hour: Explanation) -> Iterator[str]:
     largest_first = sorted(hour.u_terms, key=lambda term: term.u, reverse=True)
     yield f"In quadrature: {'; '.join(f'{term.name} {number(term.u, 2)}' for term in largest_first)}."
     if hour.budget_missing:
-        missing = joined([KIND_NAMES[kind] for kind in hour.budget_missing])
+        missing = kind_names(hour.budget_missing)
         yield f"The budget is incomplete, so the true uncertainty is larger. It leaves out: {missing}."
 
 

@@ -1,10 +1,10 @@
 """How far people have reviewed some monthly reports, in words."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 from aqdaq.formatting import counted, joined, month_runs, to_minute
-from aqdaq.report_types import MonthlyReport, SettledEntry, SignatureEntry
+from aqdaq.report_types import MonthlyReport, SettledEntry, SignatureEntry, SignedLevel
 
 
 class Status(NamedTuple):
@@ -12,6 +12,11 @@ class Status(NamedTuple):
 
     word: str
     detail: str
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether all the reports are signed off."""
+        return self.word.lower() in get_args(SignedLevel)
 
 
 def status_of(reports: Sequence[MonthlyReport]) -> Status:

@@ -64,8 +64,8 @@ def revision(reports: Sequence[StampedReport]) -> str:
 
 def status(reports: Sequence[MonthlyReport]) -> Cell:
     """Return the review level and who signed, or else what is still awaited."""
-    word, detail = status_of(reports)
-    return Cell(word, detail, "good" if word in ("Verified", "Ratified") else "warn")
+    review = status_of(reports)
+    return Cell(review.word, review.detail, "good" if review.is_signed else "warn")
 
 
 def identity(reports: Sequence[StampedReport], utc_offset: int) -> Tiles:
