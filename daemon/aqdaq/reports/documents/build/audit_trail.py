@@ -3,22 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from aqdaq.formatting import (
-    minute_text,
-    unit_sign,
-)
-from aqdaq.report_types import (
-    MonthlyReport,
-    StampedReport,
-)
+from aqdaq.formatting import minute_text, unit_sign
+from aqdaq.report_types import MonthlyReport, StampedReport
 from aqdaq.reports.documents.build.hourly_data import period_of, reader_behind
-from aqdaq.reports.documents.model.blocks import (
-    Block,
-    Cell,
-    Heading,
-    TableBlock,
-    Text,
-)
+from aqdaq.reports.documents.model.blocks import Block, Cell, Heading, TableBlock, Text
 from aqdaq.reports.text.uncertainty import mean_and_u
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.records import Annotation, Check, StoredReport

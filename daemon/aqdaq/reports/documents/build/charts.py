@@ -8,17 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aqdaq.metrology.series import runs
-from aqdaq.report_types import (
-    MonthlyConformity,
-    MonthlyReport,
-)
+from aqdaq.report_types import MonthlyConformity, MonthlyReport
 from aqdaq.reports.documents.build.hourly_data import VALID_WITH_WARNING, ReportHours, mean_of, period_of
 from aqdaq.reports.documents.model.axes import Axis, time_axis, value_axis
-from aqdaq.reports.documents.model.blocks import (
-    ACCENT,
-    BAR,
-    TONES,
-)
+from aqdaq.reports.documents.model.blocks import ACCENT, BAR, TONES
 from aqdaq.reports.documents.model.chart import BoxEdges, Boxes, DocumentChart, Layer, Line, Points
 from aqdaq.reports.documents.model.typography import in_unit
 from aqdaq.reports.text.decision import is_annual

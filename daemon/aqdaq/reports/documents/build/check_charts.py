@@ -7,18 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from aqdaq.report_types import (
-    CheckEntry,
-    DriftEntry,
-    MonthlyReport,
-)
+from aqdaq.report_types import CheckEntry, DriftEntry, MonthlyReport
 from aqdaq.reports.documents.build.charts import finding_bands, months_axis
 from aqdaq.reports.documents.model.axes import Axis, time_axis, value_axis
-from aqdaq.reports.documents.model.blocks import (
-    ACCENT,
-    PANEL,
-    TONES,
-)
+from aqdaq.reports.documents.model.blocks import ACCENT, PANEL, TONES
 from aqdaq.reports.documents.model.chart import Boxes, DocumentChart, Layer, Line, Points, Shape
 from aqdaq.reports.documents.model.typography import in_unit
 from aqdaq.reports.text.analyzer_performance import is_pooled

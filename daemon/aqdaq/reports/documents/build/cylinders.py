@@ -6,20 +6,9 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from aqdaq.formatting import (
-    dof,
-    unit_sign,
-)
-from aqdaq.report_types import (
-    GasEntry,
-    MonthlyReport,
-    SubPeriodEntry,
-)
-from aqdaq.reports.documents.model.blocks import (
-    Block,
-    Heading,
-    TableBlock,
-)
+from aqdaq.formatting import dof, unit_sign
+from aqdaq.report_types import GasEntry, MonthlyReport, SubPeriodEntry
+from aqdaq.reports.documents.model.blocks import Block, Heading, TableBlock
 
 
 class _ReferenceGas(NamedTuple):

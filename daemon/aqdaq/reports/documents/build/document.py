@@ -2,9 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from aqdaq.report_types import (
-    StampedReport,
-)
+from aqdaq.report_types import StampedReport
 from aqdaq.reports.documents.build import one_month, several_months, title_block
 from aqdaq.reports.documents.build.analyzers import analyzer_table
 from aqdaq.reports.documents.build.cylinders import cylinder_table

@@ -9,9 +9,7 @@ from numpy.typing import NDArray
 from aqdaq.flags import Flag
 from aqdaq.processing.query import Resolution, averages
 from aqdaq.processing.signed_months import level_changes
-from aqdaq.report_types import (
-    MonthlyReport,
-)
+from aqdaq.report_types import MonthlyReport
 from aqdaq.store.db.past_reader import PastReader
 from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import Month, format_time, parse_time

@@ -3,16 +3,8 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from aqdaq.formatting import (
-    month_name,
-    unit_sign,
-)
-from aqdaq.report_types import (
-    MonthlyConformity,
-    MonthlyReport,
-    StampedReport,
-    UncertaintyMethod,
-)
+from aqdaq.formatting import month_name, unit_sign
+from aqdaq.report_types import MonthlyConformity, MonthlyReport, StampedReport, UncertaintyMethod
 from aqdaq.reports.documents.build import audit_trail, shared
 from aqdaq.reports.documents.build.charts import capture_map, hourly_chart
 from aqdaq.reports.documents.build.hourly_data import CHANGED_SINCE, ReportHours, read_hours, reader_behind

@@ -3,18 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from aqdaq.report_types import (
-    MonthlyConformity,
-    MonthlyReport,
-    StampedReport,
-)
+from aqdaq.report_types import MonthlyConformity, MonthlyReport, StampedReport
 from aqdaq.reports.calculation.warnings import LOW_CAPTURE
 from aqdaq.reports.documents.build.title_block import NOT_STORED
-from aqdaq.reports.documents.model.blocks import (
-    Cell,
-    Text,
-    Tone,
-)
+from aqdaq.reports.documents.model.blocks import Cell, Text, Tone
 from aqdaq.reports.text.analyzer_performance import drift_key
 from aqdaq.reports.text.decision import is_annual, is_beyond_limit, printed_decision
 from aqdaq.reports.text.monthly import at_a_glance

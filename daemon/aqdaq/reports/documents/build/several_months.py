@@ -3,14 +3,8 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 
-from aqdaq.formatting import (
-    capture_text,
-    number,
-)
-from aqdaq.report_types import (
-    MonthlyReport,
-    StampedReport,
-)
+from aqdaq.formatting import capture_text, number
+from aqdaq.report_types import MonthlyReport, StampedReport
 from aqdaq.reports.calculation.warnings import LOW_CAPTURE
 from aqdaq.reports.documents.build import results_table, shared
 from aqdaq.reports.documents.build.charts import monthly_capture_chart, monthly_chart

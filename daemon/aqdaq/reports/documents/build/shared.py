@@ -3,20 +3,12 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 
-from aqdaq.formatting import (
-    gas_name,
-)
-from aqdaq.report_types import (
-    MonthlyReport,
-)
+from aqdaq.formatting import gas_name
+from aqdaq.report_types import MonthlyReport
 from aqdaq.reports.documents.build.check_charts import check_charts
 from aqdaq.reports.documents.build.hourly_data import ReportHours
 from aqdaq.reports.documents.build.results_table import may_exceed_limit
-from aqdaq.reports.documents.model.blocks import (
-    Block,
-    Charts,
-    Text,
-)
+from aqdaq.reports.documents.model.blocks import Block, Charts, Text
 from aqdaq.reports.text.words import full_unit, reference_temperature, typeset
 from aqdaq.store.db.reader import StationReader
 

@@ -3,21 +3,9 @@
 from collections.abc import Sequence
 
 from aqdaq import __version__
-from aqdaq.formatting import (
-    counted,
-    month_name,
-    month_runs,
-    to_minute,
-)
-from aqdaq.report_types import (
-    MonthlyReport,
-    StampedReport,
-)
-from aqdaq.reports.documents.model.blocks import (
-    Cell,
-    Text,
-    Tiles,
-)
+from aqdaq.formatting import counted, month_name, month_runs, to_minute
+from aqdaq.report_types import MonthlyReport, StampedReport
+from aqdaq.reports.documents.model.blocks import Cell, Text, Tiles
 from aqdaq.reports.text.review import status_of
 from aqdaq.timebase import format_offset
 

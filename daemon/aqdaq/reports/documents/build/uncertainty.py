@@ -2,27 +2,11 @@
 
 from collections.abc import Iterator
 
-from aqdaq.formatting import (
-    counted,
-    number,
-    to_minute,
-)
+from aqdaq.formatting import counted, number, to_minute
 from aqdaq.metrology.time_average import COVERAGE
-from aqdaq.report_types import (
-    MonthlyReport,
-    TermEntry,
-    UncertaintyEntry,
-    UncertaintyMethod,
-)
+from aqdaq.report_types import MonthlyReport, TermEntry, UncertaintyEntry, UncertaintyMethod
 from aqdaq.reports.documents.build.cylinders import term_dof_text, unit_of_gases
-from aqdaq.reports.documents.model.blocks import (
-    Bar,
-    Block,
-    Cell,
-    Heading,
-    TableBlock,
-    Text,
-)
+from aqdaq.reports.documents.model.blocks import Bar, Block, Cell, Heading, TableBlock, Text
 from aqdaq.reports.documents.model.typography import in_unit
 from aqdaq.reports.text.monthly import gases
 from aqdaq.reports.text.uncertainty import (

@@ -4,20 +4,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from aqdaq.report_types import (
-    MonthlyReport,
-)
-from aqdaq.reports.documents.model.blocks import (
-    ACCENT,
-    RULE,
-)
+from aqdaq.report_types import MonthlyReport
+from aqdaq.reports.documents.model.blocks import ACCENT, RULE
 from aqdaq.reports.documents.model.typography import in_unit
-from aqdaq.reports.documents.xlsx.cells import (
-    MONTH,
-    Book,
-    SheetColumn,
-    Worksheet,
-)
+from aqdaq.reports.documents.xlsx.cells import MONTH, Book, SheetColumn, Worksheet
 from aqdaq.reports.documents.xlsx.summary import SUMMARY_COLUMNS
 from aqdaq.reports.documents.xlsx.tables import CHECK_COLUMNS, local_time
 

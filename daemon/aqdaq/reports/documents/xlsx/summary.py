@@ -2,28 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 
-from aqdaq.formatting import (
-    to_minute,
-    unit_sign,
-)
+from aqdaq.formatting import to_minute, unit_sign
 from aqdaq.metrology.rounding import decimals_for
-from aqdaq.report_types import (
-    StampedReport,
-)
+from aqdaq.report_types import StampedReport
 from aqdaq.reports.documents.build import title_block
 from aqdaq.reports.documents.build.document import NO_CHANNEL
-from aqdaq.reports.documents.model.blocks import (
-    ACCENT,
-    TONES,
-)
-from aqdaq.reports.documents.xlsx.cells import (
-    PERCENT,
-    Book,
-    CellValue,
-    FormattedNumber,
-    SheetColumn,
-    Worksheet,
-)
+from aqdaq.reports.documents.model.blocks import ACCENT, TONES
+from aqdaq.reports.documents.xlsx.cells import PERCENT, Book, CellValue, FormattedNumber, SheetColumn, Worksheet
 from aqdaq.reports.documents.xlsx.tables import CHANNEL_COLUMN, MONTH_COLUMN, UNIT_COLUMN, drift_method, local_time
 from aqdaq.reports.text.analyzer_performance import latest_drift
 from aqdaq.reports.text.decision import decision_cell

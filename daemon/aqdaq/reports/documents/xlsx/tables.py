@@ -5,29 +5,15 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import cast
 
-from aqdaq.formatting import (
-    unit_sign,
-)
-from aqdaq.report_types import (
-    DriftEntry,
-    MonthlyReport,
-    UncertaintyEntry,
-)
+from aqdaq.formatting import unit_sign
+from aqdaq.report_types import DriftEntry, MonthlyReport, UncertaintyEntry
 from aqdaq.reports.documents.build.audit_trail import annotations_of, marked_as
 from aqdaq.reports.documents.build.check_charts import check_errors, checks_of
 from aqdaq.reports.documents.build.cylinders import unit_of_gases
 from aqdaq.reports.documents.build.hourly_data import period_of
 from aqdaq.reports.documents.build.one_month import decision_text
 from aqdaq.reports.documents.build.uncertainty import METHOD_NAMES, budget_rows, term_kind
-from aqdaq.reports.documents.xlsx.cells import (
-    MONTH,
-    ONE_DECIMAL,
-    PERCENT,
-    THREE_DECIMALS,
-    TIME,
-    CellValue,
-    SheetColumn,
-)
+from aqdaq.reports.documents.xlsx.cells import MONTH, ONE_DECIMAL, PERCENT, THREE_DECIMALS, TIME, CellValue, SheetColumn
 from aqdaq.reports.text.analyzer_performance import is_pooled
 from aqdaq.reports.text.uncertainty import kind_names, missing_kinds, single_result_sentence, uncertainty_notes
 from aqdaq.reports.text.words import typeset

@@ -8,24 +8,12 @@ from typing import NamedTuple
 
 import xlsxwriter
 
-from aqdaq.report_types import (
-    MonthlyReport,
-    StampedReport,
-)
+from aqdaq.report_types import MonthlyReport, StampedReport
 from aqdaq.reports.documents.build import title_block
 from aqdaq.reports.documents.build.hourly_data import CHANGED_SINCE, ReportHours, read_hours
-from aqdaq.reports.documents.model.blocks import (
-    BAR,
-)
+from aqdaq.reports.documents.model.blocks import BAR
 from aqdaq.reports.documents.model.typography import in_unit
-from aqdaq.reports.documents.xlsx.cells import (
-    THREE_DECIMALS,
-    TIME,
-    Book,
-    CellValue,
-    SheetColumn,
-    Worksheet,
-)
+from aqdaq.reports.documents.xlsx.cells import THREE_DECIMALS, TIME, Book, CellValue, SheetColumn, Worksheet
 from aqdaq.reports.documents.xlsx.charts import ChannelCells, write_charts
 from aqdaq.reports.documents.xlsx.summary import write_summary
 from aqdaq.reports.documents.xlsx.tables import BUDGET_SHEET, CHECK_COLUMNS, REPORT_SHEETS, check_rows, local_time
