@@ -30,7 +30,7 @@ def validity_annotations(annotations: Sequence[Annotation], start: int, end: int
     return [
         annotation
         for annotation in annotations
-        if annotation.sets_validity and annotation.start < end and annotation.end > start
+        if annotation.end > start and annotation.start < end and annotation.sets_validity
     ]
 
 

@@ -9,6 +9,7 @@ from aqdaq.processing.failed_check_rule import (
     without_range,
     without_valid,
 )
+from aqdaq.store.adjustments import adjustment_times, completed_times
 from aqdaq.store.db.reader import StationReader
 from aqdaq.timebase import EARLIEST, LATEST
 
@@ -61,7 +62,7 @@ def _stored_failures(reader: StationReader, channel: str, start: int, end: int) 
     undecided = list(filter(is_undecided_failure, reader.failed_checks_around(channel, start, end)))
     if not undecided:
         return []
-    adjustments = reader.adjustments(channel)
+    annotations = reader.annotations(channel)
     failures: list[DoubtfulRange] = []
     read_until = EARLIEST
     for failed in undecided:
@@ -70,7 +71,8 @@ def _stored_failures(reader: StationReader, channel: str, start: int, end: int) 
             before, after = reader.usable_around(channel, failed.time, failed.time + 1)
             read_from = EARLIEST if before is None else before
             read_until = LATEST if after is None else after + 1
-            failures += failure_ranges(reader.checks(channel, read_from, read_until), adjustments)
+            checks = reader.checks(channel, read_from, read_until)
+            failures += failure_ranges(checks, adjustment_times(annotations, completed_times(checks)))
 
     parts = []
     for failure in failures:

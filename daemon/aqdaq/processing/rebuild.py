@@ -1,7 +1,7 @@
 """Bringing stored minutes and hours up to date. Each rebuild loads a range, computes it, and writes what differs.
 
 - After readings or their validity changed, call `rebuild_minutes_and_hours`.
-- After settings changed, call `rebuild_hours`.
+- After settings changed, call `rebuild_hours`, or `rebuild_channel` to start from the raw readings.
 - After checks or adjustments changed, call `rebuild_hours_around_checks`.
 
 All minutes and hours are written here, so this is where a signed month is locked. What would change it is left out,
@@ -9,6 +9,7 @@ and noted in `tx.held_back`. Reopening the month rebuilds it.
 """
 
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,6 +63,16 @@ def rebuild_minutes_and_hours_by_window(tx: Transaction, channel: str, windows: 
     """Call `rebuild_minutes_and_hours` for one window after another, such as those of `tx.reading_windows`."""
     for window in windows:
         rebuild_minutes_and_hours(tx, {channel: window})
+
+
+def rebuild_channel(tx: Transaction, channel: str, start: int, end: int, *, has_new_settings: bool) -> None:
+    """Compute a channel's minutes and hours of `[start, end)` again from its raw readings."""
+    windows = list(tx.reading_windows([channel], start, end))
+    rebuild_minutes_and_hours_by_window(tx, channel, windows)
+    if has_new_settings or tx.find(channel).retired_before > start:
+        # Where it has no readings, its hours may come from minutes whose readings are purged, or from other channels.
+        for gap_start, gap_end in _gaps(windows, start, end):
+            rebuild_hours(tx, channel, gap_start, gap_end)
 
 
 def rebuild_hours(tx: Transaction, channel: str, start: int, end: int) -> None:
@@ -127,6 +138,15 @@ def _earliest_affected_time(tx: Transaction, channel: str, start: int, end: int)
     if zero_times:
         return min(pass_times[-1], zero_times[-1])
     return pass_times[-1]
+
+
+def _gaps(windows: list[Range], start: int, end: int) -> list[Range]:
+    """Return the parts of `[start, end)` that lie before, between and after the windows."""
+    gaps = []
+    for (_, gap_start), (gap_end, _) in pairwise([(start, start), *windows, (end, end)]):
+        if gap_start < gap_end:
+            gaps.append((gap_start, gap_end))
+    return gaps
 
 
 def _hours_to_rebuild(tx: Transaction, channel: str, start: int, end: int) -> dict[str, Range]:

@@ -22,20 +22,24 @@ def is_seen(annotation: Annotation) -> bool:
     return annotation.kind == "adjusted" and annotation.who == DAEMON
 
 
-def adjustment_times(annotations: Sequence[Annotation], checks: Sequence[Check]) -> list[int]:
+def completed_times(checks: Sequence[Check]) -> list[int]:
+    """Return the times of the checks that were neither aborted nor voided."""
+    return [check.time for check in checks if check.verdict != "aborted" and check.decision != "void"]
+
+
+def adjustment_times(annotations: Sequence[Annotation], check_times: list[int]) -> list[int]:
     """Return one time for each adjustment of a channel, in order.
 
     Args:
         annotations: All of the channel's annotations.
-        checks: Its checks in time order. The result holds from the first of them to the last, and beyond an end at
-            which none is left out.
+        check_times: The `completed_times` of its checks, in order. The result holds from the first of them to the
+            last, and beyond an end at which none is left out.
     """
     adjustments = [annotation for annotation in annotations if annotation.kind == "adjusted"]
     seen = sorted(adjustment.start for adjustment in adjustments if is_seen(adjustment))
     by_hand = sorted(adjustment.start for adjustment in adjustments if not is_seen(adjustment))
     if not seen:
         return by_hand
-    check_times = [check.time for check in checks if check.verdict != "aborted" and check.decision != "void"]
 
     # Where the coefficients went unread for long, a person knows better when they changed.
     for note in annotations:

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any, Literal
 
 from aqdaq.metrology.check_result import CheckLevel, CheckResult, judge_check
@@ -20,6 +20,8 @@ SeriesKind = Literal["channel", "diagnostic"]
 AnnotationKind = Literal["invalid", "valid", "note", "adjusted"]
 #: Qualifies a `valid` annotation that only overrules a failed check. Readings excluded for another cause stay excluded.
 LIFTS_FAILED_CHECK = "failed-check"
+
+_PLAIN_TYPES = (float, str, int)
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ class Check(CheckResult):
                 f"the check of {self.channel} has the verdict {self.verdict}, but its values give {verdict}."
                 " Call with_verdict() after changing a check."
             )
-        return asdict(self)
+        return _as_dict(self)
 
     @staticmethod
     def from_json(data: Mapping[str, Any]) -> "Check":
@@ -140,11 +142,29 @@ class Check(CheckResult):
         return with_verdict(Check(**values, verdict="aborted", reason="not judged yet"))
 
 
-def with_verdict(result: CheckResult) -> Check:
-    """Judge a result, and return its record. Given a `Check`, judge it anew and keep its other fields."""
-    values = {spec.name: getattr(result, spec.name) for spec in fields(result)}
+def _as_dict(record: Any) -> dict[str, Any]:
+    """Do as `dataclasses.asdict`, which takes five times as long because it makes a deep copy of every number."""
+    values = {}
+    for name in record.__dataclass_fields__:
+        value = getattr(record, name)
+        values[name] = value if value is None or isinstance(value, _PLAIN_TYPES) else _as_plain(value)
+    return values
+
+
+def _as_plain(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return tuple(map(_as_plain, value))
+    return _as_dict(value) if is_dataclass(value) else value
+
+
+def with_verdict(result: CheckResult, **other_fields: Any) -> Check:
+    """Judge a result, and return its record. Given a `Check`, judge it anew and keep its other fields.
+
+    `other_fields` sets those that only a `Check` has.
+    """
+    values = {name: getattr(result, name) for name in result.__dataclass_fields__}
     verdict, reason = judge_check(result)
-    values.update(verdict=verdict, reason=reason)
+    values.update(other_fields, verdict=verdict, reason=reason)
     return Check(**values)
 
 

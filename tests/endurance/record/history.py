@@ -7,7 +7,7 @@ import pytest
 
 from aqdaq.errors import AqdaqError
 from aqdaq.processing.edits import UndoRevision
-from aqdaq.processing.edits.recompute import rebuild_channel
+from aqdaq.processing.rebuild import rebuild_channel
 from aqdaq.processing.signed_months import signatures
 from aqdaq.reports.calculation.monthly import monthly_reports
 from aqdaq.reports.explanation.hour import explain_hour

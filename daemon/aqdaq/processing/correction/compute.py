@@ -15,7 +15,7 @@ from aqdaq.processing.annotations import invalidate_minutes, validity_annotation
 from aqdaq.processing.correction.inputs import ChannelInputs, CorrectionInputs, No2Inputs, NoxInputs, SourceInputs
 from aqdaq.processing.equipment.efficiency import values_at
 from aqdaq.processing.minutes import starting_in
-from aqdaq.store.adjustments import adjustment_times
+from aqdaq.store.adjustments import adjustment_times, completed_times
 from aqdaq.store.records import span_points, zero_points
 from aqdaq.timebase import HOUR, MINUTE, floor_to
 
@@ -83,7 +83,7 @@ def _corrected_by_checks(channel: ChannelInputs) -> Averages:
 
     span_checks = span_points(channel.checks)
     zero_checks = zero_points(channel.checks)
-    adjustments = adjustment_times(channel.annotations, channel.checks)
+    adjustments = adjustment_times(channel.annotations, completed_times(channel.checks))
     for start, end, settings in channel.periods:
         part = starting_in(minutes, start, end)
         calibration = lines_at(_midpoints(part), span_checks, settings.correction, adjustments, zero_checks)

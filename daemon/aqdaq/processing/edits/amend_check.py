@@ -1,5 +1,6 @@
 """Voiding checks, accepting them, or correcting their references."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Annotated, Literal
 
@@ -88,7 +89,25 @@ class AmendCheck(Edit):
         has_time = self.time is not None
         if has_range == has_time:
             raise InputError("say which checks to amend: give --time for one, or --from and --to for a range.")
-        checks = [check for name in self._channels(tx, station) for check in tx.checks(name)]
+        names = self._channels(tx, station)
+        if self.time is None:
+            start, end = self._range()
+        else:
+            start = self.time
+            end = self.time + MINUTE
+        with suppress(InputError):
+            found = self._select([check for name in names for check in tx.checks(name, start, end)], tx.utc_offset)
+            if any(check.verdict != "aborted" for check in found):
+                return found
+        # The refusal names the nearest check, wherever that lies.
+        return self._select([check for name in names for check in tx.checks(name)], tx.utc_offset)
+
+    def _range(self) -> tuple[int, int]:
+        start = EARLIEST if self.start is None else self.start
+        end = LATEST if self.end is None else self.end
+        return start, end
+
+    def _select(self, checks: list[Check], offset: int) -> list[Check]:
         checks.sort(key=lambda check: check.time)
         if not checks:
             raise InputError(f"{self.subject} has no checks. `aqdaq export checks` lists them all.")
@@ -101,8 +120,8 @@ class AmendCheck(Edit):
             if not checks:
                 raise InputError(f"{self.subject} has no {self._noun}s. `aqdaq export checks` gives each verdict.")
         if self.time is None:
-            return self._in_range(checks, tx.utc_offset)
-        return self._at_time(checks, self.time, tx.utc_offset)
+            return self._in_range(checks, offset)
+        return self._at_time(checks, self.time, offset)
 
     def _channels(self, tx: Transaction, station: Station) -> list[str]:
         if self.subject in station.instruments:
@@ -129,8 +148,7 @@ class AmendCheck(Edit):
         )
 
     def _in_range(self, checks: list[Check], offset: int) -> list[Check]:
-        start = EARLIEST if self.start is None else self.start
-        end = LATEST if self.end is None else self.end
+        start, end = self._range()
         if start >= end:
             raise backwards_range(start, end, offset)
         if self.decision == "accept":

@@ -60,9 +60,8 @@ def _apply_validity(tx: Transaction, channel: str, start: int, end: int) -> None
         for check in tx.checks(channel, start, end)
         if check.in_invalid_range != is_marked_invalid(annotations, check.time)
     ]
-    for check in changed_checks:
-        # Storing a check sets its `in_invalid_range`.
-        tx.put_check(check)
+    # Storing a check sets its `in_invalid_range`.
+    tx.put_checks(changed_checks)
     # An hourly reading from before the range can reach into it.
     windows = list(tx.reading_windows([channel], start - 2 * HOUR, end))
     rebuild_minutes_and_hours_by_window(tx, channel, windows)

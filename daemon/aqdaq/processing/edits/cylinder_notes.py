@@ -106,7 +106,8 @@ def notes_on_hand_amended(reader: StationReader, cylinder: str) -> list[str]:
     """Name the checks with this cylinder that no certificate changes, because a person gave them their reference."""
     notes = []
     for channel in reader.names():
-        checks = [check for check in reader.checks(channel) if check.span_gas.id == cylinder]
+        since_first_use = reader.checks(channel, reader.first_mention(cylinder))
+        checks = [check for check in since_first_use if check.span_gas.id == cylinder]
         if kept := [check for check in checks if check.span_source == "amended"]:
             notes.append(f"{channel}: {counted(len(kept), 'check')} kept the span reference that `amend-check` set.")
     return notes

@@ -17,7 +17,7 @@ from aqdaq.processing.edits.cylinder_notes import (
     notes_on_connection,
     notes_on_hand_amended,
 )
-from aqdaq.processing.edits.equipment_alignment import align_with_equipment, touch_months_after_expiry
+from aqdaq.processing.edits.equipment_alignment import align_with_cylinder, touch_months_after_expiry
 from aqdaq.processing.edits.equipment_fields import EquipmentEdit, Identifier, find_place, time_of_record
 from aqdaq.processing.equipment.certificates import Certificate, substance
 from aqdaq.processing.equipment.cylinders import read_cylinders, unknown_cylinder
@@ -50,7 +50,7 @@ class AddCylinder(CertificateFields, _CylinderEdit):
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
         notes = _register(tx, self, self)
-        return outcome(tx, *notes, *notes_on_checks(tx, align_with_equipment(tx)))
+        return outcome(tx, *notes, *notes_on_checks(tx, align_with_cylinder(tx, self.id)))
 
 
 class AmendCylinder(CertificateFields, _CylinderEdit):
@@ -74,7 +74,7 @@ class AmendCylinder(CertificateFields, _CylinderEdit):
         new = _store_entry(tx, self, old, entry)
         text = describe_amendment(old, new)
         self.log(tx, "cylinder", self.id, text)
-        check_notes = notes_on_checks(tx, align_with_equipment(tx))
+        check_notes = notes_on_checks(tx, align_with_cylinder(tx, self.id))
         return outcome(tx, text, *check_notes, *notes_on_hand_amended(tx, self.id))
 
 
@@ -110,7 +110,7 @@ def _find_certificate(tx: Transaction, edit: _CylinderEdit) -> Certificate | Non
     certificate = read_cylinders(tx).certificates.get(edit.id)
     if certificate:
         return certificate
-    adopted = mentioned_cylinders(tx).get(edit.id)
+    adopted = mentioned_cylinders(tx, tx.first_mention(edit.id)).get(edit.id)
     if adopted is None:
         return None
     edit.add_record(tx, adopted, edit.id, tx.now)
@@ -139,7 +139,8 @@ def _store_entry(tx: Transaction, edit: _CylinderEdit, old: Certificate, entry: 
         if substance(channel, settings) in entry.gases:
             ids = {connection.cylinder for connection in connections.get(channel, [])}
             ids |= {span.id for span in (settings.span, settings.monitor_span) if span and span.id}
-            if new.id in ids or any(check.span_gas.id == new.id for check in tx.checks(channel)):
+            ids |= {check.span_gas.id for check in tx.checks(channel, tx.first_mention(new.id)) if check.span_gas.id}
+            if new.id in ids:
                 new.require_gas_for(channel, settings)
     edit.add_record(tx, entry, edit.id, tx.now)
     touch_months_after_expiry(tx, edit.id, entry)
@@ -183,7 +184,7 @@ def _connect(tx: Transaction, station: Station, edit: _CylinderEdit, fields: Con
     edit.add_record(tx, CylinderConnected(channels=tuple(channels)), cylinder, time)
     text = describe_connection(tx, before, certificate, channels, time)
     edit.log(tx, "cylinder", fields.instrument or ", ".join(channels), text)
-    check_notes = notes_on_checks(tx, align_with_equipment(tx))
+    check_notes = notes_on_checks(tx, align_with_cylinder(tx, cylinder))
     return [text, *check_notes, *notes_on_connection(tx, certificate, channels, time)]
 
 

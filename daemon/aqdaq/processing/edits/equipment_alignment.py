@@ -13,9 +13,9 @@ from aqdaq.processing.equipment.titrations import with_titrations_redone
 from aqdaq.processing.rebuild import rebuild_hours, rebuild_hours_around_checks, time_ranges
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
-from aqdaq.store.equipment_records import CertificateEntered
+from aqdaq.store.equipment_records import CertificateEntered, CylinderConnected
 from aqdaq.store.records import Check
-from aqdaq.timebase import LATEST, from_datetime
+from aqdaq.timebase import EARLIEST, LATEST, from_datetime
 
 
 class CheckChange(NamedTuple):
@@ -25,7 +25,9 @@ class CheckChange(NamedTuple):
     new: Check
 
 
-def align_with_equipment(tx: Transaction, converter_since: int | None = None) -> list[CheckChange]:
+def align_with_equipment(
+    tx: Transaction, converter_since: int | None = None, checks_since: int = EARLIEST
+) -> list[CheckChange]:
     """Give every check the span gas that the records give it, and rebuild the hours that change.
 
     This depends on the stored data alone, so calling it again changes nothing.
@@ -33,6 +35,7 @@ def align_with_equipment(tx: Transaction, converter_since: int | None = None) ->
     Args:
         tx: The transaction that has stored or undone a record.
         converter_since: The time of an analyzer or converter record that was stored or undone, if there is one.
+        checks_since: The record has no bearing on the checks before this time.
 
     Returns:
         The checks that changed.
@@ -43,10 +46,16 @@ def align_with_equipment(tx: Transaction, converter_since: int | None = None) ->
     require_one_analyzer_in_each_place(tx)
     cylinders = read_cylinders(tx)
     _require_certificates(tx, cylinders)
-    changes = _align_checks(tx, cylinders)
+    changes = _align_checks(tx, cylinders, checks_since)
     if converter_since is not None:
         align_converters(tx, converter_since)
     return changes
+
+
+def align_with_cylinder(tx: Transaction, cylinder: str) -> list[CheckChange]:
+    """Do `align_with_equipment` after a record of one cylinder was added. Checks before its first use are not read."""
+    connected = [record.time for record in tx.records(CylinderConnected, cylinder)]
+    return align_with_equipment(tx, checks_since=min([tx.first_mention(cylinder), *connected]))
 
 
 def align_converters(tx: Transaction, since: int) -> None:
@@ -65,14 +74,13 @@ def touch_months_after_expiry(tx: Transaction, cylinder: str, entry: Certificate
     tx.touch_months_from(from_datetime(datetime.combine(earliest, datetime.min.time()), tx.utc_offset))
 
 
-def _align_checks(tx: Transaction, cylinders: Cylinders) -> list[CheckChange]:
-    stored = [check for channel in tx.names() for check in tx.checks(channel)]
+def _align_checks(tx: Transaction, cylinders: Cylinders, since: int) -> list[CheckChange]:
+    stored = [check for channel in tx.names() for check in tx.checks(channel, since)]
     for check in stored:
         _require_portable_cylinder(check, cylinders, tx.utc_offset)
     aligned = with_titrations_redone(tx, stored, [with_stored_records(tx, cylinders, check) for check in stored])
     changes = [CheckChange(old, new) for old, new in zip(stored, aligned, strict=True) if new != old]
-    for change in changes:
-        tx.put_check(change.new)
+    tx.put_checks([change.new for change in changes])
     rebuild_hours_around_checks(tx, time_ranges(change.new for change in changes))
     return changes
 

@@ -1,7 +1,7 @@
 """Applying today's settings to the past."""
 
 from dataclasses import replace
-from itertools import pairwise
+from functools import cache
 from typing import Literal
 
 from aqdaq.config.channels import Reference
@@ -13,13 +13,7 @@ from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, backwards_r
 from aqdaq.processing.equipment.cylinders import read_cylinders
 from aqdaq.processing.equipment.references import with_stored_records, without_records
 from aqdaq.processing.failed_checks_text import still_undecided
-from aqdaq.processing.rebuild import (
-    Range,
-    rebuild_hours,
-    rebuild_hours_around_checks,
-    rebuild_minutes_and_hours_by_window,
-    time_ranges,
-)
+from aqdaq.processing.rebuild import rebuild_channel, rebuild_hours_around_checks, time_ranges
 from aqdaq.processing.settings_history import apply_to_past
 from aqdaq.processing.signed_months import require_open, signed_months
 from aqdaq.store.db.transaction import Transaction
@@ -84,25 +78,6 @@ def _require_something_open(tx: Transaction, start: int, end: int) -> None:
         require_open(tx, with_data, start, end)
 
 
-def rebuild_channel(tx: Transaction, channel: str, start: int, end: int, *, has_new_settings: bool) -> None:
-    """Compute a channel's minutes and hours of `[start, end)` again from its raw readings."""
-    windows = list(tx.reading_windows([channel], start, end))
-    rebuild_minutes_and_hours_by_window(tx, channel, windows)
-    if has_new_settings or tx.find(channel).retired_before > start:
-        # Where it has no readings, its hours may come from minutes whose readings are purged, or from other channels.
-        for gap_start, gap_end in _gaps(windows, start, end):
-            rebuild_hours(tx, channel, gap_start, gap_end)
-
-
-def _gaps(windows: list[Range], start: int, end: int) -> list[Range]:
-    """Return the parts of `[start, end)` that lie before, between and after the windows."""
-    gaps = []
-    for (_, gap_start), (gap_end, _) in pairwise([(start, start), *windows, (end, end)]):
-        if gap_start < gap_end:
-            gaps.append((gap_start, gap_end))
-    return gaps
-
-
 def _extend_adjustments(tx: Transaction, station: Station, start: int, end: int) -> list[str]:
     """Give each channel the adjustments that are stored for another channel of its analyzer. Return a note for each."""
     notes = []
@@ -118,22 +93,22 @@ def _update_checks(tx: Transaction, channel: str, start: int, end: int) -> list[
     settings = tx.settings(channel)
     annotations = tx.annotations(channel)
     cylinders = read_cylinders(tx)
+    tolerance_at = cache(settings.tolerance_at)
     changed = []
     for old in tx.checks(channel, start, end):
         # The station file describes the gas that a check came in with. A cylinder's record goes before it.
         original = without_records(old)
         updated = replace(
             original,
-            tolerance=settings.tolerance_at(original.span_gas.value),
+            tolerance=tolerance_at(original.span_gas.value),
             zero_gas=_with_current_uncertainty(original.zero_gas, settings.zero),
             span_gas=_with_current_uncertainty(original.span_gas, settings.span_for(old.role)),
             in_invalid_range=is_marked_invalid(annotations, old.time),
         )
         new = with_stored_records(tx, cylinders, updated)
         if new != old:
-            judged = with_verdict(new)
-            tx.put_check(judged)
-            changed.append(judged)
+            changed.append(with_verdict(new))
+    tx.put_checks(changed)
     return changed
 
 

@@ -9,7 +9,7 @@ from aqdaq.metrology.arrays import Floats
 from aqdaq.metrology.averaging import Averages
 from aqdaq.metrology.correction import Policy, lines_at, shares_of_checks
 from aqdaq.processing.correction.inputs import ChannelInputs
-from aqdaq.store.adjustments import adjustment_times
+from aqdaq.store.adjustments import adjustment_times, completed_times
 from aqdaq.store.records import Check, span_points, zero_points
 
 
@@ -37,7 +37,7 @@ def hour_correction(channel: ChannelInputs, used: Averages) -> HourCorrection:
     """
     _, _, settings = channel.periods[0]
     policy: Policy = "none" if channel.is_diagnostic else settings.correction
-    adjustments = adjustment_times(channel.annotations, channel.checks)
+    adjustments = adjustment_times(channel.annotations, completed_times(channel.checks))
     minutes, weights = _minutes_behind(channel.minutes, used)
     if not len(minutes):
         return HourCorrection(policy)

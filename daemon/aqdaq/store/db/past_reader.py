@@ -12,7 +12,6 @@ from aqdaq.metrology.averaging import AVERAGE, Averages
 from aqdaq.store.db import schema
 from aqdaq.store.db.bulk import fetch_array
 from aqdaq.store.db.reader import StationReader
-from aqdaq.store.records import Check
 from aqdaq.store.station_records import Body, Record, Undo
 from aqdaq.timebase import EARLIEST, HOUR, LATEST
 
@@ -57,14 +56,16 @@ class PastReader(StationReader):
         # A channel that has no checks today may have had some.
         return {series.id for series in self.series.values()}
 
-    def _fetch_checks(self, query: Select[*tuple[Any, ...]], channel: str, start: int, end: int) -> list[Check]:
+    def _query_checks(
+        self, query: Select[*tuple[Any, ...]], channel: str, start: int = EARLIEST, end: int = LATEST
+    ) -> Sequence[Any]:
         def past_column(element: Any, **_: Any) -> Any:
             if isinstance(element, Column) and element.table is schema.gas_check:
                 return self._past_checks.c[element.name]
             return None
 
         past_query: Any = replacement_traverse(query, {}, past_column)
-        return super()._fetch_checks(past_query, channel, start, end)
+        return super()._query_checks(past_query, channel, start, end)
 
     @cached_property
     def _past_checks(self) -> Subquery:

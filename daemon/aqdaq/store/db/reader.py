@@ -12,6 +12,7 @@ from sqlalchemy import ColumnElement, Connection, Select, Table, bindparam, exis
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.errors import UnknownNameError
 from aqdaq.flags import Flag
+from aqdaq.metrology.arrays import Floats
 from aqdaq.metrology.averaging import AVERAGE, Averages, Readings
 from aqdaq.store.adjustments import adjustment_times, is_seen
 from aqdaq.store.analyzer_groups import NITROGEN_OXIDES, Group, Period, nitrogen_groups
@@ -57,6 +58,7 @@ _minute = schema.minute.c
 _hour = schema.hour.c
 _check = schema.gas_check.c
 _series = schema.series.c
+_report = schema.report.c
 
 # These queries are built once, because the daemon runs them for every channel at every commit.
 _MINUTES = _in_range(select(_minute.start, _minute.length, _minute.raw, _minute.covered, _minute.flags), schema.minute)
@@ -64,12 +66,18 @@ _MINUTE_ROW = np.dtype([(name, AVERAGE[name]) for name in ("start", "length", "r
 _HOURS = _in_range(
     select(_hour.start, literal_column(str(HOUR)), _hour.value, _hour.raw, _hour.covered, _hour.flags), schema.hour
 )
+_VALID_VALUES = _in_range(select(_hour.value).where(_hour.value.is_not(None)), schema.hour)
 _FLAGGED_HOURS = _in_range(select(_hour.start).where(_hour.flags.bitwise_and(bindparam("flag")) != 0), schema.hour)
 _HOUR_ENDS = _first_and_last(schema.hour)
 _MINUTE_ENDS = _first_and_last(schema.minute, _minute.flags.bitwise_and(int(Flag.COARSE)) == 0)
 _FIVE_MINUTE_ENDS = _first_and_last(schema.minute, _minute.length <= 5 * MINUTE)
 _CHECKS = _in_range(select(_check.detail), schema.gas_check, "time")
 _FAILED_CHECKS = _CHECKS.where(_check.verdict == "fail")
+_CHECK_TIMES = _in_range(select(_check.time), schema.gas_check, "time")
+#: What `completed_times` gives, with no check parsed.
+_COMPLETED_CHECK_TIMES = _CHECK_TIMES.where(
+    _check.verdict != "aborted", _check.used | ~_check.detail.contains('"decision": "void"')
+)
 _USABLE_CHECK_TIME = (
     select(_check.time).where(*_of_series(schema.gas_check), _check.used, _check.span.is_not(None)).limit(1)
 )
@@ -81,6 +89,15 @@ _SERIES_WITH_CHECKS = select(_series.series).where(
     _series.station == bindparam("station"),
     exists().where(_check.station == _series.station, _check.series == _series.series),
 )
+
+_OF_MONTH = (_report.station == bindparam("station"), _report.month == bindparam("month"))
+_REPORTS = select(schema.report).where(*_OF_MONTH).order_by(_report.number)
+_NEWEST = select(_report.series, func.max(_report.number).label("number")).where(*_OF_MONTH).group_by(_report.series)
+_newest = _NEWEST.subquery()
+_NEWEST_REPORTS = _REPORTS.join(_newest, (_newest.c.series == _report.series) & (_newest.c.number == _report.number))
+
+#: A reader keeps this many checks once it has parsed them. One edit reads the same ones several times.
+_MAX_PARSED_CHECKS = 20_000
 
 
 class SettingsLayer(NamedTuple):
@@ -135,6 +152,8 @@ class StationReader:
         self.revision: int = row.revision
         self._planned = planned or {}
         self._records: dict[str, dict[int | None, list[Record[Any]]]] = {}
+        self._checks_by_detail: dict[str, Check] = {}
+        self._first_mentions: dict[str, int] = {}
 
     # Channels and their settings
 
@@ -256,6 +275,11 @@ class StationReader:
         """Return the corrected hours that hold any reading. `value` is NaN in those that are not valid."""
         return fetch_array(self.connection, _HOURS, AVERAGE, self._range(channel, start, end))
 
+    def valid_values(self, channel: str, start: int, end: int) -> Floats:
+        """Return the `value` of each valid hour. That is much quicker than `hours`."""
+        row = np.dtype([("value", "f8")])
+        return fetch_array(self.connection, _VALID_VALUES, row, self._range(channel, start, end))["value"]
+
     def flagged_hours(self, channel: str, flag: Flag, start: int, end: int) -> list[int]:
         """Return the start of each stored hour in a range that carries `flag`, in time order."""
         return list(self.connection.scalars(_FLAGGED_HOURS, self._range(channel, start, end) | {"flag": int(flag)}))
@@ -329,14 +353,41 @@ class StationReader:
         last = LATEST if after is None else after
         return self._fetch_checks(_FAILED_CHECKS, channel, first, last)
 
+    def first_mention(self, cylinder: str) -> int:
+        """Return a time before which no check has this cylinder's gas, or came in with it."""
+        if cylinder not in self._first_mentions:
+            query = _CHECK_TIMES.where(_check.detail.contains(json.dumps(cylinder), autoescape=True)).limit(1)
+            times = [time for name in self.names() for time in self._query_checks(query, name)]
+            self._first_mentions[cylinder] = min(times, default=LATEST)
+        return self._first_mentions[cylinder]
+
     def _fetch_checks(self, query: Select[*tuple[Any, ...]], channel: str, start: int, end: int) -> list[Check]:
-        details = self.connection.scalars(query, self._range(channel, start, end))
-        return [Check.from_json(json.loads(detail)) for detail in details]
+        checks = []
+        for detail in self._query_checks(query, channel, start, end):
+            check = self._checks_by_detail.get(detail)
+            if check is None:
+                check = Check.from_json(json.loads(detail))
+                self._keep_parsed(detail, check)
+            checks.append(check)
+        return checks
+
+    def _keep_parsed(self, detail: str, check: Check) -> None:
+        if len(self._checks_by_detail) < _MAX_PARSED_CHECKS:
+            self._checks_by_detail[detail] = check
+
+    def _query_checks(
+        self, query: Select[*tuple[Any, ...]], channel: str, start: int = EARLIEST, end: int = LATEST
+    ) -> Sequence[Any]:
+        """Run a query for one column of the table of checks."""
+        return self.connection.scalars(query, self._range(channel, start, end)).all()
 
     def annotations(self, channel: str, *, with_undone: bool = False) -> list[Annotation]:
         """Return a channel's annotations in the order in which they were made, by default without undone ones."""
         stored = self._annotations.get(self.find(channel).id, ())
-        return [annotation for annotation in stored if with_undone or annotation.revision not in self.undone]
+        if with_undone or not stored or not self.undone:
+            return list(stored)
+        undone = self.undone
+        return [annotation for annotation in stored if annotation.revision not in undone]
 
     def clock_ranges(self, channel: str) -> list[ClockRange]:
         """Return the ranges of a channel in which the clock was in doubt, without those that were withdrawn."""
@@ -361,27 +412,19 @@ class StationReader:
     def _annotations(self) -> dict[int, list[Annotation]]:
         names = self.names_by_id()
         found: dict[int, list[Annotation]] = {}
-        for row in self._rows(schema.annotation):
-            kind, _, qualifier = row.kind.partition(":")
-            annotation = Annotation(
-                channel=names[row.series],
-                start=row.start,
-                end=row.stop,
-                kind=kind,
-                reason=row.reason,
-                who=row.who,
-                made=row.made,
-                revision=row.revision,
-                qualifier=qualifier or None,
-            )
-            found.setdefault(row.series, []).append(annotation)
+        for _, series, revision, start, end, stored_kind, reason, who, made in self._rows(schema.annotation):
+            kind, _, qualifier = stored_kind.partition(":")
+            annotation = Annotation(names[series], start, end, kind, reason, who, made, revision, qualifier or None)
+            found.setdefault(series, []).append(annotation)
         return found
 
     def adjustments(self, channel: str) -> list[int]:
         """Return the times at which the analyzer was adjusted. Several annotations of one adjustment give one."""
         annotations = self.annotations(channel)
-        checks = self.checks(channel) if any(map(is_seen, annotations)) else []
-        return adjustment_times(annotations, checks)
+        check_times = (
+            list(self._query_checks(_COMPLETED_CHECK_TIMES, channel)) if any(map(is_seen, annotations)) else []
+        )
+        return adjustment_times(annotations, check_times)
 
     # The station's record
 
@@ -492,14 +535,8 @@ class StationReader:
 
     def reports(self, month: Month, *, superseded: bool = False) -> list[StoredReport]:
         """Return the newest stored report of each channel, or with `superseded` every revision of it."""
-        table = schema.report.c
-        of_month = (table.station == self.key, table.month == str(month))
-        query = select(schema.report).where(*of_month)
-        if not superseded:
-            newest = select(table.series, func.max(table.number).label("number")).where(*of_month)
-            last = newest.group_by(table.series).subquery()
-            query = query.join(last, (last.c.series == table.series) & (last.c.number == table.number))
-        rows = self.connection.execute(query.order_by(table.number)).all()
+        query = _REPORTS if superseded else _NEWEST_REPORTS
+        rows = self.connection.execute(query, {"station": self.key, "month": str(month)}).all()
         return [
             StoredReport(name, month, row.number, row.made, row.why, row.software, json.loads(row.body))
             for name, series in self.series.items()

@@ -9,18 +9,28 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sqlalchemy import ColumnElement, Connection, Table, delete, insert, literal, select, update
+from sqlalchemy import ColumnElement, Connection, Table, delete, insert, update
 
 from aqdaq import __version__
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.metrology.averaging import Averages, Readings
 from aqdaq.store.changes import why_of_part
-from aqdaq.store.db import raw_readings, replication_schema, schema
+from aqdaq.store.db import history, raw_readings, replication_schema, schema
 from aqdaq.store.db.bulk import insert_columns
 from aqdaq.store.db.reader import SettingsLayer, StationReader
-from aqdaq.store.records import DAEMON, Alarm, AnnotationKind, Check, Event, Revision, StoredSeries, is_marked_invalid
+from aqdaq.store.records import (
+    DAEMON,
+    Alarm,
+    Annotation,
+    AnnotationKind,
+    Check,
+    Event,
+    Revision,
+    StoredSeries,
+    is_marked_invalid,
+)
 from aqdaq.store.station_records import UNDO, RecordBody, UndoBody
-from aqdaq.timebase import DAY, HOUR, MINUTE, Month
+from aqdaq.timebase import DAY, HOUR, LATEST, MINUTE, Month, floor_to
 
 _KEYS_AT_ONCE = 5000
 
@@ -31,6 +41,24 @@ def storable_text(text: str) -> str:
     Postgres takes no NUL, and neither database takes half a surrogate pair, as from a badly encoded file name.
     """
     return re.sub("[\0\ud800-\udfff]", "\ufffd", text)
+
+
+def _with_invalid_mark(check: Check, annotations: Sequence[Annotation]) -> Check:
+    is_invalid = is_marked_invalid(annotations, check.time)
+    return check if is_invalid == check.in_invalid_range else replace(check, in_invalid_range=is_invalid)
+
+
+def _check_columns(checks: Sequence[Check]) -> dict[str, list[Any]]:
+    return {
+        "time": [check.time for check in checks],
+        "zero": [check.zero for check in checks],
+        "span": [check.span for check in checks],
+        "zero_reference": [check.zero_gas.value for check in checks],
+        "span_reference": [check.span_gas.value for check in checks],
+        "verdict": [check.verdict for check in checks],
+        "used": [check.usable for check in checks],
+        "detail": [json.dumps(check.to_json(), allow_nan=False) for check in checks],
+    }
 
 
 class Transaction(StationReader):
@@ -112,9 +140,11 @@ class Transaction(StationReader):
 
     def count_and_mean(self, channel: str, month: Month) -> tuple[int, float | None]:
         """Return the number of a month's valid hours and their mean, as in its report: without the running hour."""
-        hours = self.hours(channel, month.start(self.utc_offset), month.end(self.utc_offset))
-        is_running = (hours["start"] <= self.now) & (self.now < hours["start"] + HOUR)
-        values = hours["value"][~is_running & ~np.isnan(hours["value"])]
+        start = month.start(self.utc_offset)
+        end = month.end(self.utc_offset)
+        running = floor_to(self.now, HOUR, self.utc_offset)
+        ranges = [(start, running), (running + HOUR, end)] if start <= running < end else [(start, end)]
+        values = np.concatenate([self.valid_values(channel, *part) for part in ranges])
         mean = float(values.mean()) if len(values) else None
         return len(values), mean
 
@@ -197,16 +227,17 @@ class Transaction(StationReader):
                 unless they were calculated before the hour had ended.
         """
         starts = np.concatenate([hours["start"], gone])
-        dates = (starts + self.utc_offset).astype("datetime64[ms]").astype("datetime64[M]").tolist()
-        months = {Month(date.year, date.month) for date in set(dates)}
+        dates = np.unique((starts + self.utc_offset).astype("datetime64[ms]").astype("datetime64[M]")).tolist()
+        months = {Month(date.year, date.month) for date in dates}
         if self.means_before is not None:
             known = self.means_before.setdefault(channel, {})
             known.update({month: self.count_and_mean(channel, month) for month in months - known.keys()})
 
         series = self.find(channel).id
         table = schema.hour
-        for conditions in self._select_times(table, series, replaced[replaced + HOUR <= self.now]):
-            self._copy_to_history(table, schema.hour_history, *conditions, table.c.made >= table.c.start + HOUR)
+        ended = replaced[replaced + HOUR <= self.now]
+        if history.copy_hours(self.connection, self.key, series, ended, self.revision):
+            self._needs_audit_record = True
         for conditions in self._select_times(table, series, gone):
             self.connection.execute(delete(table).where(*conditions))
         if len(gone):
@@ -223,29 +254,31 @@ class Transaction(StationReader):
 
     def put_check(self, check: Check) -> None:
         """Store a check, with whether it lies in a range marked invalid. One that it replaces goes to the history."""
-        check = replace(check, in_invalid_range=is_marked_invalid(self.annotations(check.channel), check.time))
-        if self.checks(check.channel, check.time, check.time + 1):
-            self.remove_check(check.channel, check.time)
-        self._insert(
-            schema.gas_check,
-            series=self.find(check.channel).id,
-            time=check.time,
-            zero=check.zero,
-            span=check.span,
-            zero_reference=check.zero_gas.value,
-            span_reference=check.span_gas.value,
-            verdict=check.verdict,
-            used=check.usable,
-            detail=json.dumps(check.to_json(), allow_nan=False),
-        )
-        self._checked.add(self.find(check.channel).id)
+        self.put_checks([check])
+
+    def put_checks(self, checks: Sequence[Check]) -> None:
+        """Do as `put_check` for many checks at once. No two of one channel may have the same time."""
+        for channel in dict.fromkeys(check.channel for check in checks):
+            series = self.find(channel).id
+            annotations = self.annotations(channel)
+            of_channel = [check for check in checks if check.channel == channel]
+            for first in range(0, len(of_channel), _KEYS_AT_ONCE):
+                batch = [_with_invalid_mark(check, annotations) for check in of_channel[first : first + _KEYS_AT_ONCE]]
+                self._copy_checks_to_history(series, [check.time for check in batch])
+                fixed = {"station": self.key, "series": series, "revision": self.revision}
+                columns = _check_columns(batch)
+                insert_columns(self.connection, schema.gas_check, fixed | columns, "replace")
+                for detail, check in zip(columns["detail"], batch, strict=True):
+                    self._keep_parsed(detail, check)
+            self._checked.add(series)
+        earliest = min((check.time for check in checks), default=LATEST)
+        self._first_mentions = {cylinder: min(time, earliest) for cylinder, time in self._first_mentions.items()}
 
     def remove_check(self, channel: str, time: int) -> None:
         """Move a channel's check at this time to the history."""
-        table = schema.gas_check
-        (this,) = self._select_times(table, self.find(channel).id, np.array([time]), "time")
-        self._copy_to_history(table, schema.gas_check_history, *this)
-        self.connection.execute(delete(table).where(*this))
+        series = self.find(channel).id
+        self._copy_checks_to_history(series, [time])
+        self.connection.execute(delete(schema.gas_check).filter_by(station=self.key, series=series, time=time))
 
     def add_annotation(
         self, channel: str, start: int, end: int, kind: AnnotationKind, reason: str, qualifier: str | None = None
@@ -255,9 +288,12 @@ class Transaction(StationReader):
         if earlier and earlier[-1].revision == self.revision:
             self._begin_next_revision(part=self._part + 1)
         stored_kind = f"{kind}:{qualifier}" if qualifier else kind
-        fields = {"start": start, "stop": end, "kind": stored_kind, "reason": storable_text(reason), "who": self.who}
-        self._insert(schema.annotation, series=self.find(channel).id, **fields, made=self.entered)
-        self._drop_cached("_annotations")
+        reason = storable_text(reason)
+        series = self.find(channel).id
+        fields = {"start": start, "stop": end, "kind": stored_kind, "reason": reason, "who": self.who}
+        self._insert(schema.annotation, series=series, **fields, made=self.entered)
+        added = Annotation(channel, start, end, kind, reason, self.who, self.entered, self.revision, qualifier or None)
+        self._annotations.setdefault(series, []).append(added)
 
     def _begin_next_revision(self, part: int) -> None:
         self.finish()
@@ -358,19 +394,14 @@ class Transaction(StationReader):
     def _update(self, table: Table, condition: ColumnElement[bool], /, **fields: Any) -> None:
         self.connection.execute(update(table).where(table.c.station == self.key, condition).values(**fields))
 
-    def _copy_to_history(self, table: Table, history: Table, *conditions: ColumnElement[bool]) -> None:
-        """Copy rows that are about to be replaced, except those that this revision wrote itself."""
-        rows = select(table, literal(self.revision)).where(*conditions, table.c.revision < self.revision)
-        copy = insert(history).from_select([*table.c.keys(), "replaced_by"], rows)
-        if self.connection.execute(copy, execution_options={"preserve_rowcount": True}).rowcount:
+    def _copy_checks_to_history(self, series: int, times: list[int]) -> None:
+        if history.copy_checks(self.connection, self.key, series, times, self.revision):
             self._needs_audit_record = True
 
-    def _select_times(
-        self, table: Table, series: int, times: NDArray[np.int64], column: str = "start"
-    ) -> list[list[ColumnElement[bool]]]:
+    def _select_times(self, table: Table, series: int, times: NDArray[np.int64]) -> list[list[ColumnElement[bool]]]:
         """Build the conditions that select the rows at these times: one list for each statement that is needed."""
         statements = []
         for first in range(0, len(times), _KEYS_AT_ONCE):
             batch = times[first : first + _KEYS_AT_ONCE].tolist()
-            statements.append([table.c.station == self.key, table.c.series == series, table.c[column].in_(batch)])
+            statements.append([table.c.station == self.key, table.c.series == series, table.c.start.in_(batch)])
         return statements

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import replace
+from functools import cache
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -18,7 +19,6 @@ from aqdaq.processing.edits.imports.record import FileName, ImportRecord
 from aqdaq.processing.equipment.cylinders import Cylinders, read_cylinders
 from aqdaq.processing.equipment.references import with_records, without_records
 from aqdaq.processing.rebuild import rebuild_hours_around_checks
-from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.records import Check, CheckRole, SpanSource, with_verdict
 from aqdaq.timebase import format_time
@@ -84,19 +84,15 @@ class ImportedCheck(BaseModel):
             role=role,
             zero_only=self.span is None,
         )
-        return with_records(replace(with_verdict(result), span_source=source), cylinders, settings, source)
+        return with_records(with_verdict(result, span_source=source), cylinders, settings, source)
 
-    def is_new(self, reader: StationReader) -> bool:
-        """Tell whether no check is stored at its time.
+    def require_same(self, old: Check, utc_offset: int) -> None:
+        """Refuse this line unless it repeats `old`, the check that its channel already has at its time.
 
         Raises:
-            InputError: The stored check has other responses, other gases or another role than this line states.
+            InputError: That check has other responses, other gases or another role than this line states.
         """
-        stored = reader.checks(self.channel, self.time, self.time + 1)
-        if not stored:
-            return True
-        old = stored[0]
-        time = format_time(self.time, reader.utc_offset)
+        time = format_time(self.time, utc_offset)
         same_gases = (self.span is None) == (old.span is None)
         if not (same_gases and _agrees(self.zero, old.zero) and _agrees(self.span, old.span)):
             raise InputError(
@@ -116,7 +112,6 @@ class ImportedCheck(BaseModel):
                     f"the check of {self.channel} at {time} is stored with another {key}. Keep that by taking the"
                     " line out, or change it: see `aqdaq amend-check` and `aqdaq withdraw-import`."
                 )
-        return False
 
     def _role(self, settings: ChannelSettings) -> CheckRole:
         if self.role:
@@ -187,18 +182,34 @@ class ImportChecks(Edit):
 
     def apply(self, tx: Transaction, station: Station) -> Outcome:
         record = ImportRecord(self.file, "checks")
-        verdicts: Counter[str] = Counter()
-        cylinders = read_cylinders(tx)
-        for row in self.rows:
-            try:
-                check = row.as_check(tx.settings(row.channel), cylinders)
-                if row.is_new(tx):
-                    tx.put_check(replace(check, who=tx.who, imported_by=tx.revision))
-                    verdicts[check.verdict] += 1
-                    record.add(check.channel, 1, check.time, check.time + 1)
-            except InputError as error:
-                raise InputError(f"{self.file}, line {row.line}: {error}") from None
+        checks = self._new_checks(tx)
+        tx.put_checks(checks)
+        for check in checks:
+            record.add(check.channel, 1, check.time, check.time + 1)
         rebuild_hours_around_checks(tx, record.ranges())
         number = record.save(tx, self.reason)
-        already = len(self.rows) - verdicts.total()
-        return outcome(tx, number=number, already=already, verdicts=dict(verdicts))
+        verdicts = Counter(check.verdict for check in checks)
+        return outcome(tx, number=number, already=len(self.rows) - len(checks), verdicts=dict(verdicts))
+
+    def _new_checks(self, tx: Transaction) -> list[Check]:
+        """Return the check of each line that repeats neither a stored check nor an earlier line."""
+        cylinders = read_cylinders(tx)
+        start = min((row.time for row in self.rows), default=0)
+        end = max((row.time for row in self.rows), default=0) + 1
+        settings_of = cache(tx.settings)
+        known_by_channel: dict[str, dict[int, Check]] = {}
+        checks = []
+        for row in self.rows:
+            try:
+                check = row.as_check(settings_of(row.channel), cylinders)
+                if row.channel not in known_by_channel:
+                    known_by_channel[row.channel] = {old.time: old for old in tx.checks(row.channel, start, end)}
+                known = known_by_channel[row.channel]
+                if row.time in known:
+                    row.require_same(known[row.time], tx.utc_offset)
+                else:
+                    known[row.time] = check
+                    checks.append(replace(check, who=tx.who, imported_by=tx.revision))
+            except InputError as error:
+                raise InputError(f"{self.file}, line {row.line}: {error}") from None
+        return checks

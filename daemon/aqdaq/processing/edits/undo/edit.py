@@ -8,7 +8,7 @@ from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.formatting import minute_text
 from aqdaq.processing.edits.base import Edit, Outcome, Reason, outcome
-from aqdaq.processing.edits.recompute import RECOMPUTED, rebuild_channel
+from aqdaq.processing.edits.recompute import RECOMPUTED
 from aqdaq.processing.edits.undo.annotations import rebuild_for_annotations, require_independent_annotations
 from aqdaq.processing.edits.undo.checks import apply_check_updates, plan_check_updates
 from aqdaq.processing.edits.undo.contents import Contents, Reversal, original_of, undo_event_id, why_not_undoable
@@ -17,7 +17,7 @@ from aqdaq.processing.edits.undo.imports import import_of, reverse_import
 from aqdaq.processing.edits.undo.records import apply_records
 from aqdaq.processing.edits.undo.signed import require_unsigned
 from aqdaq.processing.linked_channels import dependents, group_members
-from aqdaq.processing.rebuild import rebuild_hours
+from aqdaq.processing.rebuild import rebuild_channel, rebuild_hours
 from aqdaq.store.db.change_queries import SettingsRange, settings_of
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction

@@ -6,8 +6,8 @@ import numpy as np
 
 from aqdaq.formatting import joined, month_name
 from aqdaq.processing.correction.differences import differences
-from aqdaq.processing.edits.recompute import rebuild_channel
 from aqdaq.processing.linked_channels import group_members
+from aqdaq.processing.rebuild import rebuild_channel
 from aqdaq.processing.signed_months import level_changes, signature, signatures, signed_dependents
 from aqdaq.processing.writing.merge.databases import Databases
 from aqdaq.store.changes import Change
