@@ -11,6 +11,7 @@ from targets.polled import commit, daemon, simulated_devices, stored_samples, wr
 
 #: The time between the overview's requests for its live part.
 REFRESH_S = 3
+TARGET_MB = 90
 
 
 def measure(options: Options) -> Iterator[Result]:
@@ -45,7 +46,8 @@ def measure(options: Options) -> Iterator[Result]:
     # By half-way it has made its first commit and filled its caches.
     growth_mb = resident_mb[-1] - resident_mb[len(resident_mb) // 2]
     memory = f"{peak_mb:.1f} MB at its peak; {growth_mb:+.1f} MB in the second half of {options.seconds} s"
-    yield Result("Resident memory", memory, "", "Under 100 MB, and flat", peak_mb < 100 and growth_mb < 2)
+    is_met = peak_mb < TARGET_MB and growth_mb < 2
+    yield Result("Resident memory", memory, "", f"Under {TARGET_MB} MB, and flat", is_met)
     share = cpu_s / (end - start)
     yield Result("CPU, with the overview open", f"{share:.2%} of a core", "", "Under 1 %", share < 0.01)
     wait_s = min(arrived for _, arrived in devices.requests) - launched
