@@ -104,8 +104,8 @@ def test_a_column_that_singles_out_no_value_is_only_named(tmp_path, name, cells)
 
 
 def test_valid_adds_to_the_known_codes_and_keeps_the_eeas_remark(tmp_path):
-    parsed = parse(save(tmp_path, hourly("time,NO2,validité", "5,1", "6,4", "7,-1")), valid=("4",))
-    assert words(parsed) == ["", "ccqm-2019", "invalid"]
+    parsed = parse(save(tmp_path, hourly("time,NO2,validité", "5,1", "6,4", "7,-1", "8,3")), valid=("3", "4"))
+    assert words(parsed) == ["", "ccqm-2019", "invalid", "below-detection|substituted"]
 
 
 def test_valid_and_invalid_apply_to_a_formats_own_codes(tmp_path):

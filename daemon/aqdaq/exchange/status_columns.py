@@ -38,10 +38,19 @@ _TRUE_IF_INVALID = re.compile(
     r"(data|value|mode|active)?"
 )
 _TRUE_IF_VALID = re.compile(r"(is)?(ok|good|used?|usable|keep|included?|result|outcome|passfail)(data|value)?")
-_EEA_VALIDITY = {"1": 0, "-1": _INVALID, "-99": int(Flag.INVALID | Flag.MAINTENANCE)}
-_EEA_VALIDITY |= dict.fromkeys(_YES, 0) | dict.fromkeys(_NO, _INVALID)
-#: What the EEA's other codes say of a valid value. In a table of another format they apply only after --valid.
-_EEA_REMARKS = {"2": int(Flag.BELOW_DETECTION), "3": int(Flag.SUBSTITUTED), "4": int(Flag.CCQM_2019)}
+#: The EEA's validity codes.
+EEA_VALIDITY = {
+    "1": 0,
+    "2": int(Flag.BELOW_DETECTION),
+    "3": int(Flag.BELOW_DETECTION | Flag.SUBSTITUTED),
+    "4": int(Flag.CCQM_2019),
+    "-1": _INVALID,
+    "-99": int(Flag.INVALID | Flag.MAINTENANCE),
+}
+#: These say something of a valid value. In a table of another format they apply only after --valid.
+_EEA_REMARKS = ("2", "3", "4")
+_VALIDITY = {code: flags for code, flags in EEA_VALIDITY.items() if code not in _EEA_REMARKS}
+_VALIDITY |= dict.fromkeys(_YES, 0) | dict.fromkeys(_NO, _INVALID)
 #: These columns are the status in a table that has no other.
 _LAST_RESORT = ("mode", "modus", "codequalite")
 
@@ -59,10 +68,10 @@ class StatusCodes:
         """Combine the codes that a column's name implies with those of --valid and --invalid."""
         given = given_codes(options)
         implied = _implied_codes(unnumbered_key(table.names[column]))
-        if implied is _EEA_VALIDITY and given.get("0") == 0:
+        if implied is _VALIDITY and given.get("0") == 0:
             implied = {}  # the EEA has no 0, and where 0 is valid, 1 seldom is
-        elif implied is _EEA_VALIDITY:
-            given |= {code: flags for code, flags in _EEA_REMARKS.items() if given.get(code) == 0}
+        elif implied is _VALIDITY:
+            given |= {code: EEA_VALIDITY[code] for code in _EEA_REMARKS if given.get(code) == 0}
         return cls(table.option_name(column), implied | given)
 
     def find(self, cell: str) -> int | None:
@@ -99,7 +108,7 @@ def _implied_codes(key: str) -> dict[str, int]:
     if key.endswith(("valid", "gultig")) or _TRUE_IF_VALID.fullmatch(key):
         return dict.fromkeys(_TRUE, 0) | dict.fromkeys(_FALSE, _INVALID)
     if key.endswith(("validity", "validite")):
-        return _EEA_VALIDITY
+        return _VALIDITY
     is_about_validity = "valid" in key or "accept" in key or status_subject(key) is not None
     if not is_about_validity or ("flag" in key and "valid" not in key) or re.search(_TROUBLE, key):
         return {}  # `true` may mean that the value is good, or that something is the matter with it

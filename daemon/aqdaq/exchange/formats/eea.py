@@ -14,6 +14,7 @@ from aqdaq.exchange.column_roles import NO_READING, CodeColumns, ColumnRoles, Un
 from aqdaq.exchange.exporting.cells import rounded, wall_times
 from aqdaq.exchange.exporting.review_levels import review_levels
 from aqdaq.exchange.exporting.selection import ExportSelection
+from aqdaq.exchange.status_columns import EEA_VALIDITY
 from aqdaq.exchange.substances import substance_named, substance_of_eea_code
 from aqdaq.exchange.tables.grids.grid import quoted
 from aqdaq.exchange.tables.table import InputTable
@@ -35,14 +36,6 @@ _NAMES = {
     "start": ("DatetimeBegin", "Start"),
     "end": ("DatetimeEnd", "End"),
     "validity": ("Validity",),
-}
-_VALIDITY = {
-    "1": 0,
-    "2": int(Flag.BELOW_DETECTION),
-    "3": int(Flag.BELOW_DETECTION | Flag.SUBSTITUTED),
-    "4": int(Flag.CCQM_2019),
-    "-1": int(Flag.INVALID),
-    "-99": int(Flag.INVALID | Flag.MAINTENANCE),
 }
 _VALID_CODES = ((int(Flag.SUBSTITUTED), 3), (int(Flag.BELOW_DETECTION), 2), (int(Flag.CCQM_2019), 4))
 _VERIFICATION = {"verified": 1, "preliminary": 2, "not-verified": 3}
@@ -80,9 +73,10 @@ def _substance(cell: str) -> str:
 
 
 def _flags(validity: str, value: str) -> int:
-    flags = _VALIDITY.get(validity.removesuffix(".0"))
+    flags = EEA_VALIDITY.get(validity.removesuffix(".0"))
     if flags is None:
-        raise InputError(f"{quoted(validity)} is not a validity code of the EEA. Give one of {', '.join(_VALIDITY)}.")
+        known = ", ".join(EEA_VALIDITY)
+        raise InputError(f"{quoted(validity)} is not a validity code of the EEA. Give one of {known}.")
     return NO_READING if flags == Flag.INVALID and not value else flags
 
 
