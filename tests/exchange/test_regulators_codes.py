@@ -77,6 +77,7 @@ def test_derived_no2_is_not_below_detection_because_no_is(sqlite_bench, aqdaq):
         (eea_station(more='ccqm_2019_from = "July"'), "hour --format eea", "must be a date"),
         (aqs_station("O3", more="five_minute_maximum = true"), "hour --format aqs", "only for SO2"),
         (aqs_station(more="five_minute_poc = 1"), "5min --format aqs", "a POC of their own"),
+        (aqs_station(more="poc = 99"), "5min --format aqs", "Set exports.aqs.channels.c.five_minute_poc"),
         (
             aqs_station(more='[channels.d]\ngas = "SO2"\nunit = "ppb"\n[exports.aqs.channels.d]\npoc = 2'),
             "5min --format aqs",

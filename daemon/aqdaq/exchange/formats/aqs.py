@@ -25,6 +25,7 @@ _NAMES += ["detection limit", "uncertainty"]
 _DURATIONS_MS = {"1": HOUR, "5": 8 * HOUR, "7": DAY, "H": 5 * MINUTE, "J": 15 * MINUTE, "P": 30 * MINUTE}
 _SO2 = "42401"
 _SO2_FIVE_MINUTE_MAXIMUM = "42406"
+_HIGHEST_POC = 99
 _HOURS_AT_ONCE = 31 * 24
 
 
@@ -153,6 +154,8 @@ def _five_minute_monitors(selection: ExportSelection) -> dict[str, MonitorCodes]
     for name, monitor in aqs_codes.monitors(replace(selection, named=names)).items():
         poc = pocs.get(name, monitor.poc + 1)
         key = f"exports.aqs.channels.{name}.five_minute_poc"
+        if poc > _HIGHEST_POC:
+            raise InputError(f"the 5-minute means of {name} would have POC {poc}, which AQS does not take. Set {key}.")
         for other, codes in configured.items():
             is_same_gas = other != name and gases.get(name) and gases.get(other) == gases[name]
             if is_same_gas and poc in (codes.poc, codes.five_minute_poc):
