@@ -104,6 +104,8 @@ class ColumnRoles:
     #: One column, or a date and a time of day, or year, month, day, hour and perhaps minute.
     time: Sequence[int]
     values: Sequence[ValueColumn]
+    #: The table is in no known layout, so only its columns' names and cells say what they are.
+    is_generic: bool = False
     #: Which end of its interval a time marks, if the file says so.
     stamp: Stamp | None = None
     zone: tzinfo | None = None

@@ -193,7 +193,7 @@ def _is_idle(roles: ColumnRoles, column: int, options: ImportOptions) -> bool:
     cells = set(roles.table.sample(column))
     has_blanks = len(roles.table.sample(column)) < len(roles.table.sample(roles.time[0]))
     is_boolean = not has_blanks and all(status_code(cell) in (*_YES, *_NO) for cell in cells)
-    if is_bare_status_name(name) and roles.format in ("wide table", "long table", "openair") and not is_boolean:
+    if is_bare_status_name(name) and roles.is_generic and not is_boolean:
         return False
     return len(cells) == 1 and StatusCodes.of(roles.table, column, options).find(cells.pop()) is None
 

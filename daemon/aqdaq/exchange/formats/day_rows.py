@@ -22,7 +22,7 @@ from aqdaq.exchange.tables.grids.derived import DerivedGrid
 from aqdaq.exchange.tables.grids.grid import Grid, Row, quoted, quoted_list, trim
 from aqdaq.exchange.tables.headers import CLOCK_NAMES, name_key, read_unit, split_unit
 from aqdaq.exchange.tables.numbers import is_number
-from aqdaq.exchange.tables.other_rows import OtherRows
+from aqdaq.exchange.tables.other_rows import OtherRows, second_header_error
 from aqdaq.exchange.tables.table import EMPTY_ROW, NOTE_ROW, InputTable, LeftOut
 from aqdaq.exchange.tables.times import is_clock, is_time
 from aqdaq.exchange.tables.zones import zone_in
@@ -220,8 +220,7 @@ class _LongForm:
                 if not has_date and other_rows.leave_out(line, cells):
                     yield from self._other_row(line, cells)
                 elif not has_date and _hour_columns(cells):
-                    cause = "a second header starts here, with other columns."
-                    raise self.days.grid.error(line, f"{cause} Split the file at this line, and import each part.")
+                    raise second_header_error(self.days, line, "other columns")
                 else:
                     yield from self._hours(line, cells, beyond.get(line, []))
 
@@ -268,6 +267,7 @@ def _roles(form: _LongForm, options: ImportOptions) -> ColumnRoles:
         roles,
         zone=zone_in(_after_hour(first_name)) or roles.zone,
         format="a row for each day",
+        is_generic=False,
         table=table,
         time=time,
         values=[values],

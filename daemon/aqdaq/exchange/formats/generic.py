@@ -90,7 +90,11 @@ def recognise(table: InputTable, options: ImportOptions) -> ColumnRoles:
     sites = site_columns(table)
     district = [*table.find("statecode"), *table.find("countycode")]  # a site's number is its own only within these
     roles = replace(
-        roles, site=district + sites[:1], site_aliases=sites[1:] + table.find("code"), monitor=table.one("poc")
+        roles,
+        is_generic=True,
+        site=district + sites[:1],
+        site_aliases=sites[1:] + table.find("code"),
+        monitor=table.one("poc"),
     )
     substance = _column(table, _SUBSTANCE, _is_substance)
     value = table.one(*_VALUE)

@@ -59,7 +59,7 @@ class OtherRows:
     def require_first_table(self, line: int) -> None:
         """Raise `InputError` if the data on `line` follow a header with other columns or units, or of another site."""
         if self._second_header and line > self._second_header[0]:
-            raise _second_header_error(self._table, *self._second_header)
+            raise second_header_error(self._table, *self._second_header)
 
     def _start_of_other_table(self, line: int, cells: list[str]) -> tuple[int, str] | None:
         """Return the line on which another table starts and how it differs, if this row of words shows one."""
@@ -109,7 +109,8 @@ def _split_anew(cells: list[str]) -> list[str]:
     return [cell.strip('" ') for cell in cells[0].split(separator)]
 
 
-def _second_header_error(table: InputTable, line: int, difference: str) -> InputError:
+def second_header_error(table: InputTable, line: int, difference: str) -> InputError:
+    """Build the error for a header on `line` that differs from the first, as with "other columns"."""
     cause = f"a second header starts here, with {difference}."
     return table.grid.error(line, f"{cause} Split the file at this line, and import each part.")
 
@@ -118,7 +119,7 @@ def require_no_data_above(table: InputTable, time_column: int) -> None:
     """Raise `InputError` if `data_above_header` finds any rows."""
     if rows := data_above_header(table, time_column):
         first_line, _ = rows[0]
-        raise _second_header_error(table, table.header_line, f"other columns than the rows from line {first_line}")
+        raise second_header_error(table, table.header_line, f"other columns than the rows from line {first_line}")
 
 
 def data_above_header(table: InputTable, time_column: int) -> list[Row]:
