@@ -245,6 +245,12 @@ def test_a_volcanos_mean_is_asked_about_only_in_a_unit_that_may_be_mistaken(aqda
     assert aqdaq("import", save(tmp_path, hourly("time,SO2 (ppb)", 4200, 4400))).status == 0
 
 
+def test_a_remote_sites_mean_is_asked_about_only_if_nothing_gives_its_unit(load):
+    clean_air = [0.03] * 24
+    assert "--accept mean" in load(hourly("time,NO2", *clean_air, first_hour=0)).err
+    assert load(hourly("time,NO2 (ppb)", *clean_air, first_hour=0)).status == 0
+
+
 @pytest.fixture
 def load(aqdaq, tmp_path):
     write_station(tmp_path, STATION)
@@ -310,6 +316,7 @@ def with_third_row(day):
         (with_third_row("2023-01-20"), "--accept times", [7, 5, 6, 8]),
         (hourly("time,CO", 1300, 1360), "--unit co=ug/m3", [1.3, 1.36]),
         (hourly("time,CO (mg/m3)", 1300, 1360), "--accept mean", [1300, 1360]),
+        (hourly("time,NO2", *[0.021] * 24, first_hour=0), "--unit no2=ppm", [21] * 24),
         (hourly("time,CO (ug/m3)", *[0.3] * 24, first_hour=0), "--unit co=mg/m3", [0.3] * 24),
     ],
     ids=lambda value: value if isinstance(value, str) and value.startswith("--") else "",

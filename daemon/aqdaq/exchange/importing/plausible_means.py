@@ -1,6 +1,5 @@
 """Questions a mean that ambient air cannot have, which nearly always shows a wrong unit."""
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -17,6 +16,8 @@ _USUAL_HIGHEST_PPB = 2e3
 _HIGHEST_NEAR_SOURCE_PPB = {"SO2": 3e4, "NO": 3e4, "NOx": 3e4, "NO2": 5e3}
 #: The lowest, for the gases that even the cleanest air has much more of.
 _LOWEST_PPB = {"O3": 0.2, "CO": 3.0, "CO2": 1e4, "CH4": 20.0, "N2O": 3.0}
+#: Remote air has less than these. With no unit stated, such a mean is still more likely to be in ppm or mg/m³.
+_LOWEST_WITHOUT_UNIT_PPB = {"NO2": 0.1, "NOx": 0.2, "NO": 0.02, "SO2": 0.02}
 #: Fewer values than this may all be of one night without ozone.
 _LEAST_FOR_A_LOW_MEAN = 24
 _THOUSAND_TIMES_SMALLER = {"ppm": "ppb", "mg/m3": "ug/m3"}
@@ -43,7 +44,10 @@ def require_plausible_means(
             highest_ppb = _HIGHEST_NEAR_SOURCE_PPB.get(settings.gas, highest_ppb)
         if mean_ppb > highest_ppb and not is_expected:
             raise _error(path, name, settings, found, "more", _THOUSAND_TIMES_SMALLER)
-        if 0 < mean_ppb < _LOWEST_PPB.get(settings.gas, -math.inf) and found.count >= _LEAST_FOR_A_LOW_MEAN:
+        lowest_ppb = _LOWEST_PPB.get(settings.gas, 0.0)
+        if found.is_unit_assumed:
+            lowest_ppb = _LOWEST_WITHOUT_UNIT_PPB.get(settings.gas, lowest_ppb)
+        if 0 < mean_ppb < lowest_ppb and found.count >= _LEAST_FOR_A_LOW_MEAN:
             raise _error(path, name, settings, found, "less", _THOUSAND_TIMES_LARGER)
 
 
