@@ -10,7 +10,7 @@ import numpy as np
 
 from aqdaq.errors import InputError
 from aqdaq.exchange.column_roles import ColumnRoles
-from aqdaq.exchange.status_columns import subject_of_status
+from aqdaq.exchange.status_columns import is_subject_of, subject_of_status
 from aqdaq.exchange.substances import substance_named
 from aqdaq.exchange.tables.grids.grid import Block, Row, quoted, trim
 from aqdaq.exchange.tables.headers import CLOCK_NAMES, keys, name_words, read_unit
@@ -28,9 +28,12 @@ _OTHER_SUBJECT = re.compile(
 _HINTS_AT_STATUS = re.compile(
     r"(is|in)?(excluded?|cal|calib|calibration|maintenance|error|fault|null|estado|stato|etat|mode)(code|mode|active)?"
     r"|(is)?(ok|good|bad|used?|usable|keep|reject(ed)?|discard(ed)?|void(ed)?)(data|value)?|qf|dq"
+    r"|(data)?qualifiers?(codes?|\d\d?)?"
     r"|(code)?(qualite|qualitat|qualita|calidad|qualidade|kwaliteit|kvalitet|kvalita|laatu|jakosc|качество)(scode)?"
     r"|geldig(heid)?|giltig|gyldig|waznosc|platnost|kennung|достоверность|有效性?|有効|状态|狀態"
 )
+# The same after the name of some values, as in `NO2_F`.
+_STATUS_SUFFIXES = frozenset({"f", "fl", "flg", "q", "qf", "dq", "qualifier", "qualifiers"})
 _QUARTER_HOUR = 15 * MINUTE
 
 
@@ -85,7 +88,7 @@ class UnreadColumns:
         self._remarks = [(n, kind) for n in unread for kind in kinds if re.fullmatch(kind.names, names[n])]
         self._first_statuses: dict[int, str | None] = {}
         if not any(value.flags for value in roles.values):
-            self._first_statuses = {column: None for column in unread if self._may_be_status(column)}
+            self._first_statuses = {column: None for column in unread if self._may_be_status(column, read)}
             self._first_statuses |= {column: None for column in unread if self._is_companion(column, read)}
         self._unnamed = {column for column in unread if not table.names[column]}
         self._ignores_cells_beyond = len(table.names) in roles.ignored
@@ -101,13 +104,19 @@ class UnreadColumns:
         subject = subject_of_status(self._table, column)
         return not _OTHER_SUBJECT.fullmatch(subject or "") and not any(map(is_number, self._table.sample(column)))
 
-    def _may_be_status(self, column: int) -> bool:
-        if _HINTS_AT_STATUS.fullmatch(keys(self._table.names[column]).whole):
+    def _may_be_status(self, column: int, read: Collection[int]) -> bool:
+        if _HINTS_AT_STATUS.fullmatch(keys(self._table.names[column]).whole) or self._has_status_suffix(column, read):
             return not any("." in cell.removesuffix(".0") for cell in self._table.sample(column))
         subject = subject_of_status(self._table, column)
         if subject is None or _OTHER_SUBJECT.fullmatch(subject) or substance_named(subject):
             return False
         return all(subject not in keys(name) for name in self._table.names if name)
+
+    def _has_status_suffix(self, column: int, read: Collection[int]) -> bool:
+        words = name_words(self._table.names[column])
+        if len(words) < 2 or words[-1] not in _STATUS_SUFFIXES:
+            return False
+        return any(is_subject_of("".join(words[:-1]), self._table.names[other]) for other in read)
 
     def _is_companion(self, column: int, read: Collection[int]) -> bool:
         """Tell whether a column of letters follows values that are read, and has their name and a letter: `CE b`."""
