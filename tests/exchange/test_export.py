@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import sys
 from typing import get_args
 
 import numpy as np
@@ -270,6 +271,15 @@ def test_no_text_becomes_a_formula(station, export):
     assert written == [f"'{text}" for text in texts[:6]] + texts[6:]
     cells = openpyxl.load_workbook("events.xlsx").active["D"][-len(texts) :]
     assert [(cell.data_type, cell.value.rstrip()) for cell in cells] == [("s", text) for text in texts]
+
+
+@pytest.mark.parametrize("file_format", ["csv", "json"])
+def test_no_text_controls_a_terminal_and_a_pipe_gets_it_as_it_is(station, aqdaq, monkeypatch, file_format):
+    station.ingest(SpoolBatch(events=[Event(station.now + 1, "note", "no2", "µ \x1b[2J \x9b31m")]))
+    assert "\x9b31m" in aqdaq("export", "events", "--format", file_format).out
+    monkeypatch.setattr(sys.stdout.buffer, "isatty", lambda: True)
+    shown = aqdaq("export", "events", "--format", file_format).out
+    assert ("µ" in shown, "\\x9b31m" in shown, shown.replace("\n", "").isprintable()) == (True, True, True)
 
 
 def test_rows_beyond_a_sheets_last_go_on_to_another(station, export, monkeypatch):

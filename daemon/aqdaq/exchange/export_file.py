@@ -10,6 +10,7 @@ from aqdaq.errors import InputError
 from aqdaq.exchange.exporting.selection import ExportSelection
 from aqdaq.exchange.exporting.sheet import csv_text, json_text, write_parquet, write_xlsx
 from aqdaq.exchange.formats import aqcsv, aqs, aqs_qa, eea, native, openair
+from aqdaq.sanitize import printable
 
 SUFFIXES = {"json": ".json", "xlsx": ".xlsx", "parquet": ".parquet", "aqs": ".txt"}
 _BINARY = {"xlsx": write_xlsx, "parquet": write_parquet}
@@ -24,7 +25,10 @@ _TEXT: dict[str, Callable[[ExportSelection], Iterable[str]]] = {
 
 
 def write_stream(selection: ExportSelection, file_format: Format, stream: IO[bytes]) -> None:
-    """Write a selection to a stream. An `InputError` about the request is raised before the first byte is written."""
+    """Write a selection to a stream. An `InputError` about the request is raised before the first byte is written.
+
+    On a terminal, control characters in texts are written as escapes.
+    """
     require_format_holds(selection.kind, file_format)
     if selection.unit and file_format in ("aqs", "aqcsv", "eea"):
         raise InputError(f"the {file_format} format has its own units. Leave --unit out.")
@@ -35,8 +39,11 @@ def write_stream(selection: ExportSelection, file_format: Format, stream: IO[byt
         )
     if file_format in _BINARY:
         _BINARY[file_format](native.sheet(selection), stream)
-    else:
-        stream.writelines(text.encode(errors="replace") for text in _TEXT[file_format](selection))
+        return
+    texts = _TEXT[file_format](selection)
+    if stream.isatty():
+        texts = map(printable, texts)
+    stream.writelines(text.encode(errors="replace") for text in texts)
 
 
 def write_file(selection: ExportSelection, file_format: Format, path: Path) -> None:
