@@ -85,3 +85,8 @@ def test_the_flags_of_another_model_are_asked_about(tmp_path):
 def test_a_refusal_names_its_cause(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text)
+
+
+def test_records_with_a_terminals_prompt_before_them_are_refused_at_their_line(tmp_path):
+    with pytest.raises(InputError, match=r"no rows of data.* line 3"):
+        read(tmp_path, ";; 2024-02-01\ntime date o3 flags\n" + "".join(f"> {hour}:00 01-31 5.0\n" for hour in (8, 9)))

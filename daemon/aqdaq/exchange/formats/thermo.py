@@ -221,6 +221,8 @@ class _Log:
 
     def _day(self, line: int, text: str, dumped: date | None) -> date | None:
         """Read `03-14-24`, or `03-14` as the last such day up to the dump. Return None if there is no such date."""
+        if not re.match(r"\d\d-\d\d", text):
+            return None
         month, day, *year = map(int, re.findall(r"\d\d", text)[:3])
         if year:
             return _date(2000 + year[0], month, day)
