@@ -16,13 +16,14 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from targets import commands, disk, growth, load, recompute, report, station
+from targets import commands, disk, growth, importing, load, recompute, report, station
 from targets.measuring import Options, Result
 
 ROWS = {
     "commands": commands.measure,
     "report": report.measure,
     "recompute": recompute.measure,
+    "import": importing.measure,
     "station": station.measure,
     "load": load.measure,
     "disk": disk.measure,
