@@ -112,6 +112,11 @@ def test_valid_adds_to_the_known_codes_and_keeps_the_eeas_remark(tmp_path):
     assert words(parsed) == ["", "ccqm-2019", "invalid", "below-detection|substituted"]
 
 
+def test_a_code_is_the_same_with_its_accent_apart_or_in_full_width(tmp_path):
+    content = hourly("time,NO2,status", "5,é", "6,e\u0301", "7,X", "8,\uff38")
+    assert parse(save(tmp_path, content), valid=("é",), invalid=("X",)).values() == [5, 6]
+
+
 def test_valid_and_invalid_apply_to_a_formats_own_codes(tmp_path):
     head = "All Data GMT hour ending\nDate,Time,Ozone,Status\n"
     rows = "2024-02-01,01:00,1,V ugm-3\n2024-02-01,02:00,2,P ugm-3\n"

@@ -1,6 +1,7 @@
 """The words in which files say whether a value is valid, and the names of the columns that hold them."""
 
 import re
+import unicodedata
 
 from aqdaq.exchange.tables.headers import name_key
 from aqdaq.flags import Flag
@@ -47,7 +48,8 @@ _MAX_NAME_LENGTH = 60
 
 def status_code(cell: str) -> str:
     """Reduce a status cell to the form in which codes are compared: `V` is `v`, and a spreadsheet's `1.0` is `1`."""
-    return re.sub(r"(?<=\d)[.,]0+$", "", cell.strip().lower().replace("−", "-"))
+    code = unicodedata.normalize("NFKC", cell).strip().lower().replace("−", "-")
+    return re.sub(r"(?<=\d)[.,]0+$", "", code)
 
 
 def flags_of_word(cell: str) -> int | None:
