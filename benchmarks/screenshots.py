@@ -43,7 +43,7 @@ def demo() -> Iterator[str]:
 
 def save_overview(browser: Browser, address: str) -> None:
     """Save the README's picture of the overview."""
-    with watched_page(browser, address, viewport={"width": 1180, "height": 710}) as (page, _):
+    with watched_page(browser, address, viewport={"width": 1180, "height": 825}) as (page, _):
         page.goto("/")
         # Until the trends have something to show.
         page.get_by_text(re.compile(r"Last\s2\smin")).nth(4).wait_for(timeout=120_000)
