@@ -61,6 +61,9 @@ class Console(RunningStation):
     """Use with `with`, and then `serve`. `fill` is given a bench on the database before the daemon starts."""
 
     def __init__(self, folder, body=WEB + OZONE, url="sqlite:///station.db", fill=None, behaviour=IDEAL):
+        if "[reports]" not in body:
+            # The daemon reports every filled month as it starts. The console makes its documents on request.
+            body += '\n[reports]\nformats = ["json"]\n'
         super().__init__(folder, body, url, behaviour=behaviour)
         self._url, self._fill, self._clients = url, fill, []
 
