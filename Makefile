@@ -5,13 +5,17 @@ BIN := $(VENV)/bin
 # Compiling the sources again in every process that a test starts would double its time.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test soak boot-test arm64-demo bench lint lock
+.PHONY: demo test test-quick soak boot-test arm64-demo bench lint lock
 
 demo: $(VENV)/.station
 	$(BIN)/aqdaq demo $(ARGS)
 
 test: $(VENV)/.dev
 	$(BIN)/pytest --workers 6 $(ARGS)
+
+# A sample of every package's tests. tests/support/quick.py has the rule.
+test-quick: $(VENV)/.dev
+	$(BIN)/pytest --workers 4 --quick $(ARGS)
 
 # The endurance tests at their full length. `make test` runs them short.
 soak: $(VENV)/.dev

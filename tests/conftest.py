@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.support import fork_server
 
-pytest_plugins = ["tests.support.workers"]
+pytest_plugins = ["tests.support.quick", "tests.support.workers"]
 
 #: A file system in memory, where a sync costs nothing. A killed process loses no more and no less there.
 MEMORY = Path("/dev/shm")

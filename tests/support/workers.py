@@ -1,6 +1,6 @@
 """`pytest --workers N`: runs the tests in processes that are forked once the tests have been collected.
 
-The workers of pytest-xdist would each import and collect everything again, which takes a fifth of the suite's time.
+The workers of pytest-xdist would each import and collect everything again, which takes ten seconds or more each.
 """
 
 import gc
@@ -9,6 +9,7 @@ import os
 import sys
 from itertools import groupby
 from multiprocessing.connection import wait
+from pathlib import Path
 
 import pytest
 
@@ -34,7 +35,7 @@ def pytest_runtestloop(session):
     queue = _Queue(session.items)
     workers = [_Worker(session, queue) for _ in range(min(options.workers, len(session.items)))]
     try:
-        finished = _report(session, workers)
+        finished = _report(session, workers, queue)
     finally:
         queue.close()
         for worker in workers:
@@ -46,7 +47,7 @@ def pytest_runtestloop(session):
     return True
 
 
-def _report(session, workers):
+def _report(session, workers, queue):
     """Report what the workers send until all have ended, and return the number of tests that they finished."""
     config = session.config
     running = {worker.results: worker for worker in workers}
@@ -70,7 +71,7 @@ def _report(session, workers):
                 if worker.process.exitcode:
                     session.shouldfail = f"a worker ended with status {worker.process.exitcode} in {worker.last_test}"
         if session.shouldfail:
-            workers[0].queue.close()
+            queue.close()
     return finished
 
 
@@ -80,7 +81,9 @@ class _Queue:
     def __init__(self, items):
         self._items = items
         self._is_taken = _FORK.Array("b", len(items))
-        self._files = [list(indexes) for _, indexes in groupby(range(len(items)), lambda index: items[index].path)]
+        files = [list(indexes) for _, indexes in groupby(range(len(items)), lambda index: items[index].path)]
+        # A file of few tests tends to have long ones, and none of those should be left to run alone at the end.
+        self._files = sorted(files, key=len)
         #: This process's own: the tests that it takes next.
         self._plan = iter(())
 
@@ -114,7 +117,6 @@ class _Worker:
     """A forked process that runs tests, and sends its calls of the reporting hooks to `results`."""
 
     def __init__(self, session, queue):
-        self.queue = queue
         self.last_test = "its start"
         self.has_ended = False
         self.results, sender = _FORK.Pipe(duplex=False)
@@ -172,7 +174,7 @@ def _capture_apart(config):
     """Capture output in files of this process's own, and silence its copy of the terminal reporter."""
     capture = config.pluginmanager.getplugin("capturemanager")
     capture.stop_global_capturing()
-    with open(os.devnull, "w") as nowhere:  # noqa: PTH123
+    with Path(os.devnull).open("w") as nowhere:
         os.dup2(nowhere.fileno(), 1)
     capture.start_global_capturing()
     capture.suspend_global_capture()
