@@ -126,11 +126,12 @@ def _earliest_affected_time(tx: Transaction, channel: str, start: int, end: int)
     """Find how far back the checks of a range can matter, when no usable zero/span check lies before it."""
     if earlier_adjustments := [time for time in tx.adjustments(channel) if time < start]:
         return earlier_adjustments[-1]
-    changed = tx.checks(channel, start, end)
     earlier = tx.checks(channel, EARLIEST, start)
     zero_times = [check.time for check in earlier if check.usable and check.zero_only]
-    if zero_times and changed and all(check.zero_only for check in changed):
-        return zero_times[-1]
+    if zero_times:
+        changed = tx.checks(channel, start, end)
+        if changed and all(check.zero_only for check in changed):
+            return zero_times[-1]
     # A monitor check that passed limits how far back a failed check reaches.
     pass_times = [check.time for check in earlier if check.trusted and check.verdict == "pass" and not check.zero_only]
     if not pass_times:

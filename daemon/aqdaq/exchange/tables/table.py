@@ -44,7 +44,7 @@ def header_scorer(is_known: Callable[[str], bool]) -> HeaderScore:
 
 def is_data(cells: Sequence[str]) -> bool:
     """Tell whether a row holds a number or a time."""
-    return any(is_number(cell) or is_time(cell) for cell in cells)
+    return any(map(is_number, cells)) or any(map(is_time, cells))
 
 
 def _is_row_of_units(cells: Sequence[str]) -> bool:

@@ -25,8 +25,8 @@ def differences(stored: Averages, new: Averages) -> Differences:
     is_changed = np.ones(len(new), bool)
     if not len(stored) or not len(new):
         return Differences(is_changed, stored["start"])
-    if stored.tobytes() == new.tobytes():
-        return Differences(np.zeros(len(new), bool), stored["start"][:0])
+    if np.array_equal(stored["start"], new["start"]):
+        return Differences(~_are_equal(stored, new), stored["start"][:0])
     indices = np.minimum(np.searchsorted(new["start"], stored["start"]), len(new) - 1)
     counterparts = new.take(indices)
     is_changed[indices[_are_equal(stored, counterparts)]] = False

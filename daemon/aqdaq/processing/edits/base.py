@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.formatting import joined, month_name
+from aqdaq.metrology.arrays import unique
 from aqdaq.processing.query import elapsed_end
 from aqdaq.store.db.accounts import Role
 from aqdaq.store.db.transaction import Transaction
@@ -115,7 +116,7 @@ def outcome(tx: Transaction, *notes: str, **detail: Any) -> Outcome:
     hours = {}
     for channel in tx.series:
         if channel in tx.changed_hours:
-            starts = np.unique(np.concatenate(tx.changed_hours[channel]))
+            starts = unique(np.concatenate(tx.changed_hours[channel]))
             start = format_time(int(starts[0]), tx.utc_offset)
             end = format_time(int(starts[-1]) + HOUR, tx.utc_offset)
             hours[channel] = {"count": len(starts), "start": start, "end": end}

@@ -20,6 +20,7 @@ from aqdaq.store.changes import Change, group_changes
 from aqdaq.store.clock_ranges import CLOCK_ALLOWANCE_MS, ClockRange, clock_ranges, in_force
 from aqdaq.store.db import raw_readings, schema
 from aqdaq.store.db.bulk import fetch_array
+from aqdaq.store.db.check_rows import parse_checks
 from aqdaq.store.db.record_queries import rows_of_kind
 from aqdaq.store.records import (
     Alarm,
@@ -362,18 +363,15 @@ class StationReader:
         return self._first_mentions[cylinder]
 
     def _fetch_checks(self, query: Select[*tuple[Any, ...]], channel: str, start: int, end: int) -> list[Check]:
-        checks = []
-        for detail in self._query_checks(query, channel, start, end):
-            check = self._checks_by_detail.get(detail)
-            if check is None:
-                check = Check.from_json(json.loads(detail))
-                self._keep_parsed(detail, check)
-            checks.append(check)
-        return checks
+        details = self._query_checks(query, channel, start, end)
+        unparsed = [detail for detail in details if detail not in self._checks_by_detail]
+        parsed = dict(zip(unparsed, parse_checks(unparsed), strict=True))
+        self._keep_parsed(parsed)
+        return [parsed.get(detail) or self._checks_by_detail[detail] for detail in details]
 
-    def _keep_parsed(self, detail: str, check: Check) -> None:
-        if len(self._checks_by_detail) < _MAX_PARSED_CHECKS:
-            self._checks_by_detail[detail] = check
+    def _keep_parsed(self, checks_by_detail: Mapping[str, Check]) -> None:
+        if len(self._checks_by_detail) + len(checks_by_detail) <= _MAX_PARSED_CHECKS:
+            self._checks_by_detail.update(checks_by_detail)
 
     def _query_checks(
         self, query: Select[*tuple[Any, ...]], channel: str, start: int = EARLIEST, end: int = LATEST

@@ -227,8 +227,8 @@ class Transaction(StationReader):
                 unless they were calculated before the hour had ended.
         """
         starts = np.concatenate([hours["start"], gone])
-        dates = np.unique((starts + self.utc_offset).astype("datetime64[ms]").astype("datetime64[M]")).tolist()
-        months = {Month(date.year, date.month) for date in dates}
+        since_1970 = (starts + self.utc_offset).astype("datetime64[ms]").astype("datetime64[M]").astype(np.int64)
+        months = {Month(1970 + number // 12, number % 12 + 1) for number in set(since_1970.tolist())}
         if self.means_before is not None:
             known = self.means_before.setdefault(channel, {})
             known.update({month: self.count_and_mean(channel, month) for month in months - known.keys()})
@@ -268,8 +268,7 @@ class Transaction(StationReader):
                 fixed = {"station": self.key, "series": series, "revision": self.revision}
                 columns = _check_columns(batch)
                 insert_columns(self.connection, schema.gas_check, fixed | columns, "replace")
-                for detail, check in zip(columns["detail"], batch, strict=True):
-                    self._keep_parsed(detail, check)
+                self._keep_parsed(dict(zip(columns["detail"], batch, strict=True)))
             self._checked.add(series)
         earliest = min((check.time for check in checks), default=LATEST)
         self._first_mentions = {cylinder: min(time, earliest) for cylinder, time in self._first_mentions.items()}
