@@ -16,13 +16,15 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from targets import commands, disk, growth, importing, load, recompute, report, station
+from targets import commands, correct, disk, growth, importing, load, preview, recompute, report, station
 from targets.measuring import Options, Result
 
 ROWS = {
     "commands": commands.measure,
     "report": report.measure,
     "recompute": recompute.measure,
+    "correct": correct.measure,
+    "preview": preview.measure,
     "import": importing.measure,
     "station": station.measure,
     "load": load.measure,

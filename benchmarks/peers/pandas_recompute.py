@@ -1,13 +1,11 @@
-"""Corrects the minutes in plain.db by interpolated checks, and stores their hours. Prints the seconds that took."""
+"""Corrects the minutes in plain.db by interpolated checks, and stores their hours."""
 
 import sqlite3
 import sys
-import time
 
 import numpy as np
 import pandas as pd
 
-start = time.perf_counter()
 database = sqlite3.connect("plain.db")
 minutes = pd.read_sql("SELECT time, value FROM data WHERE channel = 'so2'", database)
 checks = pd.read_sql("SELECT time, zero, span FROM checks WHERE channel = 'so2'", database)
@@ -19,4 +17,3 @@ corrected = ((minutes["value"] - offset) / gain).set_axis(pd.to_datetime(minutes
 hours = corrected.resample("h").agg(["mean", "count"]).query("count >= 45").rename(columns={"mean": "value"})
 hours.to_sql("hours", database, if_exists="replace")
 database.close()
-print(time.perf_counter() - start)
