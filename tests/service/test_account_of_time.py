@@ -3,6 +3,7 @@
 import json
 import sqlite3
 from contextlib import closing
+from io import BytesIO
 
 import numpy as np
 import pytest
@@ -267,7 +268,7 @@ def test_a_spool_file_that_is_stored_twice_revives_no_false_reading(sqlite_bench
     data += note_record(ClockRange(start, LATEST, "false", "the clock was ahead", start - 20 * MINUTE))
     data += frame_record(0, layout, start + MINUTE, [30], 0)
     for _ in range(2):
-        sqlite_bench.ingest(read_batch(data))
+        sqlite_bench.ingest(read_batch(BytesIO(data)))
     with sqlite_bench.reader() as reader:
         readings = reader.readings(["o3"], start, LATEST)["o3"]
     assert readings[["value", "flags"]].tolist() == [(99, Flag.INVALID | Flag.CLOCK), (30, 0)]

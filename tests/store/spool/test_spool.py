@@ -1,6 +1,7 @@
 import asyncio
 import errno
 import os
+from io import BytesIO
 from pathlib import Path
 from unittest.mock import patch
 
@@ -28,8 +29,12 @@ FILE = b"".join(RECORDS)
 CHANNELS = '[channels]\nno = { gas = "NO", unit = "ppb" }\nnox = { gas = "NOx", unit = "ppb" }\n'
 
 
+def batch_in(data):
+    return read_batch(BytesIO(data))
+
+
 def values_in(data):
-    readings = read_batch(data).readings.get(("no", "ppb"))
+    readings = batch_in(data).readings.get(("no", "ppb"))
     return [] if readings is None else readings["value"].tolist()
 
 
@@ -41,15 +46,21 @@ def test_a_file_that_is_cut_anywhere_gives_its_whole_records_and_is_not_called_d
     ends = np.cumsum([len(record) for record in RECORDS])
     for length in range(len(FILE) + 1):
         assert values_in(FILE[:length]) == list(range(max(0, (ends <= length).sum() - 1)))
-        assert not read_batch(FILE[:length]).damaged
+        assert not batch_in(FILE[:length]).damaged
 
 
 @given(st.integers(len(RECORDS[0]), len(FILE) - 1), st.binary(min_size=1, max_size=8), st.booleans())
 def test_damage_costs_only_the_records_that_it_touches_and_never_gives_a_wrong_value(place, noise, inserted):
     data = FILE[:place] + noise + FILE[place + (0 if inserted else len(noise)) :]
-    readings = read_batch(data).readings["no", "ppb"]
+    readings = batch_in(data).readings["no", "ppb"]
     assert len(readings) >= 18
     assert (readings["value"] == (readings["time"] - START) / 1000).all()
+
+
+@pytest.mark.parametrize("length", [*range(4094, 4100), 70_000])
+def test_the_record_after_a_long_damaged_stretch_is_found(length):
+    data = b"".join([*RECORDS[:5], bytes(length), *RECORDS[5:]])
+    assert (values_in(data), batch_in(data).damaged) == (list(range(20)), True)
 
 
 @in_virtual_time
@@ -106,7 +117,7 @@ async def test_a_finished_check_stays_in_the_state_file_until_its_records_are_on
         state = station.station.state
         if "ozone" in StateFile(state.state_file).section("checks"):
             places.append("state file")
-        elif any(read_batch(path.read_bytes()).checks for path in spool_files(state.spool)):
+        elif any(batch_in(path.read_bytes()).checks for path in spool_files(state.spool)):
             places.append("spool")
         else:
             places.append("nowhere")
@@ -132,7 +143,7 @@ async def test_each_file_can_be_read_alone(tmp_path):
         files = await spool.seal()
     await spool.close()
     assert [values_in(path.read_bytes()) for path in files] == [[0], [1], [2]]
-    assert read_batch(files[0].read_bytes()).readings["nox", "ppb"]["flags"].tolist() == [16]
+    assert batch_in(files[0].read_bytes()).readings["nox", "ppb"]["flags"].tolist() == [16]
 
 
 @in_virtual_time
@@ -259,7 +270,7 @@ async def test_an_instrument_that_starts_during_an_outage_loses_nothing_and_memo
         spool.add_frame(LAYOUT, START, [0, 0], 0)
     assert await spool.flush()
     (path,) = await spool.seal()
-    assert set(read_batch(path.read_bytes()).readings) == {("o3", "ppb"), ("no", "ppb"), ("nox", "ppb")}
+    assert set(batch_in(path.read_bytes()).readings) == {("o3", "ppb"), ("no", "ppb"), ("nox", "ppb")}
     for n in range(1, 10):
         assert spool.add_frame(LAYOUT, START + n, [n, n], 0)
         await spool.flush()
@@ -290,7 +301,7 @@ def test_every_kind_of_record_and_every_field_of_a_reading_is_read_back():
     alarm = Alarm(START, "disk-low", "state", "1 MB is free.")
     strike = InvalidRange(START, START + 1000, "the clock was behind")
     frames = [frame_record(0, LAYOUT, START, [1.5, 2.5], 4), frame_record(0, LAYOUT, START + 1000, [3.5, 4.5], [0, 16])]
-    batch = read_batch(b"".join([RECORDS[0], *frames, *map(note_record, (event, alarm, strike))]))
+    batch = batch_in(b"".join([RECORDS[0], *frames, *map(note_record, (event, alarm, strike))]))
     assert (batch.events, batch.alarms, batch.invalid_ranges, batch.damaged) == ([event], [alarm], [strike], False)
     nox = batch.readings["nox", "ppb"][["time", "interval", "value", "flags"]]
     assert nox.tolist() == [(START, 1000, 2.5, 4), (START + 1000, 1000, 4.5, 16)]
@@ -339,7 +350,7 @@ async def test_a_file_that_was_never_closed_is_whole_and_undamaged(tmp_path):
         await spool.flush()
     left = spool_files(tmp_path)[0].read_bytes()
     await spool.close()
-    assert (values_in(left), read_batch(left).damaged) == ([0, 1, 2], False)
+    assert (values_in(left), batch_in(left).damaged) == ([0, 1, 2], False)
 
 
 def test_a_damaged_file_gives_what_it_can_and_is_kept(sqlite_bench, tmp_path):

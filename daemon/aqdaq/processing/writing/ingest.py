@@ -58,9 +58,10 @@ def ingest_files(store: Store, files: Iterable[Path], now: int) -> None:
     """
     for path in files:
         try:
-            batch = read_batch(path.read_bytes())
-            with store.transaction(now, "readings and checks came in") as tx:
-                ingest_batch(tx, batch, store.station)
+            with path.open("rb") as file:
+                batch = read_batch(file)
+                with store.transaction(now, "readings and checks came in") as tx:
+                    ingest_batch(tx, batch, store.station)
         except (DatabaseUnavailableError, DatabaseDamagedError):
             raise
         except FileNotFoundError:

@@ -9,13 +9,15 @@ A record is two magic bytes, a CRC-32 of the rest, a kind, a length and a payloa
 """
 
 import json
+import os
 import struct
 import zlib
 from array import array
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,10 +30,8 @@ _MAGIC = b"\xa9\x01"
 # The magic bytes and the checksum; then the kind and the payload's length.
 _PREFIX = struct.Struct("<2sI")
 _BODY_HEADER = struct.Struct("<cI")
-# A frame starts with its layout's number and its time. The values follow, and then the flags.
-_LAYOUT_NUMBER = struct.Struct("<I")
-_TIME_OFFSET = 4
-_VALUES_OFFSET = 12
+_HEADER_BYTES = _PREFIX.size + _BODY_HEADER.size
+_SEARCH_BYTES = 4096
 
 _LAYOUT = b"L"
 _FRAME = b"F"
@@ -107,19 +107,19 @@ def _record(kind: bytes, payload: bytes) -> bytes:
     return _PREFIX.pack(_MAGIC, zlib.crc32(body)) + body
 
 
-def read_batch(data: bytes) -> SpoolBatch:
-    """Decode the contents of a spool file. Unreadable bytes are skipped, and set the result's `damaged`."""
+def read_batch(file: BinaryIO) -> SpoolBatch:
+    """Decode a spool file. Unreadable bytes are skipped, and set the result's `damaged`.
+
+    The readings are read from the file as they are looked up, so keep it open until then.
+    """
     batch = SpoolBatch()
     layouts: dict[int, FrameLayout] = {}
-    frame_starts = _no_frames()
-    for kind, start, end, after_damage in _records(data):
+    frame_offsets = _no_frames()
+    for kind, payload, offset, after_damage in _records(file):
         batch.damaged |= after_damage
         if kind == _FRAME:
-            (number,) = _LAYOUT_NUMBER.unpack_from(data, start)
-            frame_starts[number].append(start)
-            continue
-        payload = data[start:end]
-        if kind == _LAYOUT:
+            frame_offsets[int.from_bytes(payload[:4], "little")].append(offset)
+        elif kind == _LAYOUT:
             number, channels, units, interval = json.loads(payload)
             layouts[number] = FrameLayout(tuple(channels), tuple(units), interval)
         elif kind == _CHECK:
@@ -131,18 +131,18 @@ def read_batch(data: bytes) -> SpoolBatch:
         elif kind == _INVALID_RANGE:
             batch.invalid_ranges.append(InvalidRange(**json.loads(payload)))
         elif kind == _CLOCK_RANGE:
-            part = replace(batch, readings=_SpooledReadings(data, layouts, frame_starts), earlier_parts=[])
+            part = replace(batch, readings=_SpooledReadings(file, layouts, frame_offsets), earlier_parts=[])
             parts = batch.earlier_parts
             parts.append((part, ClockRange(**json.loads(payload))))
             batch = SpoolBatch(earlier_parts=parts, damaged=batch.damaged)
-            frame_starts = _no_frames()
+            frame_offsets = _no_frames()
 
-    batch.readings = _SpooledReadings(data, layouts, frame_starts)
+    batch.readings = _SpooledReadings(file, layouts, frame_offsets)
     return batch
 
 
 def _no_frames() -> "defaultdict[int, array[int]]":
-    """Return an empty index of where the payloads of frames start, by the number of their layout."""
+    """Return an empty index of where frames lie in the file, by the number of their layout."""
     return defaultdict(lambda: array("q"))
 
 
@@ -150,62 +150,82 @@ class _SpooledReadings(Mapping[tuple[str, str], Readings]):
     """Readings by channel and unit. Each look-up decodes them anew: all at once, they take thrice the file's size."""
 
     def __init__(
-        self, data: bytes, layouts: Mapping[int, FrameLayout], frame_starts: Mapping[int, Sequence[int]]
+        self, file: BinaryIO, layouts: Mapping[int, FrameLayout], frame_offsets: Mapping[int, Sequence[int]]
     ) -> None:
-        self._data = data
-        #: For each channel and unit: the layouts that have it, its place in each, and where their frames start.
-        self._columns: dict[tuple[str, str], list[tuple[FrameLayout, int, Sequence[int]]]] = {}
-        for number, starts in frame_starts.items():
-            if layout := layouts.get(number):
-                for place, key in enumerate(zip(layout.channels, layout.units, strict=True)):
-                    self._columns.setdefault(key, []).append((layout, place, starts))
+        offsets = {layouts[number]: frame_offsets[number] for number in frame_offsets if number in layouts}
+        # The channels of a layout are looked up one after another.
+        self._frames_of = lru_cache(maxsize=4)(partial(_read_frames, file, offsets))
+        #: For each channel and unit, the layouts that have it and its place in each.
+        self._places: dict[tuple[str, str], list[tuple[FrameLayout, int]]] = {}
+        for layout in offsets:
+            for place, key in enumerate(zip(layout.channels, layout.units, strict=True)):
+                self._places.setdefault(key, []).append((layout, place))
 
     def __iter__(self) -> Iterator[tuple[str, str]]:
-        return iter(self._columns)
+        return iter(self._places)
 
     def __len__(self) -> int:
-        return len(self._columns)
+        return len(self._places)
 
     def __getitem__(self, key: tuple[str, str]) -> Readings:
-        parts = [self._decode(layout, place, np.asarray(starts)) for layout, place, starts in self._columns[key]]
+        parts = []
+        for layout, place in self._places[key]:
+            frames = self._frames_of(layout)
+            readings = np.empty(len(frames), READING)
+            readings["time"] = frames["time"]
+            readings["value"] = frames["value"][:, place]
+            readings["flags"] = frames["flags"][:, place]
+            readings["interval"] = layout.interval
+            parts.append(readings)
         # Most channels have one part, which needs no copy.
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def _decode(self, layout: FrameLayout, place: int, starts: NDArray[np.int64]) -> Readings:
-        """Decode the readings at one place of the frames whose payloads begin at `starts`."""
-        # A record's length comes just before its payload.
-        lengths = self._numbers_at(starts - 4, "<u4")
-        has_own_flags = lengths == layout.with_separate_flags.size
-        if not (has_own_flags | (lengths == layout.with_shared_flags.size)).all():
-            raise ValueError(f"a frame does not fit the layout of {layout.channels[place]}")
-        first_flags = starts + (_VALUES_OFFSET + 8 * len(layout.channels))
-        readings = np.empty(len(starts), READING)
-        readings["time"] = self._numbers_at(starts + _TIME_OFFSET, "<i8")
-        readings["value"] = self._numbers_at(starts + (_VALUES_OFFSET + 8 * place), "<f8")
-        readings["flags"] = self._numbers_at(np.where(has_own_flags, first_flags + 4 * place, first_flags), "<u4")
-        readings["interval"] = layout.interval
-        return readings
 
-    def _numbers_at(self, offsets: NDArray[np.int64], dtype: str) -> NDArray[np.generic]:
-        """Read a number at each of these offsets, through a view of the file in which one starts at every byte."""
-        count = len(self._data) - np.dtype(dtype).itemsize + 1
-        numbers: NDArray[np.generic] = np.ndarray((count,), dtype, self._data, strides=(1,))
-        return numbers[offsets]
+def _read_frames(file: BinaryIO, offsets: Mapping[FrameLayout, Sequence[int]], layout: FrameLayout) -> NDArray[Any]:
+    """Read the frames of one layout into an array, with a word of flags for each value."""
+    size = len(layout.channels)
+    header = [("prefix", f"V{_PREFIX.size}"), ("kind", "S1"), ("length", "<u4")]
+    payload = [("layout", "<u4"), ("time", "<i8"), ("value", "<f8", (size,)), ("flags", "<u4", (size,))]
+    dtype = np.dtype([*header, *payload])
+    # Each is read as if it were of the longer sort. What follows a single word of flags is overwritten below.
+    data = bytearray()
+    for offset in offsets[layout]:
+        file.seek(offset)
+        data += file.read(dtype.itemsize).ljust(dtype.itemsize)
+    frames = np.frombuffer(data, dtype)
+    shares_flags = frames["length"] == layout.with_shared_flags.size
+    if not (shares_flags | (frames["length"] == layout.with_separate_flags.size)).all():
+        raise ValueError(f"a frame does not fit the layout of {', '.join(layout.channels)}")
+    frames["flags"][shares_flags] = frames["flags"][shares_flags, :1]
+    return frames
 
 
-def _records(data: bytes) -> Iterator[tuple[bytes, int, int, bool]]:
-    """Yield each intact record's kind, its payload's start and end, and whether bytes were skipped to reach it."""
-    last_offset = len(data) - _PREFIX.size - _BODY_HEADER.size
-    offset = 0
+def _records(file: BinaryIO) -> Iterator[tuple[bytes, bytes, int, bool]]:
+    """Yield the kind, payload and offset of each intact record, and whether bytes had to be skipped to reach it."""
+    size = file.seek(0, os.SEEK_END)
+    offset = file.seek(0)
     previous_end = 0
-    while 0 <= offset <= last_offset:
-        magic, checksum = _PREFIX.unpack_from(data, offset)
-        body_start = offset + _PREFIX.size
-        kind, length = _BODY_HEADER.unpack_from(data, body_start)
-        end = body_start + _BODY_HEADER.size + length
-        if magic == _MAGIC and end <= len(data) and zlib.crc32(data[body_start:end]) == checksum:
-            yield kind, end - length, end, offset != previous_end
-            previous_end = end
-            offset = end
-        else:
-            offset = data.find(_MAGIC, offset + 1)
+    while offset + _HEADER_BYTES <= size:
+        header = file.read(_HEADER_BYTES)
+        magic, checksum = _PREFIX.unpack_from(header)
+        kind, length = _BODY_HEADER.unpack_from(header, _PREFIX.size)
+        end = offset + _HEADER_BYTES + length
+        if magic == _MAGIC and end <= size:
+            payload = file.read(length)
+            if zlib.crc32(header[_PREFIX.size :] + payload) == checksum:
+                yield kind, payload, offset, offset != previous_end
+                previous_end = end
+                offset = end
+                continue
+        offset = _seek_magic(file, offset + 1, size)
+
+
+def _seek_magic(file: BinaryIO, start: int, size: int) -> int:
+    """Move to the first magic bytes from `start` on, or else to the file's end, and return that offset."""
+    for offset in range(start, size, _SEARCH_BYTES):
+        file.seek(offset)
+        # A little more, for magic bytes that begin in this stretch and end in the next.
+        found = file.read(_SEARCH_BYTES + len(_MAGIC)).find(_MAGIC)
+        if found >= 0:
+            return file.seek(offset + found)
+    return file.seek(size)

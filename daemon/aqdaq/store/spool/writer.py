@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 #: Records are collected for this long and then synced together. With the write itself, that is within a second.
 FLUSH_DELAY_S = 0.5
-#: A file ends at this size, so that ingesting it takes bounded memory. Five minutes of 2,000 channels at 1 Hz fit.
+#: A file ends at this size, so that its transaction is a short one. Five minutes of 2,000 channels at 1 Hz fit.
 FILE_BYTES = 8 << 20
 #: A file grows by this much at once, because a sync that changes its size must write the inode and the journal too.
 GROWTH_BYTES = 64 << 10
@@ -39,11 +39,11 @@ def last_spooled_time(folder: Path) -> int:
     if not files:
         return 0
     try:
-        batch = read_batch(files[-1].read_bytes())
+        with files[-1].open("rb") as file:
+            return max((int(readings["time"].max()) for readings in read_batch(file).readings.values()), default=0)
     except Exception:
         # The commit sets such a file aside and reports it. It must not keep the daemon from starting.
         return 0
-    return max((int(readings["time"].max()) for readings in batch.readings.values() if len(readings)), default=0)
 
 
 @dataclass
