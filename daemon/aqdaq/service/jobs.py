@@ -15,7 +15,7 @@ from aqdaq.scheduler import Job, Schedule
 from aqdaq.service.alarm_monitor import AlarmMonitor
 from aqdaq.service.services import Services
 from aqdaq.service.stored_schedule import StoredSchedule, delete_other_schedules
-from aqdaq.store.backup.integrity import check_integrity
+from aqdaq.store.backup.integrity import find_damage, note_integrity
 from aqdaq.store.backup.rotation import last_due_time, make_next_backup
 from aqdaq.store.open import read_station_data
 from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND
@@ -205,7 +205,10 @@ async def _check_integrity(services: Services) -> None:
     """Read the whole database in a child process, so that damage is found while the backups still have those data."""
     await asyncio.sleep(INTEGRITY_DELAY_S)
     if services.writer.is_open:
-        await services.run_in_subprocess(check_integrity, services.station)
+        # The child is not sent the whole station file, whose pickle takes 5 MB to make for 2,000 channels.
+        station = services.station
+        damage = await services.run_in_subprocess(find_damage, station.database(), station.id)
+        await asyncio.to_thread(note_integrity, station, damage)
         services.writer.notice_count += 1
 
 

@@ -24,7 +24,7 @@ LIFTS_FAILED_CHECK = "failed-check"
 _PLAIN_TYPES = (float, str, int)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class StoredSeries:
     """A channel or a diagnostic. `position` is its place in the station file; None once it has left the file."""
 

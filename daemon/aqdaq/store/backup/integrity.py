@@ -19,10 +19,9 @@ _POSTGRES_DAMAGE = ("XX001", "XX002", "XX000")
 _BLOCKS_AT_ONCE = 50
 
 
-def check_integrity(station: Station) -> None:
-    """Read the whole database on a connection that cannot write, and post or remove the notice of damage."""
-    location = station.database()
-    if damage := find_damage(location, station.id):
+def note_integrity(station: Station, damage: str | None) -> None:
+    """Post or remove the notice of damage, given what `find_damage` has returned."""
+    if damage:
         report_damage(station, damage)
     else:
         remove_notice(station, "database-damaged")

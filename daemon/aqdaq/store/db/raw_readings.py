@@ -203,7 +203,9 @@ def _rows_in(station: int, series: Sequence[int], start: int, end: int) -> list[
 def _by_series(rows: NDArray[Any]) -> dict[int, Readings]:
     order = np.argsort(rows["series"], kind="stable")
     numbers, firsts = np.unique(rows["series"][order], return_index=True)
-    readings = rows.take(order)[list(READING.names or ())].astype(READING)
+    readings = np.empty(len(rows), READING)
+    for name in READING.names or ():
+        readings[name] = rows[name][order]
     return dict(zip(numbers.tolist(), np.split(readings, firsts[1:]), strict=False))
 
 
