@@ -9,6 +9,8 @@ from aqdaq.flags import flag_words
 from aqdaq.processing.query import raw_readings
 from aqdaq.timebase import EARLIEST, LATEST
 from aqdaq_drivers import Links
+from aqdaq_drivers.protocols.modbus import codec
+from aqdaq_drivers.transport.foreign_frames import ForeignFrames
 from aqdaq_drivers.values import FOREIGN_FRAMES
 from tests.drivers.test_transport_faults import POLLED, WIRES
 from tests.support.stations import OZONE
@@ -117,3 +119,20 @@ async def test_a_port_whose_driver_is_changed_is_not_judged_by_the_earlier_proto
             rig.analyzer.faults.alarms = {"internal_temp"}
             driver = links.driver(settings(**rig.simulation.station["instruments"]["unit"]), name="unit")
             assert await doubted_polls(rig, driver, 10) == [False] * 10
+
+
+@pytest.mark.parametrize(("polls", "repeated", "is_foreign"), [(5, 0, True), (30, 0, True), (30, 29, False)])
+@in_virtual_time
+async def test_a_numbered_reply_may_be_repeated_at_once_but_not_later(polls, repeated, is_foreign):
+    def reply(number):
+        return number.to_bytes(2) + bytes.fromhex("0000 0005 01 03 02 0007")
+
+    frames = ForeignFrames()
+    frames.every_frame_is_a_reply = True
+    numbered = codec.tcp_exchange(1, codec.read_request(codec.HOLDING, 0, 1))
+    for number in range(polls):
+        await sleep("1s")
+        frames.note_request(numbered(number))
+        frames.note_reply(numbered(number), reply(number))
+    frames.note_unsolicited(reply(repeated))
+    assert frames.are_present() == is_foreign

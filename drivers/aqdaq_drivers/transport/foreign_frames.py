@@ -73,9 +73,14 @@ class ForeignFrames:
         if exchange.listen_s:
             # It takes nearly any frame, so it says nothing of what a reply looks like.
             return
+        now_s = _now_s()
         self._answered.pop(exchange.request, None)
-        self._answered[exchange.request] = _Answered(exchange, reply, _now_s())
-        if len(self._answered) > _MAX_REQUESTS:
+        self._answered[exchange.request] = _Answered(exchange, reply, now_s)
+        oldest_needed_s = -math.inf
+        if self.every_frame_is_a_reply and now_s >= (self._handover_ends_s or math.inf):
+            # An old reply then excuses no frame, and none is needed to recognise one. Numbered requests would pile up.
+            oldest_needed_s = now_s - max(REPEAT_S, self.further_lines_s)
+        while len(self._answered) > _MAX_REQUESTS or next(iter(self._answered.values())).at_s < oldest_needed_s:
             del self._answered[next(iter(self._answered))]
 
     def note_no_reply(self, exchange: Exchange) -> None:
