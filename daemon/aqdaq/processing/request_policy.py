@@ -4,6 +4,7 @@ from aqdaq.config.base import SettingError
 from aqdaq.config.cross_checks import require_checkable
 from aqdaq.config.instruments import MANUAL
 from aqdaq.config.station import Station
+from aqdaq.processing.equipment.current import read_current_equipment
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.request_policy import RequestPolicy
@@ -20,7 +21,8 @@ def store_request_policy(tx: Transaction, station: Station) -> None:
     uplink = station.file.uplink
     policy = RequestPolicy()
     if uplink and uplink.accept:
-        instruments = {name: _unattended_checks(station, name) for name in station.instruments}
+        equipped = read_current_equipment(tx).applied_to(station)
+        instruments = {name: _unattended_checks(equipped, name) for name in station.instruments}
         policy = RequestPolicy(accept=sorted(set(uplink.accept)), instruments=instruments)
     if policy != request_policy(tx):
         tx.add_record(policy, subject=station.id, time=tx.now, reason="the station file changed")

@@ -9,7 +9,7 @@ from aqdaq.store.equipment_records import AnalyzerInstalled
 from aqdaq.timebase import DAY, HOUR, MINUTE, parse_time
 from aqdaq.uplink.requests import actions
 from tests.support.hub import contents
-from tests.support.requests import invalid, open_desk
+from tests.support.requests import invalid, open_desk, station_file
 from tests.support.review import MARCH
 from tests.support.virtual import in_virtual_time, sleep
 
@@ -313,3 +313,14 @@ async def test_the_queue_and_its_history_are_limited_and_bad_input_queues_nothin
         assert [await desk.ask("logbook", {"text": text}) for text in "cd"] == [3, 4]
         assert [item["id"] for item in (await desk.call("GET", "requests")).json()["items"]] == [4, 3, 2]
         assert (await desk.call("GET", "requests/1")).status_code == 404
+
+
+@in_virtual_time
+async def test_a_check_can_be_asked_of_an_analyzer_whose_only_span_gas_is_a_connected_cylinder(tmp_path):
+    async with open_desk(tmp_path) as desk:
+        change = {"id": "G-1", "values": {"O3": 400}, "u": "1%", "instrument": "ozone"}
+        assert (await desk.answered(await desk.ask("cylinders/changes", change)))["state"] == "done"
+        desk.station.rewrite(station_file().replace('span = { value = 400, u = "1%", dof = 10 }', ""))
+        assert await desk.daemon.reload() is None
+        await sleep("61s")
+        assert (await desk.answered(await desk.ask(CHECKS)))["state"] == "done"

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from aqdaq.flags import Flag
+from aqdaq.processing.edits import AddCylinder, ConnectCylinder
 from aqdaq.reports.compliance.limit_values import load_limits
 from aqdaq.reports.compliance.yearly import compliance
 from aqdaq.timebase import HOUR
@@ -83,6 +84,14 @@ def test_a_failed_check_leaves_a_month_undecided(sqlite_bench, policy, words):
 def test_a_material_share_of_uncorrected_hours_leaves_a_month_undecided(sqlite_bench, first_check, decision):
     sqlite_bench.configure(f"{CHANNEL}{SPAN}limit = 40").measure("no2", "2026-04-01", [30.0] * 720, HOUR)
     run_checks(sqlite_bench, "no2", np.zeros(30), start=first_check)
+    assert reports(sqlite_bench)["no2"]["conformity"]["decision"] == decision
+
+
+@pytest.mark.parametrize(("connected", "decision"), [("2026-03-20", "undecided"), ("2026-05-02", "conforms")])
+def test_a_connected_cylinder_calls_for_checks_as_the_files_span_gas_does(sqlite_bench, connected, decision):
+    sqlite_bench.configure(f"{CHANNEL}limit = 40").measure("no2", "2026-04-01", [30.0] * 720, HOUR)
+    sqlite_bench.edit(AddCylinder(id="B", values={"NO2": 400}, u="1%"))
+    sqlite_bench.edit(ConnectCylinder(id="B", channels=["no2"], time=sqlite_bench.at(connected), reason="new"))
     assert reports(sqlite_bench)["no2"]["conformity"]["decision"] == decision
 
 

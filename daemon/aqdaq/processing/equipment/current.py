@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from aqdaq.config.channels import Channel, Reference
+from aqdaq.config.channels import Channel
 from aqdaq.config.station import Station
 from aqdaq.processing.equipment.converters import converter_at
 from aqdaq.processing.equipment.cylinders import Cylinders, read_cylinders
@@ -42,9 +42,9 @@ class CurrentEquipment:
             if name in self.efficiencies:
                 changes["derive"] = channel.derive.model_copy(update={"converter_efficiency": self.efficiencies[name]})
         elif channel.span is None:
-            gas = self.cylinders.connected_gas(name, station.settings[name], "calibration", LATEST)
-            if gas:
-                changes["span"] = Reference(value=gas.value, u=gas.u, dof=gas.dof, id=gas.id)
+            span = self.cylinders.connected_span(name, station.settings[name], LATEST)
+            if span:
+                changes["span"] = span
         return channel.model_copy(update=changes) if changes else channel
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from aqdaq.config.channels import ChannelSettings
+from aqdaq.config.channels import ChannelSettings, Reference
 from aqdaq.errors import InputError, suggest
 from aqdaq.metrology.correction import Gas
 from aqdaq.processing.equipment.certificates import Certificate
@@ -57,6 +57,11 @@ class Cylinders:
         """Return the gas of `connected_certificate` in the channel's unit, or None if there is none."""
         certificate = self.connected_certificate(channel, settings, role, time)
         return certificate.gas_for(channel, settings) if certificate else None
+
+    def connected_span(self, channel: str, settings: ChannelSettings, time: int) -> Reference | None:
+        """Return the connected cylinder's gas as a station file would give it for `span`, or None if there is none."""
+        gas = self.connected_gas(channel, settings, "calibration", time)
+        return Reference(value=gas.value, u=gas.u, dof=gas.dof, id=gas.id) if gas else None
 
     def gas_in_use(self, channel: str, settings: ChannelSettings, role: CheckRole, time: int) -> Gas | None:
         """Return the span gas of a check: the connected cylinder's, or else the station file's as it is amended."""

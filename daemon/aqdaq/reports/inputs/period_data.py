@@ -17,6 +17,7 @@ from aqdaq.metrology.require import LARGEST
 from aqdaq.metrology.series import Series
 from aqdaq.metrology.time_average import Component
 from aqdaq.processing.equipment.converters import efficiency_periods
+from aqdaq.processing.equipment.cylinders import read_cylinders
 from aqdaq.processing.equipment.efficiency import EfficiencyPeriod, period_indices
 from aqdaq.processing.linked_channels import derivations
 from aqdaq.processing.query import averages
@@ -69,7 +70,7 @@ class PeriodData:
     absurd_hours: int
     #: Whether any source has a span gas or a check.
     is_checked: bool
-    #: The kinds of budget term that the sources' configured gases supply.
+    #: The kinds of budget term that the sources' gases supply.
     certified_gases: set[str]
 
     def hours_flagged(self, flag: Flag) -> int:
@@ -126,7 +127,7 @@ def load_period(
 
     check_loader = check_loader or CheckLoader(reader)
     checks = {name: check_loader.checks_around(name, start, end) for name in shares}
-    source_settings = {name: reader.settings(name, last) for name in shares}
+    source_settings = {name: _settings_with_cylinder(reader, name, last) for name in shares}
     is_precorrected = series.n > 0 and (hours["flags"][series.valid] & int(Flag.PRECORRECTED)).all()
     sources = []
     for name, share in shares.items():
@@ -155,6 +156,13 @@ def load_period(
         is_checked=any(checks[name] or source_settings[name].span for name in shares),
         certified_gases=certified_gases(list(source_settings.values())),
     )
+
+
+def _settings_with_cylinder(reader: StationReader, channel: str, time: int) -> ChannelSettings:
+    """Return a channel's settings at `time`, with any cylinder that was connected then as its `span`."""
+    settings = reader.settings(channel, time)
+    span = read_cylinders(reader).connected_span(channel, settings, time)
+    return settings.model_copy(update={"span": span}) if span else settings
 
 
 def _derivation(reader: StationReader, channel: str, time: int) -> Derive | None:
