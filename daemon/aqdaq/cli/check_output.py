@@ -1,5 +1,6 @@
 """The results of a check, as `aqdaq check` and the demo print them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ def print_results(instrument: str, results: Sequence[Mapping[str, Any]]) -> None
     if all(result.get("zero_only") for result in results):
         fields = [field for field in fields if not field.startswith("span")]
     header = [field.replace("_", " ") for field in fields]
-    print_table(header, ([result[field] for field in fields] for result in results))
+    print_table(header, ([result[field] for field in fields] for result in map(_rounded, results)))
     if any(result.get("role") == "monitor" for result in results):
         note("This was a monitor check, so it does not correct the data.")
     _print_levels(results)
@@ -21,6 +22,15 @@ def print_results(instrument: str, results: Sequence[Mapping[str, Any]]) -> None
             _offer_efficiency(instrument, round(result["converter_efficiency"], 4), result["time"])
         if any(level["purpose"] == "multipoint" for level in result["levels"]):
             note(f"`aqdaq calibration {result['channel']}` evaluates these levels by ISO 9169.")
+
+
+def _rounded(result: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Round the zero to the last of the six digits that a table shows of the span gas: 0.087 beside 400."""
+    if result["zero"] is None or not result["span_reference"]:
+        return result
+    decimals = 5 - math.floor(math.log10(abs(result["span_reference"])))
+    # Adding 0 turns -0.0 into 0.0.
+    return {**result, "zero": round(result["zero"], decimals) + 0}
 
 
 def _offer_efficiency(instrument: str, efficiency: float, time: str) -> None:

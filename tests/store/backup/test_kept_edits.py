@@ -63,6 +63,13 @@ def test_keep_newer_says_that_a_recompute_is_not_kept_unless_the_backup_has_it(b
     assert record(bench)["hours"] == [10, 10, 10]
 
 
+def test_one_kept_reading_and_one_kept_edit_are_in_the_singular(backed_up, aqdaq):
+    backed_up.measure("o3", "2026-06-05T10:00", [20.0])
+    mark(backed_up, "2026-06-01T10:00", "2026-06-01T12:00", "invalid")
+    backed_up.close()
+    assert "Kept 1 newer reading and 1 edit." in aqdaq("restore", "saved.db", "--keep-newer").out
+
+
 def test_replace_drops_later_readings_but_makes_no_invalid_hour_valid(backed_up, aqdaq):
     bench = backed_up
     bench.measure("o3", "2026-06-05T10:00", [20.0] * 60)

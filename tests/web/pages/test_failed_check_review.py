@@ -80,6 +80,7 @@ def test_an_operator_settles_failed_checks_on_the_review_page(console):
         ranges = page.locator("#undecided li", has=page.locator(".badge"))
         ranges.last.get_by_role("button", name="Void or accept the checks").click()
         dialog = page.locator("#amend-range")
+        expect(dialog.get_by_role("heading")).to_contain_text("Amend the checks of channel no")
         dialog.get_by_label("Why").fill("the cylinder was empty")
         dialog.get_by_role("button", name="See what changes").click()
         expect(dialog).to_contain_text("72 hours of no2")

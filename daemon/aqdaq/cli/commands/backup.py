@@ -11,6 +11,7 @@ from aqdaq.cli.station_options import ConfigOption
 from aqdaq.clock import Clock
 from aqdaq.config import load_station
 from aqdaq.errors import AqdaqError, InputError
+from aqdaq.formatting import counted
 from aqdaq.timebase import SECOND, floor_to, format_time
 
 if TYPE_CHECKING:
@@ -106,7 +107,7 @@ def restore(
         as_of = f" as it was at {format_time(floor_to(result.made, SECOND), station.utc_offset)}"
     print(printable(f"Restored {station.id}{as_of} from {file}."))
     if keep_newer:
-        print(f"Kept {result.carried} newer readings and {result.edits} edits.")
+        print(f"Kept {counted(result.carried, 'newer reading')} and {counted(result.edits, 'edit')}.")
     elif result.edits:
         print(f"Kept {result.edits} later marks, undos and sign-offs, which a restore must not reverse.")
         print("`aqdaq revisions` lists them.")

@@ -10,7 +10,7 @@ from aqdaq.config.base import Number
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError, UnknownNameError
-from aqdaq.formatting import joined
+from aqdaq.formatting import joined, minute_text
 from aqdaq.metrology.correction import Gas
 from aqdaq.processing.edits.base import Edit, Outcome, Reason, Time, backwards_range, describe_range, outcome
 from aqdaq.processing.failed_checks_text import still_undecided
@@ -256,4 +256,4 @@ def _describe_change(old: Check, new: Check, offset: int) -> str:
         parts.append(f"span reference {old.span_gas.value:g} changed to {new.span_gas.value:g}")
     parts.append(f"verdict {new.verdict}")
     parts.append("used" if new.usable else "not used")
-    return f"check of {format_time(new.time, offset)} {', '.join(parts)}"
+    return f"check of {minute_text(new.time, offset)} {', '.join(parts)}"
