@@ -8,7 +8,6 @@ from aqdaq.exchange.exporting.cells import csv_texts
 from aqdaq.report_types import UNCERTAINTY_METHODS, StampedReport
 from aqdaq.reports.documents import MEDIA_TYPES, document
 from aqdaq.reports.text.analyzer_performance import latest_drift
-from aqdaq.reports.text.monthly import report_text
 from aqdaq.reports.text.site import analyzer_text
 from aqdaq.reports.text.uncertainty import missing_kinds
 from aqdaq.reports.text.words import reference_temperature
@@ -62,6 +61,8 @@ def render(reader: StationReader, reports: Sequence[StampedReport], format: str)
         UnknownNameError: There is no such format.
     """
     if format == "text":
+        from aqdaq.reports.text.monthly import report_text
+
         return report_text(reports).encode()
     if format == "json":
         return report_json(reports).encode()

@@ -14,9 +14,9 @@ from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.flags import Flag
 from aqdaq.metrology.averaging import Averages
+from aqdaq.processing.compatibility import require_compatible
 from aqdaq.processing.locked_rows import split_off
 from aqdaq.processing.rebuild import rebuild_hours_around_checks, rebuild_minutes_and_hours, time_ranges
-from aqdaq.processing.settings_history import require_compatible
 from aqdaq.processing.signed_months import months_with_locked_minutes
 from aqdaq.processing.writing.merge import Databases, Kept, keep_all
 from aqdaq.processing.writing.merge.measurements import copy_settings

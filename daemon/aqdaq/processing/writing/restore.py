@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 
 from aqdaq.config.station import Station
 from aqdaq.errors import BusyError, InputError
-from aqdaq.processing.settings_history import require_compatible
+from aqdaq.processing.compatibility import require_compatible
 from aqdaq.processing.writing.merge import Databases, Kept, describe_levels, keep_all, keep_decisions
 from aqdaq.store.backup.file import make_backup, stamp, verify
 from aqdaq.store.backup.rotation import backup_folder

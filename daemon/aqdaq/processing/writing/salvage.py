@@ -10,7 +10,7 @@ from sqlalchemy.exc import DBAPIError
 
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
-from aqdaq.processing.settings_history import require_compatible
+from aqdaq.processing.compatibility import require_compatible
 from aqdaq.processing.writing.merge import Databases, Kept, keep_all
 from aqdaq.processing.writing.repair import repair
 from aqdaq.processing.writing.repair_records import repair_records

@@ -11,8 +11,9 @@ from typing import TypeVar
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError, BusyError, InputError
+from aqdaq.processing.compatibility import changes_temperature
 from aqdaq.processing.edits.base import Edit, Outcome, apply_edit
-from aqdaq.processing.settings_history import FILE_CHANGED, apply_station_file, changes_temperature, open_store
+from aqdaq.processing.settings_history import FILE_CHANGED, apply_station_file, open_store
 from aqdaq.processing.writing.ingest import ingest_files, note_running, retry_failed
 from aqdaq.store.backup.integrity import report_damage
 from aqdaq.store.db.connection import Database, DatabaseDamagedError, DatabaseReplacedError, DatabaseUnavailableError
