@@ -28,7 +28,10 @@ def quantile(values: Floats, share: float) -> float:
 
 def unique(values: NDArray[np.integer[Any]]) -> NDArray[np.int64]:
     """Return the distinct integers, in rising order."""
-    return np.array(sorted(set(values.tolist())), np.int64)
+    ordered = np.sort(values).astype(np.int64)
+    is_first = np.ones(len(ordered), bool)
+    is_first[1:] = ordered[1:] != ordered[:-1]
+    return ordered[is_first]
 
 
 def intersect1d(first: NDArray[np.int64], second: NDArray[np.int64]) -> NDArray[np.int64]:

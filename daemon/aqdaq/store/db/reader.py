@@ -518,9 +518,10 @@ class StationReader:
 
     # Reports
 
-    def months(self) -> list[Month]:
-        """List the months that hold data, or in which the station ran."""
-        return [Month.parse(row.month) for row in self._rows(schema.month)]
+    def months(self, since: Month | None = None) -> list[Month]:
+        """List the months that hold data, or in which the station ran. With `since`, leave out those before it."""
+        conditions = [schema.month.c.month >= str(since)] if since else []
+        return [Month.parse(row.month) for row in self._rows(schema.month, *conditions)]
 
     def months_due(self, now: int) -> dict[Month, int]:
         """Map each ended month whose reports are out of date to the revision last reported, or to 0 if none was."""

@@ -105,8 +105,7 @@ class Transaction(StationReader):
 
     def touch_months_from(self, start: int, end: int | None = None) -> None:
         """Mark the known months of a range. With no `end`, mark all later ones too, as those reach back for checks."""
-        first = Month.of(start, self.utc_offset)
-        months = [month for month in self.months() if month >= first]
+        months = self.months(since=Month.of(start, self.utc_offset))
         if end is not None:
             months = [month for month in months if month.start(self.utc_offset) < end]
         self.touch_months(months)
