@@ -126,6 +126,21 @@ def test_a_row_of_nox_pairs_with_the_row_of_no_that_holds_its_midpoint():
     assert corrected_minutes(no2_from(no, nox))["value"].tolist() == [30]
 
 
+@pytest.mark.parametrize("annotated", ["no", "nox"])
+@pytest.mark.parametrize(
+    ("start_s", "end_s"), [(0, 600), (1200, 1800), (1230, 1815), (1210, 1250), (20, 610), (3570, 7200)]
+)
+def test_an_hourly_reading_that_an_annotation_cuts_still_pairs_with_the_other_gas(annotated, start_s, end_s):
+    invalid = annotation("invalid", start_s * SECOND, end_s * SECOND)
+    sources = {}
+    for name, value in (("no", 10), ("nox", 30)):
+        annotations = [invalid] if name == annotated else []
+        minutes = average_readings(readings([value], HOUR), annotations, 0, DAY, 0)
+        sources[name] = SourceInputs(name, channel(minutes, annotations=annotations), 1.0)
+    (hour,) = corrected_hours(inputs(channel(rows([])), [No2Inputs(0, DAY, always(0.8), **sources)]))
+    assert (hour["value"], hour["covered"]) == (25, HOUR - (min(end_s, 3600) - start_s) * SECOND)
+
+
 def test_nox_regains_the_converters_loss_only_within_the_derivation_and_where_no_is_valid():
     no = SourceInputs("no", channel(rows([10, NAN, 10], start=MINUTE, flags=Flag.PROVISIONAL | Flag.WARNING)), 1.0)
     nox = channel(rows([30, 30, 30, 30, 30], flags=[0, 0, 0, Flag.PRECORRECTED, 0]))

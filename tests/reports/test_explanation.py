@@ -3,19 +3,20 @@
 import csv
 import io
 import math
+from dataclasses import astuple
 
 import pytest
 from sqlalchemy import update
 
 from aqdaq.errors import InputError
 from aqdaq.flags import Flag
-from aqdaq.processing.edits import AddCylinder, Annotate, ConnectCylinder, InstallAnalyzer
+from aqdaq.processing.edits import AddCylinder, Annotate, ConnectCylinder, InstallAnalyzer, SetConverter
 from aqdaq.reports.calculation.monthly import monthly_reports
 from aqdaq.reports.explanation.hour import explain_hour
 from aqdaq.reports.review.edits import SignOff
 from aqdaq.reports.text.explanation import explanation_text
 from aqdaq.store.db import schema
-from aqdaq.timebase import DAY, HOUR, Month
+from aqdaq.timebase import DAY, HOUR, MINUTE, Month
 
 GASES = 'span = { value = 400, u = "1%", id = "cyl-1" }, zero = { value = 0, u = 0.3 }'
 STATION = f"""
@@ -115,6 +116,65 @@ def test_derived_no2_leads_back_through_both_channels_to_the_certificate_and_the
     assert "its certificate expired on 2026-05-01, before a check" in words(hour)
     assert "Reported no2 = (nox − no) / 0.8000" in words(hour)
     assert "Reported nox = no + (nox − no) / 0.8000" in words(explain(station, "nox"))
+
+
+def hourly_nitrogen_oxides(station):
+    """As `steady_nitrogen_oxides`, with one reading of each for the hour from 13:00."""
+    steady_nitrogen_oxides(station)
+    station.measure("no", "2026-05-01T13:00", [110], HOUR)
+    station.measure("nox", "2026-05-01T13:00", [126], HOUR)
+    return station.at("2026-05-01T13:00")
+
+
+@pytest.mark.parametrize(("channel", "kind"), [("nox", "valid"), ("no", "valid"), ("nox", "invalid")])
+def test_an_annotation_within_an_hourly_reading_of_one_gas_loses_neither_no2_nor_the_converter(station, channel, kind):
+    start = hourly_nitrogen_oxides(station)
+    station.edit(Annotate(channel=channel, start=start + 20 * MINUTE, end=start + 30 * MINUTE, kind=kind, reason="why"))
+
+    for name, value in (("no2", 50), ("nox", 150)):
+        hour = explain(station, name, start)
+        assert (hour.value, hour.coverage) == pytest.approx((value, 1 if kind == "valid" else 50 / 60))
+        assert "uncorrected" not in hour.flags
+        assert (hour.converter.efficiency, hour.converter.parts) == (0.8, [])
+
+
+@pytest.mark.parametrize("time", [NOON, "2026-05-01T13:00"], ids=["minutes", "hourly"])
+def test_nox_is_explained_in_parts_if_no_is_missing_for_some_of_the_hour(station, time):
+    hourly_nitrogen_oxides(station)
+    start = station.at(time)
+    station.edit(Annotate(channel="no", start=start, end=start + 15 * MINUTE, kind="invalid", reason="a spike"))
+    hour = explain(station, "nox", time)
+
+    assert hour.value == pytest.approx(0.25 * 140 + 0.75 * 150)
+    assert explain(station, "no2", time).value == pytest.approx(50)
+    text = words(hour)
+    assert "For 25.0 % of the mean, reported nox = nox as measured, where nox is 140.00 ppb." in text
+    assert "For 75.0 % of the mean, reported nox = no + (nox − no) / 0.8000, where nox is 140.00 ppb and no is" in text
+
+
+def test_an_hour_in_which_the_converter_efficiency_changes_is_explained_in_parts(station):
+    steady_nitrogen_oxides(station)
+    station.edit(SetConverter(instrument="analyzer", efficiency=1, time=station.at("2026-05-01T12:45"), reason="new"))
+    hour = explain(station, "no2")
+
+    assert hour.value == pytest.approx(0.75 * 50 + 0.25 * 40)
+    first, second = map(astuple, hour.converter.parts)
+    assert first == pytest.approx((0.75, 0.8, 140, 100))
+    assert second == pytest.approx((0.25, 1, 140, 100))
+
+
+def test_no_converter_efficiency_is_claimed_where_none_was_applied(station):
+    station.measure("no", NOON, [100] * 60, flags=Flag.PRECORRECTED)
+    station.measure("nox", NOON, [140] * 60, flags=Flag.PRECORRECTED)
+    hour = explain(station, "no2")
+    assert (hour.value, hour.converter.efficiency) == (40, 1)
+    assert "reported no2 = nox − no, where" in words(hour)
+
+    # An hourly reading of NO says nothing about the minutes of NOx.
+    station.measure("no", "2026-05-01T15:00", [100], HOUR)
+    station.measure("nox", "2026-05-01T15:00", [140] * 60)
+    hour = explain(station, "nox", "2026-05-01T15:00")
+    assert (hour.value, hour.converter) == (140, None)
 
 
 def test_in_no2_the_shared_cylinder_counts_once_with_its_sign(station):

@@ -8,16 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aqdaq.flags import DESCRIBES_VALUE, OF_THE_CORRECTION, Flag
+from aqdaq.metrology.arrays import Floats
 from aqdaq.metrology.averaging import Averages, combine, copied, joined, picked, require_coverage
 from aqdaq.metrology.correction import lines_at
 from aqdaq.metrology.no2 import no2_by_difference
 from aqdaq.processing.annotations import invalidate_minutes, validity_annotations
 from aqdaq.processing.correction.inputs import ChannelInputs, CorrectionInputs, No2Inputs, NoxInputs, SourceInputs
+from aqdaq.processing.correction.pairing import annotation_edges, cut_rows, midpoints, paired
 from aqdaq.processing.equipment.efficiency import values_at
 from aqdaq.processing.minutes import starting_in
 from aqdaq.store.adjustments import adjustment_times, completed_times
 from aqdaq.store.records import span_points, zero_points
-from aqdaq.timebase import HOUR, MINUTE, floor_to
+from aqdaq.timebase import HOUR, floor_to
 
 
 def corrected_minutes(inputs: CorrectionInputs) -> Averages:
@@ -60,14 +62,27 @@ def flagged_minutes(inputs: CorrectionInputs) -> Averages:
             invalidate_minutes(derived, validity_annotations(inputs.own.annotations, period.start, period.end))
             minutes = _merged_no2(derived, minutes, inputs.utc_offset)
         else:
-            _add_converter_loss(minutes, period)
+            minutes = _with_converter_loss(minutes, inputs.own, period)
 
     for doubt in inputs.doubtful_ranges:
-        midpoints = _midpoints(minutes)
-        is_in_doubt = (midpoints >= doubt.start) & (midpoints < doubt.end) & _is_correctable(minutes)
+        middles = midpoints(minutes)
+        is_in_doubt = (middles >= doubt.start) & (middles < doubt.end) & _is_correctable(minutes)
         flag = Flag.FAILED_CHECK if doubt.invalidates else Flag.SUSPECT
         minutes["flags"][is_in_doubt] |= int(flag)
     return minutes
+
+
+def has_converter_loss_added(inputs: CorrectionInputs, minutes: Averages) -> NDArray[np.bool_]:
+    """Tell which of some valid `flagged_minutes` of one hour of NO2 or NOx had a converter efficiency applied."""
+    period = inputs.converter_periods[0]
+    if isinstance(period, No2Inputs):
+        nox = period.nox.data.minutes
+        indices = np.searchsorted(nox["start"], midpoints(minutes), side="right") - 1
+        return ~_has_flag(nox.take(indices), Flag.PRECORRECTED)
+    no = cut_rows(_corrected_source(period.no), _cuts_of_nox(inputs.own, period))
+    lacks_loss = _lacks_loss(minutes, period, values_at(period.efficiencies, midpoints(minutes)))
+    indices, _ = _paired_with_valid_no(minutes, no, lacks_loss)
+    return np.isin(np.arange(len(minutes)), indices)
 
 
 def _corrected_by_checks(channel: ChannelInputs) -> Averages:
@@ -86,7 +101,7 @@ def _corrected_by_checks(channel: ChannelInputs) -> Averages:
     adjustments = adjustment_times(channel.annotations, completed_times(channel.checks))
     for start, end, settings in channel.periods:
         part = starting_in(minutes, start, end)
-        calibration = lines_at(_midpoints(part), span_checks, settings.correction, adjustments, zero_checks)
+        calibration = lines_at(midpoints(part), span_checks, settings.correction, adjustments, zero_checks)
         is_correctable = _is_correctable(part)
         part["value"] = np.where(is_correctable, calibration.correct(part["raw"]), part["raw"])
         part["flags"][is_correctable & calibration.uncorrected] |= int(Flag.UNCORRECTED)
@@ -103,14 +118,15 @@ def _corrected_source(source: SourceInputs) -> Averages:
 
 def _derived_no2(period: No2Inputs) -> Averages:
     """Compute NO2 for each minute that has both NO and NOx."""
-    all_no = _corrected_source(period.no)
-    all_nox = _corrected_source(period.nox)
-    nox_indices, no_indices = _paired(all_nox, all_no)
+    cuts = annotation_edges(period.nox.data, period.no.data)
+    all_no = cut_rows(_corrected_source(period.no), cuts)
+    all_nox = cut_rows(_corrected_source(period.nox), cuts)
+    nox_indices, no_indices = paired(all_nox, all_no)
     no = all_no.take(no_indices)
     nox = all_nox.take(nox_indices)
 
     # NOx that was imported already corrected includes the converter's loss.
-    efficiency = np.where(_has_flag(nox, Flag.PRECORRECTED), 1.0, values_at(period.efficiencies, _midpoints(nox)))
+    efficiency = np.where(_has_flag(nox, Flag.PRECORRECTED), 1.0, values_at(period.efficiencies, midpoints(nox)))
     no2 = copied(nox)
     no2["value"] = no2_by_difference(nox["value"], no["value"], efficiency)
     no2["raw"] = nox["raw"] - no["raw"]
@@ -132,38 +148,44 @@ def _merged_no2(derived: Averages, imported: Averages, utc_offset: int) -> Avera
     return both.take(np.argsort(both["start"], kind="stable"))
 
 
-def _add_converter_loss(nox: Averages, period: NoxInputs) -> None:
-    """Make NOx = NO + NO2, in place. Where NO is missing, NOx stays too low and is flagged uncorrected."""
-    all_no = _corrected_source(period.no)
-    efficiency = values_at(period.efficiencies, _midpoints(nox))
-    lacks_loss = (nox["start"] >= period.start) & (nox["start"] < period.end) & _is_correctable(nox) & (efficiency != 1)
-    nox_indices, no_indices = _paired(nox, all_no)
-    has_both = lacks_loss[nox_indices] & (all_no["covered"][no_indices] > 0)
-    nox_indices = nox_indices[has_both]
-    no = all_no.take(no_indices[has_both])
+def _with_converter_loss(nox: Averages, own: ChannelInputs, period: NoxInputs) -> Averages:
+    """Make NOx = NO + NO2. Where NO is missing, NOx stays too low and is flagged uncorrected."""
+    cuts = _cuts_of_nox(own, period)
+    nox = cut_rows(nox, cuts)
+    all_no = cut_rows(_corrected_source(period.no), cuts)
+    efficiency = values_at(period.efficiencies, midpoints(nox))
+    lacks_loss = _lacks_loss(nox, period, efficiency)
+    nox_indices, no_indices = _paired_with_valid_no(nox, all_no, lacks_loss)
+    no = all_no.take(no_indices)
 
     no2 = no2_by_difference(nox["value"][nox_indices], no["value"], efficiency[nox_indices])
     nox["value"][nox_indices] = no["value"] + no2
     nox["flags"][nox_indices] |= no["flags"] & OF_THE_CORRECTION
     lacks_loss[nox_indices] = False
     nox["flags"][lacks_loss] |= int(Flag.UNCORRECTED)
+    return nox
 
 
-def _paired(first: Averages, second: Averages) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Find the rows that cover the same time, and return their indices in `first` and in `second`.
+def _cuts_of_nox(own: ChannelInputs, period: NoxInputs) -> list[int]:
+    """Where the converter loses nothing, NOx does not depend on NO, nor on its annotations."""
+    times = np.array(annotation_edges(own, period.no.data), np.int64)
+    needs_no = (times >= period.start) & (times < period.end) & (values_at(period.efficiencies, times) != 1)
+    cuts: list[int] = times[needs_no].tolist()
+    return cuts
 
-    Readings over a minute apart that arrive at slightly different times give rows that differ by a minute at one end.
-    Those still pair.
-    """
-    if not len(second):
-        return np.empty(0, np.intp), np.empty(0, np.intp)
-    midpoints = _midpoints(first)
-    candidates = np.maximum(np.searchsorted(second["start"], midpoints, side="right") - 1, 0)
-    start = second["start"][candidates]
-    length_ms = second["length"][candidates]
-    holds_midpoint = (start <= midpoints) & (midpoints < start + length_ms)
-    is_pair = holds_midpoint & (abs(first["length"] - length_ms) < 2 * MINUTE)
-    return np.flatnonzero(is_pair), candidates[is_pair]
+
+def _lacks_loss(nox: Averages, period: NoxInputs, efficiency: Floats) -> NDArray[np.bool_]:
+    is_in_period: NDArray[np.bool_] = (nox["start"] >= period.start) & (nox["start"] < period.end)
+    loses_some: NDArray[np.bool_] = efficiency != 1
+    return is_in_period & _is_correctable(nox) & loses_some
+
+
+def _paired_with_valid_no(
+    nox: Averages, no: Averages, is_wanted: NDArray[np.bool_]
+) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    nox_indices, no_indices = paired(nox, no)
+    has_both = is_wanted[nox_indices] & (no["covered"][no_indices] > 0)
+    return nox_indices[has_both], no_indices[has_both]
 
 
 def _exclude(minutes: Averages, is_excluded: NDArray[np.bool_]) -> None:
@@ -180,8 +202,3 @@ def _is_correctable(minutes: Averages) -> NDArray[np.bool_]:
 def _has_flag(rows: Averages, flag: Flag) -> NDArray[np.bool_]:
     has_flag: NDArray[np.bool_] = rows["flags"] & int(flag) != 0
     return has_flag
-
-
-def _midpoints(rows: Averages) -> NDArray[np.int64]:
-    midpoints: NDArray[np.int64] = rows["start"] + rows["length"] // 2
-    return midpoints

@@ -79,12 +79,27 @@ class SourceEntry:
 
 
 @dataclass(frozen=True)
+class ConverterPart:
+    """The minutes of an hour that had the same converter efficiency, with their corrected means of NOx and NO."""
+
+    #: Their weight in the hour's mean, from 0 to 1.
+    share: float
+    #: None if none was applied, because NO is missing, NOx came already corrected, or the converter lost nothing.
+    efficiency: float | None
+    nox: float | None
+    #: None where NOx is reported as measured.
+    no: float | None
+
+
+@dataclass(frozen=True)
 class ConverterEntry:
-    """The converter efficiency that was applied. `since` is None if it comes from the station file."""
+    """The hour's first converter efficiency, or 1 if none was applied. `since` is None unless a record gives it."""
 
     efficiency: float
     u: float | None
     since: str | None
+    #: Empty if `efficiency` was applied to the whole hour. Otherwise the value is the weighted mean of these.
+    parts: list[ConverterPart]
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,15 @@ from aqdaq.errors import InputError
 from aqdaq.flags import Flag, flag_words
 from aqdaq.metrology.averaging import Averages
 from aqdaq.metrology.uncertainty import Term, Unknown
-from aqdaq.processing.correction.compute import corrected_hours, flagged_minutes
-from aqdaq.processing.correction.inputs import ChannelInputs, CorrectionInputs, No2Inputs
+from aqdaq.processing.correction.compute import corrected_hours, flagged_minutes, has_converter_loss_added
+from aqdaq.processing.correction.inputs import ChannelInputs, CorrectionInputs, No2Inputs, NoxInputs
 from aqdaq.processing.correction.load import load_inputs
-from aqdaq.processing.equipment.converters import converter_at
 from aqdaq.processing.equipment.cylinders import read_cylinders
 from aqdaq.processing.query import averages
 from aqdaq.processing.signed_months import as_signed, signature
 from aqdaq.reports.calculation.hourly_uncertainty import hourly_uncertainty
 from aqdaq.reports.explanation import fields
+from aqdaq.reports.explanation.converter import converter_entry
 from aqdaq.reports.explanation.correction import HourCorrection, hour_correction
 from aqdaq.reports.explanation.readings import reading_counts
 from aqdaq.reports.inputs.analyzers import analyzers_in_place
@@ -50,7 +50,8 @@ def explain_hour(reader: StationReader, channel: str, time: int, now: int) -> fi
     minutes = flagged_minutes(inputs)
     recalculated = corrected_hours(inputs)["value"]
     is_valid = math.isfinite(stored["value"])
-    corrections = _corrections(past, channel, inputs, _minutes_in_mean(minutes, is_valid))
+    used = _minutes_in_mean(minutes, is_valid)
+    corrections = _corrections(channel, inputs, used)
     own = corrections.get(channel)
     checks = [_check(check, share, offset) for correction in corrections.values() for check, share in correction.checks]
     failed = {(check.time, check.channel): check for doubt in inputs.doubtful_ranges for check in doubt.checks}
@@ -77,7 +78,7 @@ def explain_hour(reader: StationReader, channel: str, time: int, now: int) -> fi
         u_terms=[] if isinstance(terms, Unknown) else [fields.TermEntry(term.name, term.u) for term in terms],
         budget_missing=budget_missing,
         sources=[_source(past, name, start, correction) for name, correction in corrections.items()],
-        converter=_converter(past, channel, start) if is_through_converter else None,
+        converter=converter_entry(inputs, used) if is_through_converter else None,
         checks=checks,
         failed_checks=[_check(check, 0.0, offset) for _, check in sorted(failed.items())],
         cylinders=_cylinders(past, checks),
@@ -106,19 +107,18 @@ def _minutes_in_mean(minutes: Averages, is_valid: bool) -> Averages:
     return minutes[is_in_mean]
 
 
-def _corrections(
-    reader: StationReader, channel: str, inputs: CorrectionInputs, used: Averages
-) -> dict[str, HourCorrection]:
+def _corrections(channel: str, inputs: CorrectionInputs, used: Averages) -> dict[str, HourCorrection]:
     """Work out the correction of each measured channel that the hour's value comes from, NOx before NO."""
-    sources: dict[str, ChannelInputs] = {channel: inputs.own}
+    period = inputs.converter_periods[0] if inputs.converter_periods else None
+    if isinstance(period, No2Inputs) and not _uses_imported_no2(inputs.own, period):
+        return {source.channel: hour_correction(source.data, used) for source in (period.nox, period.no)}
+
+    corrections = {channel: hour_correction(inputs.own, used)}
     is_precorrected = len(used) > 0 and (used["flags"] & int(Flag.PRECORRECTED)).all()
-    for period in inputs.converter_periods[:1]:
-        if not isinstance(period, No2Inputs):
-            if not is_precorrected:
-                sources[period.no.channel] = period.no.data
-        elif not _uses_imported_no2(inputs.own, period):
-            sources = {period.nox.channel: period.nox.data, period.no.channel: period.no.data}
-    return {name: hour_correction(data, used) for name, data in sources.items()}
+    if isinstance(period, NoxInputs) and not is_precorrected:
+        with_no = used[has_converter_loss_added(inputs, used)]
+        corrections[period.no.channel] = hour_correction(period.no.data, with_no)
+    return corrections
 
 
 def _uses_imported_no2(own: ChannelInputs, period: No2Inputs) -> bool:
@@ -167,14 +167,6 @@ def _uncertainty(reader: StationReader, channel: str, start: int, now: int) -> t
     of_month = hourly_uncertainty(reader, channel, Month.of(start, reader.utc_offset), now)
     terms = of_month.terms_of_hour(start)
     return terms, [] if isinstance(terms, Unknown) else of_month.missing
-
-
-def _converter(reader: StationReader, channel: str, start: int) -> fields.ConverterEntry | None:
-    efficiency = converter_at(reader, channel, start + HOUR // 2)
-    if efficiency is None:
-        return None
-    since = None if efficiency.since is None else format_time(efficiency.since, reader.utc_offset)
-    return fields.ConverterEntry(efficiency.value, efficiency.u, since)
 
 
 def _cylinders(reader: StationReader, checks: Iterable[fields.CheckEntry]) -> list[fields.CylinderEntry]:

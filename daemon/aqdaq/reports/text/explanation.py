@@ -7,7 +7,15 @@ from dataclasses import dataclass
 from aqdaq.formatting import MASS_UNITS, capture_text, counted, joined, number, to_minute, unit_sign
 from aqdaq.metrology.correction import Policy
 from aqdaq.metrology.rounding import with_uncertainty
-from aqdaq.reports.explanation.fields import CheckEntry, CylinderEntry, EditEntry, Explanation, LeftOut, SourceEntry
+from aqdaq.reports.explanation.fields import (
+    CheckEntry,
+    ConverterEntry,
+    CylinderEntry,
+    EditEntry,
+    Explanation,
+    LeftOut,
+    SourceEntry,
+)
 from aqdaq.reports.text.uncertainty import kind_names
 from aqdaq.sanitize import one_line
 from aqdaq.text_layout import paragraph
@@ -139,12 +147,41 @@ def _correction(hour: Explanation) -> Iterator[str]:
             yield _POLICIES[measured[0].policy]
     if hour.converter and len(measured) == 2:
         nox, no = measured
-        no2 = f"({nox.channel} − {no.channel}) / {number(hour.converter.efficiency, 4)}"
-        formula = f"{no.channel} + {no2}" if nox.channel == hour.channel else no2
-        origin = f"recorded from {to_minute(hour.converter.since)}" if hour.converter.since else "in the station file"
-        if {no.unit, nox.unit} != {hour.unit} or hour.unit in MASS_UNITS:
-            formula += f", with each first converted to {unit_sign(hour.unit)} of {hour.channel}"
+        yield from _through_converter(hour, hour.converter, nox, no)
+
+
+def _through_converter(
+    hour: Explanation, converter: ConverterEntry, nox: SourceEntry, no: SourceEntry
+) -> Iterator[str]:
+    conversion = ""
+    if {no.unit, nox.unit} != {hour.unit} or hour.unit in MASS_UNITS:
+        conversion = f", with each first converted to {unit_sign(hour.unit)} of {hour.channel}"
+    if not converter.parts:
+        formula = _formula(hour.channel, nox.channel, no.channel, converter.efficiency) + conversion
+        origin = f"recorded from {to_minute(converter.since)}" if converter.since else "in the station file"
         yield f"Reported {hour.channel} = {formula}. The divisor is the converter efficiency, as {origin}."
+        return
+
+    for part in converter.parts:
+        formula = _formula(hour.channel, nox.channel, no.channel, part.efficiency) + conversion
+        means = [
+            f"{source.channel} is {number(mean, _DIGITS)} {unit_sign(source.unit)}"
+            for source, mean in ((nox, part.nox), (no, part.no))
+            if mean is not None
+        ]
+        share = capture_text(part.share)
+        text = f"For {share} of the mean, reported {hour.channel} = {formula}, where {joined(means)}."
+        if part.efficiency is None:
+            yield f"{text} No converter efficiency applies."
+        else:
+            yield f"{text} The divisor is the converter efficiency."
+
+
+def _formula(channel: str, nox: str, no: str, efficiency: float | None) -> str:
+    if efficiency is None:
+        return f"{nox} as measured" if channel == nox else f"{nox} − {no}"
+    no2 = f"({nox} − {no}) / {number(efficiency, 4)}"
+    return f"{no} + {no2}" if channel == nox else no2
 
 
 def _line(source: SourceEntry) -> str:
