@@ -19,7 +19,8 @@ from tests.support.hub import BenchHub, Uplinked, assert_same
 
 SEEDS = range(50 if SOAK else 1)
 STEPS = 60 if SOAK else 20
-EXPLAINED_SHARE = 1 if SOAK else 0.1
+#: How many hours of each kind in `record/hour_sample.py` are explained, halfway and at the end.
+EXPLAINED_OF_EACH_KIND = 4
 
 #: What each of these does is the same whatever else was done before.
 INDEPENDENT_EDITS = [
@@ -70,7 +71,7 @@ def test_a_signed_month_never_changes_an_undo_is_exact_and_every_hour_is_explain
             if number % (STEPS // 2) == 0:
                 uplink.send()
                 assert_same(sqlite_bench.reader(), hub.reader())
-                history.hold_hours_are_explained(EXPLAINED_SHARE)
+                history.hold_hours_are_explained(Random(f"{seed} {number}"), EXPLAINED_OF_EACH_KIND)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -106,7 +107,9 @@ def test_a_restore_that_keeps_newer_data_changes_no_hour_and_no_signature(sqlite
     for number, name in enumerate(random_steps(random, ALL_BUT_SETTINGS)):
         if number == backup_step:
             make_backup(bench.station.database(), bench.station.id, backup, history.steps.start)
-        history.play(name)
+        history.take(name)
+    history.hold_signed_months()
+    history.hold_hours_follow_from_their_inputs()
     before = history.hours()
     bench.close()
 

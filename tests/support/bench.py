@@ -42,20 +42,27 @@ class Bench:
         return parse_time(time, self.station.utc_offset) if isinstance(time, str) else time
 
     def measure(self, channel, start, values, interval=MINUTE, flags=0):
-        """Readings one interval apart, as the daemon would have spooled them."""
+        """Store `readings`, as the daemon would have spooled them."""
+        readings = self.readings(start, values, interval, flags)
+        self.ingest(SpoolBatch({(channel, self.station.settings[channel].unit): readings}))
+
+    def readings(self, start, values, interval=MINUTE, flags=0):
+        """Readings one interval apart."""
         readings = np.empty(len(values), READING)
         readings["time"] = self.at(start) + interval * np.arange(len(values))
         readings["value"], readings["flags"], readings["interval"] = values, flags, interval
-        self.ingest(SpoolBatch({(channel, self.station.settings[channel].unit): readings}))
+        return readings
 
     def check(self, channel, time, zero, span, **changes):
+        self.ingest(SpoolBatch(checks=[self.make_check(channel, time, zero, span, **changes)]))
+
+    def make_check(self, channel, time, zero, span, **changes):
         """A check against the channel's gases. `changes` replace fields of the record."""
         settings = self.station.settings[channel]
         gases = settings.zero.gas(), settings.span.gas()
-        check = make_check(
+        return make_check(
             self.at(time), channel, zero, span, *gases, settings.tolerance_at(settings.span.value), **changes
         )
-        self.ingest(SpoolBatch(checks=[check]))
 
     def ingest(self, batch):
         with self.store.transaction(self.now, "readings and checks came in") as tx:

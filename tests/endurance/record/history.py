@@ -7,7 +7,7 @@ import pytest
 
 from aqdaq.errors import AqdaqError
 from aqdaq.processing.edits import UndoRevision
-from aqdaq.processing.rebuild import rebuild_channel
+from aqdaq.processing.rebuild import rebuild_minutes_and_hours
 from aqdaq.processing.signed_months import signatures
 from aqdaq.reports.calculation.monthly import monthly_reports
 from aqdaq.reports.explanation.hour import explain_hour
@@ -15,8 +15,9 @@ from aqdaq.reports.publish import publish
 from aqdaq.reports.review.edits import Reopen, Settle, SignOff
 from aqdaq.reports.review.month import review_month
 from aqdaq.reports.review.questions import ACTIONS
-from aqdaq.timebase import EARLIEST, LATEST, MINUTE
-from tests.endurance.record.steps import CHANNELS, MONTHS, STATION_FILES, Steps
+from aqdaq.timebase import DAY, HOUR, MINUTE
+from tests.endurance.record.hour_sample import sample_hours
+from tests.endurance.record.steps import CHANNELS, DAYS, MONTHS, STATION_FILES, Steps
 from tests.support.hub import rows
 
 MAX_QUESTIONS = 12
@@ -39,6 +40,8 @@ def assert_same_hours(found, expected, what):
     for name in CHANNELS:
         assert [row[0] for row in found[name]] == [row[0] for row in expected[name]], f"{what}: hours of {name}"
         for new, old in zip(found[name], expected[name], strict=True):
+            if new == old:
+                continue
             numbers = [np.array(row[2:4], float) for row in (new, old)]
             is_same = np.allclose(*numbers, rtol=1e-11, atol=0, equal_nan=True) and new[4:] == old[4:]
             assert is_same, f"{what}: {name} is {new}, not {old}"
@@ -50,8 +53,17 @@ def value_by_hand(explanation):
     corrected = {source.channel: (source.raw - source.b0) / source.b1 for source in sources}
     if explanation.converter is None:
         return corrected[explanation.channel]
-    no2 = (corrected["nox"] - corrected["no"]) / explanation.converter.efficiency
-    return no2 if explanation.channel == "no2" else corrected["no"] + no2
+    if not explanation.converter.parts:
+        return _through_converter(explanation.channel, explanation.converter.efficiency, **corrected)
+    return sum(
+        part.share * _through_converter(explanation.channel, part.efficiency or 1, part.nox, part.no or 0)
+        for part in explanation.converter.parts
+    )
+
+
+def _through_converter(channel, efficiency, nox, no):
+    no2 = (nox - no) / efficiency
+    return no2 if channel == "no2" else no + no2
 
 
 class History:
@@ -68,7 +80,13 @@ class History:
         self.done = []
 
     def play(self, name):
-        """Take one step, named after a method of this class or of `Steps`, and hold every promise."""
+        """Take one step, and hold every promise."""
+        self.take(name)
+        self.hold_signed_months()
+        self.hold_hours_follow_from_their_inputs()
+
+    def take(self, name):
+        """Take one step, named after a method of this class or of `Steps`."""
         self.steps.count += 1
         self.bench.now += MINUTE
         if hasattr(self, name):
@@ -79,8 +97,6 @@ class History:
             print(name)
             self.done.append(name)
             self.stack.clear()
-        self.hold_signed_months()
-        self.hold_hours_follow_from_their_inputs()
 
     def apply(self, edit, name):
         """Return the edit's revision, or None if it was refused."""
@@ -198,17 +214,19 @@ class History:
 
     def hold_hours_follow_from_their_inputs(self):
         """Calculating everything afresh changes no hour. So no edit or undo has rebuilt too little."""
-        before = self.hours()
+        start = self.steps.start - DAY
+        end = self.steps.start + (DAYS + 1) * DAY
         with self.bench.store.transaction(self.bench.now, "a trial", keep=False) as tx:
-            for name in CHANNELS:
-                rebuild_channel(tx, name, EARLIEST, LATEST, has_new_settings=True)
+            before = all_hours(tx)
+            assert all(start <= row[0] < end for stored in before.values() for row in stored)
+            rebuild_minutes_and_hours(tx, dict.fromkeys(CHANNELS, (start, end)))
             assert_same_hours(before, all_hours(tx), "against a fresh calculation")
 
-    def hold_hours_are_explained(self, share):
-        """Explain this share of all hours, chosen at random."""
+    def hold_hours_are_explained(self, random, count):
+        """Explain `count` hours of each kind. `random` is not the history's, which must not depend on `count`."""
         with self.bench.reader() as reader:
-            hours = [(name, row[0], row[2]) for name, stored in all_hours(reader).items() for row in stored]
-            for name, start, value in self.random.sample(hours, round(share * len(hours))):
+            for name, start in sample_hours(reader, random, count):
+                ((_, _, value, *_),) = rows(reader.hours(name, start, start + HOUR))
                 explanation = explain_hour(reader, name, start, self.bench.now)
                 assert explanation.value == value
                 if value is None:

@@ -21,6 +21,7 @@ from aqdaq.processing.edits import (
 )
 from aqdaq.processing.edits.imports import ImportedCheck
 from aqdaq.processing.edits.staging import StagingFile
+from aqdaq.store.spool.format import SpoolBatch
 from aqdaq.timebase import DAY, HOUR, MINUTE, Month
 from tests.support.hub import UPLINK
 from tests.support.stations import NOX, OZONE
@@ -33,8 +34,9 @@ CHANNELS = (*LEVELS, "no2")
 ANALYZERS = {"nox": ("no", "nox"), "ozone": ("o3",)}
 #: The hours of each day that the daemon has not measured, which imports and late readings fill.
 GAP_HOURS = range(18, 24)
+#: Every history starts with the first. Only the others have reports written in the formats that are slow.
 STATION_FILES = [
-    NOX + OZONE + UPLINK,
+    NOX + OZONE + UPLINK + '[reports]\nformats = ["text", "json"]\n',
     NOX.replace("0.98", "0.95") + OZONE + "valid_range = [-5, 450]\n" + UPLINK,
     NOX.replace('"1%"', '"2%"') + OZONE + 'correction = "none"\n' + UPLINK,
 ]
@@ -52,20 +54,28 @@ class Steps:
     def fill(self):
         """Hourly readings, but for six hours of ozone by the minute with some maintenance. A check every other day."""
         noise = np.random.default_rng(self.random.getrandbits(32))
+        readings = {}
         for channel, level in LEVELS.items():
+            runs = []
             for day in range(DAYS):
                 first = self.start + day * DAY
                 hours = 12 if channel == "o3" and day in (3, 4) else GAP_HOURS.start
                 values = level + noise.normal(size=hours)
                 # One of the station files takes this for impossible.
                 values[5] = 470
-                self.bench.measure(channel, first, values, HOUR)
+                runs.append(self.bench.readings(first, values, HOUR))
                 if hours < GAP_HOURS.start:
                     flags = np.where(np.arange(360) // 40 == 2, int(Flag.MAINTENANCE), 0)
-                    self.bench.measure(channel, first + 12 * HOUR, level + noise.normal(size=360), MINUTE, flags)
-        for day in range(0, DAYS + 1, 2):
-            for instrument in ANALYZERS:
-                self._check(instrument, self.start + day * DAY, 400 - day)
+                    runs.append(self.bench.readings(first + 12 * HOUR, level + noise.normal(size=360), MINUTE, flags))
+            readings[channel, "ppb"] = np.concatenate(runs)
+        self.bench.ingest(SpoolBatch(readings))
+        checks = [
+            self.bench.make_check(channel, self.start + day * DAY, 0.2, 400 - day, instrument=instrument)
+            for day in range(0, DAYS + 1, 2)
+            for instrument, channels in ANALYZERS.items()
+            for channel in channels
+        ]
+        self.bench.ingest(SpoolBatch(checks=checks))
 
     # What the daemon does
 
