@@ -25,7 +25,7 @@ from aqdaq.config import load_station
 from aqdaq.metrology.averaging import READING
 from aqdaq.processing.rebuild import rebuild_minutes_and_hours
 from aqdaq.processing.settings_history import open_store
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import DAY, HOUR, LATEST, SECOND, floor_to, format_time, parse_duration
 from tests.support.running import RunningStation
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from aqdaq.cli.client import DaemonDownError, call
 from aqdaq.config.station import Station, read_station
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from targets import responder
 from targets.measuring import AQDAQ, cpu_seconds, require, resident_megabytes, running, wait_until
 from targets.responder import CHANNELS, values_at

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from aqdaq.config.station import read_station
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import MINUTE
 from targets.history import SPAN_GAS, store_history, write_station
 from targets.measuring import AQDAQ, PEERS, PEERS_PYTHON, Options, Result, race, require

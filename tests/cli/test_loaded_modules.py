@@ -38,5 +38,5 @@ def test_a_report_as_json_loads_nothing_for_editing_or_for_other_formats(tmp_pat
     assert report["correlated"]["expanded"] > 0
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "sqlalchemy" in loaded
-    unused = {"alembic", "fastapi", "jinja2", "numpy.ma", "aqdaq.processing.rebuild", "aqdaq.reports.text.monthly"}
-    assert not unused & loaded
+    assert not {"alembic", "fastapi", "jinja2", "numpy.ma"} & loaded
+    assert not {"aqdaq.store.open", "aqdaq.store.db.transaction", "aqdaq.reports.text.monthly"} & loaded

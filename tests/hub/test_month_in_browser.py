@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 from aqdaq.auth.account_changes import AccountChange
 from aqdaq.processing.signed_months import signature
 from aqdaq.store.db.accounts import change_accounts
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.web.common.worker_pool import WorkerPool
 from tests.support.browser import CHROMIUM, chromium, log_in, watched_page
 from tests.support.console import MARKUP, OZONE, PASSWORD, WEB, Console, hashed_password, in_thread

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from aqdaq.config import load_station
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import EARLIEST, LATEST, Month
 
 

@@ -22,7 +22,7 @@ from aqdaq.flags import Flag
 from aqdaq.processing.edits import Recompute
 from aqdaq.reports.publish import publish
 from aqdaq.store.migrations import stored_version
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import DAY, HOUR, parse_time
 from aqdaq.uplink.protocol import PATH
 from tests.store.releases.service_history import MAY, START, STATION, UPGRADE, read_back, run_on

@@ -4,7 +4,7 @@ import os
 from collections import Counter
 
 from aqdaq.config import load_station
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import EARLIEST, LATEST
 from aqdaq_simulators import Behaviour
 from tests.support.running import RunningStation

@@ -9,7 +9,7 @@ from hatchling.builders.wheel import WheelBuilder
 from aqdaq.cli.demo.folder import prepare
 from aqdaq.clock import Clock
 from aqdaq.reports.calculation.monthly import monthly_reports
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import HOUR, Month, parse_time
 from tests.support.command import AQDAQ, run_aqdaq
 

@@ -3,7 +3,7 @@ import tomli_w
 
 from aqdaq.config import load_station
 from aqdaq.flags import Flag
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import EARLIEST, LATEST
 from aqdaq_drivers import known_models
 from aqdaq_simulators import Behaviour

@@ -11,7 +11,7 @@ import numpy as np
 from aqdaq.clock import Clock
 from aqdaq.config import load_station
 from aqdaq.processing.settings_history import open_store
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import DAY, HOUR, MINUTE, Month, format_time
 from tests.support.bench import Bench
 from tests.support.hub import RunningHub, contents

@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 from aqdaq.clock import Clock
 from aqdaq.config import load_station
 from aqdaq.processing.settings_history import open_store
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from tests.support.bench import Bench
 from tests.support.browser import CHROMIUM, PHONE, chromium, watched_page
 from tests.support.console import MARKUP

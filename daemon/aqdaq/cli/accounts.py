@@ -17,7 +17,8 @@ from aqdaq.config.station import Station
 from aqdaq.store.db.accounts import Accounts, change_accounts, copy_path, read_accounts, read_copy
 from aqdaq.store.db.connection import Location
 from aqdaq.store.hub.database import HubDatabase
-from aqdaq.store.open import Store, read_station_data
+from aqdaq.store.open import Store
+from aqdaq.store.snapshot import read_station_data
 
 
 @dataclass(frozen=True)

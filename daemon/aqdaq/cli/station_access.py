@@ -47,7 +47,7 @@ def reading(station: "Station") -> Iterator["StationReader"]:
     """Open the station's data for reading. A running daemon is first asked to store the readings in its spool."""
     from aqdaq.cli.client import DaemonDownError, call
     from aqdaq.processing.compatibility import require_compatible
-    from aqdaq.store.open import read_station_data
+    from aqdaq.store.snapshot import read_station_data
     from aqdaq.store.spool.writer import spool_files
 
     try:

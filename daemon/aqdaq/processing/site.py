@@ -1,11 +1,15 @@
 """Storing and looking up the description of the site."""
 
+from typing import TYPE_CHECKING
+
 from aqdaq.config.exports import Exports
 from aqdaq.config.station import Station
 from aqdaq.store.db.reader import StationReader
-from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.site_record import SiteDescription
 from aqdaq.timebase import EARLIEST, LATEST
+
+if TYPE_CHECKING:
+    from aqdaq.store.db.transaction import Transaction
 
 
 def site_description(reader: StationReader, time: int = LATEST) -> SiteDescription:
@@ -26,7 +30,7 @@ def stored_export_codes(reader: StationReader) -> Exports:
     return Exports(aqs=site.aqs, eea=site.eea)
 
 
-def store_site_description(tx: Transaction, station: Station) -> None:
+def store_site_description(tx: "Transaction", station: Station) -> None:
     """Store the station file's description if it has changed. A new name or position goes into all open reports."""
     site = station.file.station
     new = SiteDescription(

@@ -13,7 +13,8 @@ from aqdaq.errors import AqdaqError
 from aqdaq.processing.signed_months import level_changes
 from aqdaq.report_types import MonthlyReport, StampedReport
 from aqdaq.store.db.reader import StationReader
-from aqdaq.store.open import Store, read_station_data
+from aqdaq.store.open import Store
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import Month
 
 log = logging.getLogger(__name__)

@@ -17,7 +17,7 @@ from aqdaq.service.services import Services
 from aqdaq.service.stored_schedule import StoredSchedule, delete_other_schedules
 from aqdaq.store.backup.integrity import find_damage, note_integrity
 from aqdaq.store.backup.rotation import last_due_time, make_next_backup
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND
 
 # A job's name is the subject of its `job-failing` alarm, and is stored with it. Do not change one.

@@ -19,8 +19,8 @@ from aqdaq.store.backup.table_copy import copy_rows, count_rows, of_station, own
 from aqdaq.store.db import raw_readings, schema
 from aqdaq.store.db.connection import Database, DatabaseDamagedError, Location
 from aqdaq.store.db.reader import StationReader, station_key, station_names
-from aqdaq.store.open import register
 from aqdaq.store.records import Check
+from aqdaq.store.snapshot import register
 
 #: What a database has of a station. One that is damaged or newer cannot tell.
 Contents = Literal["nothing", "data", "unreadable"]

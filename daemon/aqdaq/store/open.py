@@ -1,4 +1,4 @@
-"""Opening a station's database: to read, which creates and locks nothing, or as its one writer."""
+"""Opening a station's database as its one writer."""
 
 import logging
 from collections.abc import Iterator
@@ -6,11 +6,10 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from sqlalchemy import Connection, insert, inspect
+from sqlalchemy import Connection, inspect
 
 from aqdaq.clock import Clock
 from aqdaq.config.station import Station
-from aqdaq.errors import AqdaqError
 from aqdaq.store import migrations
 from aqdaq.store.backup.file import backup_before_migration, is_intact, stamp
 from aqdaq.store.backup.rescue import rescue
@@ -19,40 +18,14 @@ from aqdaq.store.db import replication_schema, schema
 from aqdaq.store.db.connection import BUSY_TIMEOUT_S, Database, DatabaseDamagedError, DatabaseReplacedError, Location
 from aqdaq.store.db.file_watch import FileWatch, rename_database
 from aqdaq.store.db.notices import post_notice, remove_notice
-from aqdaq.store.db.reader import StationReader, station_key
+from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.receipt import Receipt, address_of, forget_database, new_receipt, read_receipt, write_receipt
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.records import DAEMON
+from aqdaq.store.snapshot import is_readable, is_registered, register
 from aqdaq.timebase import SECOND, floor_to, format_time
 
 log = logging.getLogger(__name__)
-
-
-@contextmanager
-def read_station_data(station: Station) -> Iterator[StationReader]:
-    """Open a snapshot of the station's data for reading. If nothing is stored yet, the reader is empty."""
-    location = station.database()
-    if isinstance(location, str) or location.exists():
-        with closing(Database(location, writing=False)) as database, database.begin() as connection:
-            if is_readable(connection, database) and _is_registered(connection, station.id):
-                yield StationReader(connection, station.id, station.settings)
-                return
-    with closing(Database(None, writing=True)) as database, database.begin() as connection:
-        schema.metadata.create_all(connection)
-        register(connection, station.id, station.utc_offset)
-        yield StationReader(connection, station.id, station.settings)
-
-
-def is_readable(connection: Connection, database: Database) -> bool:
-    """Return True if the database can be read without being migrated, and False if it is empty.
-
-    Raises:
-        AqdaqError: Its format is too old for that, or is of a later release.
-    """
-    version = migrations.stored_version(connection, str(database))
-    if version is not None and version < migrations.OLDEST_READABLE:
-        raise AqdaqError(f"{database} has the format of an earlier release. Start `aqdaq run` once: it migrates it.")
-    return version is not None
 
 
 def open_for_writing(location: Location, backups: Path | None = None, *, is_busy: bool = False) -> Database:
@@ -137,16 +110,6 @@ def set_aside_damaged(station: Station, now: int) -> Path:
     return kept
 
 
-def register(connection: Connection, station: str, utc_offset: int) -> None:
-    """Add the station to the table `station`, unless it is there. `utc_offset` is in milliseconds."""
-    if not _is_registered(connection, station):
-        connection.execute(insert(schema.station).values(name=station, utc_offset=utc_offset, revision=0))
-
-
-def _is_registered(connection: Connection, station: str) -> bool:
-    return station_key(connection, station) is not None
-
-
 class Store:
     """A station's database, for whoever holds its writer lock. Use it from one thread at a time.
 
@@ -227,7 +190,7 @@ class Store:
         lost = last.lost if last else None
         if last is None:
             # As after an upgrade, when nothing is known of what happened to the database before.
-            expects_divergence = has_hub and _is_registered(connection, station.id)
+            expects_divergence = has_hub and is_registered(connection, station.id)
         elif last.address != address_of(station):
             expects_divergence = has_hub or last.expects_divergence
         elif shortfall := last.shortfall(connection, station.id):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from aqdaq.config.station import read_last_good
 from aqdaq.flags import NOT_COUNTED, Flag, flag_words
 from aqdaq.processing.query import raw_readings
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import EARLIEST, LATEST, MINUTE, SECOND
 from tests.endurance.chaos.station import ANALYZER_OF, POLL_MS, SOURCE_OF
 from tests.endurance.chaos.witness import WASH_OUT_MS, reading_key

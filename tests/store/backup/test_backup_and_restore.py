@@ -14,8 +14,8 @@ from aqdaq.store.backup import file, table_copy
 from aqdaq.store.db import accounts, replication_schema, schema
 from aqdaq.store.db.connection import Database
 from aqdaq.store.db.reader import station_key
-from aqdaq.store.open import read_station_data
 from aqdaq.store.records import Alarm, InvalidRange
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.store.spool.format import SpoolBatch
 from tests.support.bench import Bench, write_station
 from tests.support.stations import OZONE

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aqdaq.processing.edits import AmendCheck, Annotate, Recompute
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import HOUR
 from tests.support.stations import OZONE
 

@@ -13,7 +13,7 @@ from aqdaq.processing.edits import Annotate
 from aqdaq.store.backup.intact_rows import copy_intact_rows
 from aqdaq.store.db import schema
 from aqdaq.store.db.connection import DatabaseDamagedError
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import DAY, EARLIEST, LATEST, SECOND
 from tests.support.bench import Bench
 from tests.support.stations import OZONE

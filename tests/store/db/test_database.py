@@ -17,7 +17,8 @@ from aqdaq.store import open
 from aqdaq.store.db import accounts, raw_readings, replication_schema, schema
 from aqdaq.store.db.connection import WAL_LIMIT_BYTES, Database, DatabaseUnavailableError
 from aqdaq.store.migrations import VERSION_TABLE
-from aqdaq.store.open import open_for_writing, read_station_data
+from aqdaq.store.open import open_for_writing
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, SECOND, Month
 from tests.support.bench import Bench, write_station
 

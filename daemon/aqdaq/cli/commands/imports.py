@@ -181,7 +181,7 @@ def import_checks(
 
 def _stored_cylinders(station: "Station") -> "Cylinders | None":
     from aqdaq.processing.equipment.cylinders import read_cylinders
-    from aqdaq.store.open import read_station_data
+    from aqdaq.store.snapshot import read_station_data
 
     if _has_no_database(station):
         return None

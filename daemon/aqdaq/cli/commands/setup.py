@@ -130,7 +130,7 @@ def _note_missing_ports_and_secrets(station: "Station") -> None:
 def _compare_with_database(station: "Station") -> None:
     """Raise `InputError` if the file contradicts the stored data. A database that is unavailable only gets a note."""
     from aqdaq.processing.compatibility import require_compatible
-    from aqdaq.store.open import read_station_data
+    from aqdaq.store.snapshot import read_station_data
 
     try:
         station.database()

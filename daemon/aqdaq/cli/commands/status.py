@@ -37,7 +37,7 @@ def status(config: ConfigOption = None, as_json: JsonOption = False) -> None:
 
 def _stored_status(config: ConfigOption) -> dict[str, Any]:
     from aqdaq.acquisition.status import stored_status
-    from aqdaq.store.open import read_station_data
+    from aqdaq.store.snapshot import read_station_data
 
     station = load_station(config)
     try:

@@ -28,7 +28,7 @@ from aqdaq.service import systemd
 from aqdaq.service.daemon import Daemon
 from aqdaq.service.station_process import serving
 from aqdaq.store.db.reader import StationReader
-from aqdaq.store.open import read_station_data
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import Month
 from aqdaq_simulators import SimulatorError, serve_station
 

@@ -28,9 +28,9 @@ from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.request_answers import copy_answers
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.load_backup import Contents, earlier_checks, find_contents, open_backup
-from aqdaq.store.open import read_station_data
 from aqdaq.store.records import FileImport
 from aqdaq.store.replication.history import CopyState
+from aqdaq.store.snapshot import read_station_data
 from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, floor_to
 
 _WHY = "restored from the hub"

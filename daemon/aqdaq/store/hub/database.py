@@ -19,8 +19,9 @@ from aqdaq.store.db.connection import Database, DatabaseUnavailableError, Locati
 from aqdaq.store.db.replication_schema import hub_job, member
 from aqdaq.store.hub import partitions
 from aqdaq.store.locks import share_with_group
-from aqdaq.store.open import is_readable, open_for_writing
+from aqdaq.store.open import open_for_writing
 from aqdaq.store.replication.messages import Changes
+from aqdaq.store.snapshot import is_readable
 from aqdaq.timebase import DAY, HOUR
 
 # The advisory lock under which tables are made and changed: "aqdaq" in ASCII.

@@ -15,7 +15,6 @@ from aqdaq.store.db.bulk import insert_columns
 from aqdaq.store.db.checkpoints import has_checkpoint
 from aqdaq.store.db.connection import Database, DatabaseDamagedError
 from aqdaq.store.db.reader import StationReader
-from aqdaq.store.open import register
 from aqdaq.store.replication.history import (
     Cell,
     CopyState,
@@ -25,6 +24,7 @@ from aqdaq.store.replication.history import (
     key_columns,
     table_named,
 )
+from aqdaq.store.snapshot import register
 
 #: The file holds one station, whose key is therefore this.
 _KEY = 1
