@@ -4,9 +4,9 @@ Each function here is pure, and still runs for every new input. Processes that a
 """
 
 import functools
+import pickle
+import tomllib
 
-import fastapi.dependencies.utils
-import fastapi.routing
 import jinja2
 import typer.main
 from sqlalchemy import Engine, event, inspect
@@ -17,14 +17,13 @@ from aqdaq.store import migrations
 
 
 def reuse_work():
-    """Make this process remember compiled SQL, templates, commands and routes, migrations and password hashes."""
+    """Make this process remember compiled SQL, templates, commands, migrations, TOML and password hashes."""
     _share_compiled_sql()
     _replay_migrations()
+    _remember_toml()
     _remember(hashing, "_scrypt", lambda *arguments: arguments)
-    _remember(typer.main, "get_params_from_function", lambda function: function)
+    _remember(typer.main, "get_command_from_info", lambda command_info, **rest: (id(command_info), str(rest)))
     _remember(jinja2.Environment, "compile", lambda _environment, *template, **options: (template, str(options)))
-    _remember(fastapi.routing, "create_model_field", lambda name, type_, mode: (name, id(type_), mode))
-    _remember(fastapi.dependencies.utils, "analyze_param", _parameter_key)
 
 
 def _remember(owner, name, key_of):
@@ -43,8 +42,15 @@ def _remember(owner, name, key_of):
     setattr(owner, name, remembering)
 
 
-def _parameter_key(annotation, value, **others):
-    return id(annotation), id(value), str(others)
+def _remember_toml():
+    """Parse each text once. Every caller gets a copy, which it may change."""
+    parse = tomllib.loads
+
+    @functools.lru_cache(200)
+    def pickled(text, **options):
+        return pickle.dumps(parse(text, **options))
+
+    tomllib.loads = lambda text, **options: pickle.loads(pickled(text, **options))
 
 
 class _CompiledSql(LRUCache):

@@ -33,17 +33,23 @@ def pytest_runtestloop(session):
     gc.freeze()
     sys.stdout.flush()
     queue = _Queue(session.items)
-    workers = [_Worker(session, queue) for _ in range(min(options.workers, len(session.items)))]
+    workers = []
+    for _ in range(min(options.workers, len(session.items))):
+        workers.append(_Worker(session, queue))
+        queue.reverse()
     try:
         finished = _report(session, workers, queue)
     finally:
         queue.close()
         for worker in workers:
             worker.close()
+    for worker in workers:
+        if worker.process.exitcode:
+            session.shouldfail = f"a worker ended with status {worker.process.exitcode} in {worker.last_test}"
+    if finished != len(session.items) and not session.shouldfail:
+        session.shouldfail = f"only {finished} of {len(session.items)} tests ran"
     if session.shouldfail:
         raise session.Failed(session.shouldfail)
-    if finished != len(session.items):
-        raise session.Failed(f"only {finished} of {len(session.items)} tests ran")
     return True
 
 
@@ -68,8 +74,6 @@ def _report(session, workers, queue):
                     finished += 1
             elif worker.has_ended:
                 del running[results]
-                if worker.process.exitcode:
-                    session.shouldfail = f"a worker ended with status {worker.process.exitcode} in {worker.last_test}"
         if session.shouldfail:
             queue.close()
     return finished
@@ -82,7 +86,8 @@ class _Queue:
         self._items = items
         self._is_taken = _FORK.Array("b", len(items))
         files = [list(indexes) for _, indexes in groupby(range(len(items)), lambda index: items[index].path)]
-        # A file of few tests tends to have long ones, and none of those should be left to run alone at the end.
+        # A file of few tests tends to have long ones, which should not be left to run alone at the end. Nor should they
+        # all run at once, as many are in real time. So workers take turns to begin at either end of this list.
         self._files = sorted(files, key=len)
         #: This process's own: the tests that it takes next.
         self._plan = iter(())
@@ -99,6 +104,10 @@ class _Queue:
                 return None
             is_taken[index] = True
             return self._items[index]
+
+    def reverse(self):
+        """Take the files in the opposite order, in this process and those that it forks from now on."""
+        self._files.reverse()
 
     def close(self):
         """Hand out no more tests."""
