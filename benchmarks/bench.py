@@ -16,7 +16,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from targets import commands, correct, disk, growth, importing, load, preview, recompute, report, station
+from targets import commands, correct, disk, growth, importing, load, preview, recompute, report, station, tests
 from targets.measuring import Options, Result
 
 ROWS = {
@@ -30,6 +30,7 @@ ROWS = {
     "load": load.measure,
     "disk": disk.measure,
     "growth": growth.measure,
+    "tests": tests.measure,
 }
 #: Time for the usual station to start, before the load begins beside it.
 STATION_START_S = 15
