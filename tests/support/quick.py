@@ -5,7 +5,7 @@
 | Need no files | The first case of each |
 | Need files, as for a database | The first in each test file |
 | Are in a file that runs a daemon | The first in each folder |
-| Need Postgres, a browser, real measurements or generated examples, or test endurance | None |
+| Need Postgres, a browser, real measurements or generated examples, or are in system/ or endurance/ | None |
 """
 
 from functools import cache
@@ -15,7 +15,7 @@ import pytest
 #: Modules of tests/support.
 _DAEMON_SUPPORT = {"console", "requests", "running", "virtual", "watched"}
 #: Fixtures, parameters, markers, folders and modules of tests/support.
-_LEFT_OUT = {"postgres", "browser", "real_data", "hypothesis", "endurance"}
+_LEFT_OUT = {"postgres", "browser", "real_data", "hypothesis", "endurance", "system"}
 
 
 def pytest_addoption(parser):
