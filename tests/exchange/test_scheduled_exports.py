@@ -1,7 +1,10 @@
+import csv
+
 import pytest
 
 from aqdaq.errors import InputError
 from aqdaq.exchange.scheduled_exports import write_scheduled
+from tests.support.review import fill_march, reopen, sign
 from tests.support.virtual import VirtualStation, in_virtual_time, sleep
 
 NO2 = '[channels.no2]\ngas = "NO2"\nunit = "ppb"\nspan = { value = 400 }\n'
@@ -63,6 +66,34 @@ def test_a_day_that_the_next_check_corrects_is_written_again(sqlite_bench):
     bench.check("no2", "2024-01-21T00:30", 2, 402)
     assert deliver(bench, "2024-01-21T01:05").written == [path]
     assert path.read_text().endswith(",11,ppb,12,1,true,\n")
+
+
+def test_a_file_that_carries_the_review_level_is_written_again_when_that_changes(sqlite_bench):
+    codes = """
+        [exports.eea]
+        eoi_code = "ES1638A"
+        station = "STA"
+        network = "NET"
+        namespace = "ES.AQD"
+        channels.o3 = { sampling_point = "SP", process = "SPP", sample = "SAM" }
+        [exports.scheduled]
+        regulator = { every = "month", format = "eea" }
+        plain = { every = "month" }
+    """
+    bench = sqlite_bench.configure(NO2.replace("no2", "o3").replace("NO2", "O3") + codes)
+    fill_march(bench, ["o3"])
+    assert written(bench, "2025-04-02") == ["2025-03", "2025-03"]
+
+    def verification_written():
+        (path,) = deliver(bench, "2025-04-03").written
+        return {row["Verification"] for row in csv.DictReader(path.read_text().splitlines())}
+
+    sign(bench)
+    assert verification_written() == {"2"}
+    sign(bench, "ratified")
+    assert verification_written() == {"1"}
+    reopen(bench)
+    assert verification_written() == {"3"}
 
 
 @pytest.mark.parametrize(("every", "label"), [("hour", "2024-01-31T23"), ("month", "2024-01")])

@@ -12,6 +12,7 @@ from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError
 from aqdaq.exchange.export_file import SUFFIXES, write_file
 from aqdaq.exchange.exporting.selection import ExportSelection
+from aqdaq.processing.signed_months import review_level
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.state_file import StateFile
 from aqdaq.timebase import DAY, HOUR, MINUTE, Month, floor_to, format_time
@@ -23,6 +24,7 @@ REVISION_WINDOW_MS = 62 * DAY
 MAX_FILES_AT_ONCE = 200
 #: How much of `2026-01-31T14:00` goes into a file's name.
 _LABEL_LENGTHS = {"hour": 13, "day": 10, "month": 7}
+_FORMATS_WITH_REVIEW_LEVEL = ("aqcsv", "eea")
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def _deliver(
     while start < due_until and written < MAX_FILES_AT_ONCE:
         end = _period(start, export, offset)[1]
         selection = replace(everything, start=start, end=end, warnings=[])
-        fingerprint = _fingerprint(selection, lookahead_ms)
+        fingerprint = _fingerprint(selection, export, lookahead_ms)
         if fingerprint != state_file.get(key, str(start)):
             label = format_time(start, offset)[: _LABEL_LENGTHS[export.every]]
             path = folder / f"{station.id}_{name}_{label}{SUFFIXES.get(export.format, '.csv')}"
@@ -100,7 +102,7 @@ def _period(time: int, export: Scheduled, offset: int) -> tuple[int, int]:
     return start, start + length_ms
 
 
-def _fingerprint(selection: ExportSelection, lookahead_ms: int) -> str | None:
+def _fingerprint(selection: ExportSelection, export: Scheduled, lookahead_ms: int) -> str | None:
     """Return a hash that changes when the file would, or None if there is nothing to write.
 
     For readings and all averages it is taken over the hours, which change whenever those do.
@@ -118,4 +120,14 @@ def _fingerprint(selection: ExportSelection, lookahead_ms: int) -> str | None:
         if any(parts) and selection.kind != "raw":
             # A data gap at the period's end gets its rows once data follow it.
             parts.append(repr([selection.extent(name) for name in selection.channels]).encode())
+        if any(parts) and export.format in _FORMATS_WITH_REVIEW_LEVEL:
+            parts += _sign_offs(selection)
     return hashlib.blake2b(b"".join(parts), digest_size=8).hexdigest() if any(parts) else None
+
+
+def _sign_offs(selection: ExportSelection) -> list[bytes]:
+    """Name each channel that is signed off in the selection's month, with its level."""
+    reader = selection.reader
+    month = Month.of(selection.start, reader.utc_offset)
+    levels = {name: review_level(reader, name, month) for name in selection.channels}
+    return [f"{name} {level}".encode() for name, level in levels.items() if level != "unreviewed"]
