@@ -193,3 +193,47 @@ async def test_no_gas_is_spent_on_a_check_while_the_clock_is_wrong(tmp_path):
     async with station.running() as daemon:
         with pytest.raises(BusyError, match="the clock is behind"):
             daemon.live.sequencer.start("ozone", "ada")
+
+
+@pytest.mark.parametrize("ahead_ms", [90 * SECOND, 12 * MINUTE])
+@in_virtual_time
+async def test_the_readings_of_a_glitch_are_still_there_when_their_time_really_comes(tmp_path, ahead_ms):
+    station = VirtualStation(tmp_path, OZONE)
+    async with station.running():
+        await sleep("65s")
+        station.clock.step(ahead_ms)
+        await sleep("2m")
+        station.clock.step(-ahead_ms)
+        await sleep("20m")
+        readings = await station.readings("o3")
+    counts = count_by_flags(readings)
+    assert counts == {"": 7 + 120, "invalid clock": 12}
+    assert readings["time"][-1] % (10 * SECOND) == 0
+
+
+@in_virtual_time
+async def test_a_glitch_while_the_time_repeats_costs_no_later_reading(tmp_path):
+    station = VirtualStation(tmp_path, OZONE)
+    async with station.running():
+        await sleep("605s")
+        station.clock.step(-8 * MINUTE)
+        await sleep("1m")
+        station.clock.step(3 * HOUR)
+        await sleep("20s")
+        station.clock.step(-3 * HOUR)
+        await sleep("520s")
+        assert len(await station.readings("o3")) == 61 + 60
+
+
+@in_virtual_time
+async def test_accepting_a_clock_hides_none_of_the_readings_that_were_dated_ahead_of_it(tmp_path):
+    station = VirtualStation(tmp_path, OZONE)
+    async with station.running():
+        await sleep("1205s")
+    station.clock.step(-15 * MINUTE)
+    async with station.running() as daemon:
+        await sleep("1m")
+        await daemon.accept_clock("compared with a good clock", "ada")
+        await sleep("20m")
+        # It also polls as it starts.
+        assert len(await station.readings("o3")) == 121 + 1 + 126

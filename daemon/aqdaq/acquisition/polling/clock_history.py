@@ -44,6 +44,8 @@ class ClockHistory:
         self.periods: list[Period] = [(start, end) for start, end in saved.get("periods", ())]
         if self.last_seen and not self.periods:
             self.periods = [(self.last_seen, self.last_seen)]
+        #: The times that readings may already have, and that the clock has since gone back before.
+        self._used: list[Period] = [(start, end) for start, end in saved.get("used", ())]
         #: The time for which the clock has been refused, while that lasts or if the last daemon stopped in it.
         self.refused: Period | None = None
         if refused := saved.get("refused"):
@@ -55,6 +57,7 @@ class ClockHistory:
         """Copy all this to the state file."""
         self._state_file.put(_SECTION, "latest", self.last_seen)
         self._state_file.put(_SECTION, "periods", list(self.periods))
+        self._state_file.put(_SECTION, "used", list(self._used) or None)
         self._state_file.put(_SECTION, "refused", self.refused)
         self._state_file.put(_SECTION, "losses", dict(self.losses) or None)
 
@@ -67,6 +70,15 @@ class ClockHistory:
                 self.periods[:2] = [(self.periods[0][0], self.periods[1][1])]
         elif now > self.periods[-1][1]:
             self.periods[-1] = (self.periods[-1][0], now)
+
+    def note_used_times(self, now: int, *others: Period) -> None:
+        """Note that the times after `now` at which the daemon ran, and the periods `others`, will come round again."""
+        ahead = {period for period in (*self._used, *self.periods, *others) if period[1] > now}
+        self._used = sorted(ahead)[:_MAX_PERIODS]
+
+    def is_used(self, now: int) -> bool:
+        """Tell whether the clock has read this time before, rightly or wrongly."""
+        return any(start - SECOND < now < end + SECOND for start, end in self._used)
 
     def ran_ms(self, since: int) -> int:
         """Return for how long the daemon has run at times from `since` on."""
@@ -127,6 +139,7 @@ class ClockHistory:
 
     def take_as_right(self, now: int) -> int:
         """Believe the clock from now on. Return how many milliseconds of readings that makes wrongly dated."""
+        self.note_used_times(now)
         since = self.refused[0] if self.refused else now
         lost_ms = self.ran_ms(since)
         self.forget(since)

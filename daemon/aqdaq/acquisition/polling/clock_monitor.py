@@ -69,7 +69,7 @@ class ClockMonitor:
         self.history = ClockHistory(state_file)
         #: What readings are flagged with now.
         self.flags = 0
-        #: Added to their times, so that a time that comes round again is not taken for a duplicate.
+        #: Added to their times while those come round again, so that neither reading is taken for a duplicate.
         self.shift_ms = 0
         #: Counts the ranges found false, for `flags_since`.
         self.false_ranges = 0
@@ -198,6 +198,11 @@ class ClockMonitor:
         if self.flags and now >= self._flagged_until:
             self._record(history.end_refusal(now))
             self._stop_flagging()
+        if not self.flags:
+            if not history.is_used(now):
+                self.shift_ms = 0
+            elif not self.shift_ms:
+                self._take_new_shift()
         if not self.is_wrong:
             history.note_running(now)
 
@@ -227,6 +232,7 @@ class ClockMonitor:
         until = max((end for end in ends if end - now <= MAX_FALSE_MS), default=0)
         if until > now + MIN_STEP_MS:
             self._state_file.put("clock", "repeats_until", until)
+            self.history.note_used_times(now, (now, until))
             # A clock that is refused stays so until it has passed them all.
             self._flag_readings(self.flags or int(Flag.CLOCK), until=max(until + SECOND, self._flagged_until))
 
@@ -248,6 +254,8 @@ class ClockMonitor:
         self._synchronised_since_s = None
 
         history = self.history
+        if now < old_time:
+            history.note_used_times(now)
         step = _Step(
             old_time=old_time,
             new_time=now,
@@ -392,7 +400,10 @@ class ClockMonitor:
     def _flag_readings(self, flags: int, until: int) -> None:
         self.flags = flags
         self._flagged_until = until
-        # Another shift each time, in case the same times come round more than twice.
+        self._take_new_shift()
+
+    def _take_new_shift(self) -> None:
+        """Take another shift than the last, in case the same times come round more than twice."""
         last_shift_ms = self._state_file.get("clock", "shift") or 0
         self.shift_ms = last_shift_ms % _MAX_SHIFT_MS + 1
         self._state_file.put("clock", "shift", self.shift_ms)
