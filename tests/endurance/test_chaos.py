@@ -90,6 +90,16 @@ def test_the_invariants_hold_through_a_known_mixture(name):
     play(KNOWN_MIXTURES[name], "sqlite:///station.db", has_ntp=False)
 
 
+def test_a_start_on_a_full_disk_does_not_hide_the_loss_of_a_database_server(postgres):
+    faults = [
+        Fault("full_disk", None, 0, 35, restart_at="middle"),
+        Fault("database_lost", "emptied", 30, 6, restart_at="end"),
+    ]
+    record = play(faults, postgres.new_database(), has_ntp=True)
+    ((_, destroyed),) = record.witness.destructions
+    assert destroyed
+
+
 def test_the_invariants_hold_through_random_mixtures_of_faults(new_url, monkeypatch):
     # Hypothesis also draws the numbers that it finds in our source, so any commit would change the mixtures.
     monkeypatch.setattr(providers, "_get_local_constants", providers.Constants)

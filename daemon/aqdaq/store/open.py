@@ -125,8 +125,11 @@ class Store:
         self.database = open_for_writing(location, backup_folder(station))
         try:
             with self.database.begin() as connection:
-                self._receipt = self._first_receipt(connection)
-            write_receipt(station, self._receipt, durable=True)
+                last = read_receipt(station)
+                is_same_database = last is not None and last.holds_for(connection, station)
+                self._receipt = self._first_receipt(connection, last)
+            # A receipt that still holds must outlast a failed write, or a loss would go unnoticed.
+            write_receipt(station, self._receipt, durable=not is_same_database)
             self._file = FileWatch(location) if isinstance(location, Path) else None
         except BaseException:
             self.close()
@@ -181,10 +184,9 @@ class Store:
         """Close the database. The writer lock is the caller's to release."""
         self.database.close()
 
-    def _first_receipt(self, connection: Connection) -> Receipt:
+    def _first_receipt(self, connection: Connection, last: Receipt | None) -> Receipt:
         """Post a notice if the database falls short of the last receipt, and return a receipt for it as it is."""
         station = self.station
-        last = read_receipt(station)
         has_hub = station.file.uplink is not None
         written = None
         lost = last.lost if last else None

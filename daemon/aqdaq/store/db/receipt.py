@@ -60,6 +60,10 @@ class Receipt:
             return self.lost
         return replace(self, lost=None)
 
+    def holds_for(self, connection: Connection, station: Station) -> bool:
+        """Tell whether it is of the station's database, and that has all that it says."""
+        return self.address == address_of(station) and not self.shortfall(connection, station.id)
+
     def shortfall(self, connection: Connection, station: str) -> str | None:
         """Say how a database falls short of this receipt, as in "was missing or empty". Return None if it does not."""
         parameters = {"name": station, "checkpoint_revision": self.checkpoint_revision}
