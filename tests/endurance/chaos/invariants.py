@@ -21,6 +21,8 @@ STAMP_TOLERANCE_MS = 1100
 LONGEST_SILENT_LOSS_MS = 2 * MINUTE + 30 * SECOND
 
 _WRONG_TIME = int(Flag.CLOCK | Flag.INVALID)
+#: Each comes with `invalid`. Beside it, `clock` may only say that the clock has just stepped.
+_BAD_VALUE = int(Flag.FAULT | Flag.NO_DATA | Flag.OUT_OF_RANGE)
 _ANALYZER_ALARMS = {
     "instrument-silent",
     "instrument-fault",
@@ -199,7 +201,9 @@ def assert_every_loss_has_an_alarm(record):
         for stretch in _stretches(witness, lambda moment, full=full: moment.time in full):
             assert record.has_alarm({"disk-full"}, stretch[0].time, stretch[-1].time), "a full disk has no alarm"
 
-    mistimed = [reply for reply, stored in record.stored.items() if stored.is_mistimed]
+    mistimed = [
+        reply for reply, stored in record.stored.items() if stored.is_mistimed and not stored.flags & _BAD_VALUE
+    ]
     if mistimed:
         first = min(reply.time for reply in mistimed)
         has_alarm = record.has_alarm({"clock-wrong", "clock-lost-data"}, since=first)
