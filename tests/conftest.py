@@ -1,5 +1,6 @@
 import asyncio
 import gc
+import math
 import os
 import shutil
 from contextlib import closing
@@ -78,6 +79,12 @@ def database_url(request):
     else:
         with request.getfixturevalue("postgres").database(has_tables="bench" in request.fixturenames) as url:
             yield url
+
+
+@pytest.fixture
+def no_hub_reports(monkeypatch):
+    """A served hub is on the real clock. At its next full minute it would report a bench's months by itself."""
+    monkeypatch.setattr("aqdaq.hub.jobs.REPORT_GRACE_MS", math.inf)
 
 
 @pytest.fixture

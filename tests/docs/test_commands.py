@@ -52,7 +52,7 @@ def test_a_page_that_is_wrong_fails(run_page, tmp_path, blocks, complaint):
         run_page(tmp_path / "page.md")
 
 
-def test_setting_up(run_page, tmp_path):
+def test_setting_up(run_page, tmp_path, aqdaq):
     """Nothing is prepared or edited, except that the two port numbers are free ones."""
     ports = {usual: str(free) for usual, free in zip(["8025", "8080"], free_ports(2), strict=True)}
 
@@ -60,6 +60,9 @@ def test_setting_up(run_page, tmp_path):
         if words == ["validate"]:
             path = tmp_path / "station.toml"
             path.write_text(re.sub("8025|8080", lambda usual: ports[usual[0]], path.read_text()))
+        if words == ["status"]:
+            # The daemon opens its socket just after it has logged the console's address.
+            wait_for(lambda: "no daemon is running" not in aqdaq("status").err)
         return PASSWORD
 
     run_page("operator/setup.md", reader, replace=ports)

@@ -7,7 +7,7 @@ import pytest
 
 from aqdaq_drivers import known_models
 from aqdaq_simulators import IDEAL, SimulatorError, switch
-from tests.support.wires import TCP, numbers, scripted, settings, simulated
+from tests.support.wires import TCP, in_virtual_time, numbers, scripted, settings, simulated
 
 WITH_COEFFICIENTS = [model for model in known_models() if model.coefficients]
 
@@ -75,6 +75,7 @@ async def test_a_thermo_gives_its_background_in_the_unit_of_its_panel():
     assert (value.number, value.unit) == (6.0, "ug/m3")
 
 
+@in_virtual_time
 async def test_firmware_that_ignores_every_coefficient_costs_one_timeout_at_a_time():
     asked = []
     replies = {"no": "0100E-1 ppb", "gas mode": "sample", "program no": "processor 42", "gas unit": "ppb"}

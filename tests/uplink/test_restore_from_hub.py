@@ -79,7 +79,7 @@ class Site:
 
 
 @pytest.fixture
-def open_site(sqlite_bench):
+def open_site(sqlite_bench, no_hub_reports):
     with ExitStack() as stack:
         yield lambda hub, channels=STATION: Site(sqlite_bench, hub, stack.enter_context(served(hub.settings)), channels)
 
