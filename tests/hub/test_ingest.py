@@ -75,7 +75,7 @@ def no_jobs(monkeypatch):
     monkeypatch.setattr(JobRunner, "attempt", lambda self, job: asyncio.sleep(0))
 
 
-def test_a_token_writes_its_own_station_alone(no_hub_reports, station, door, hub, batch):
+def test_a_token_writes_its_own_station_alone(station, door, hub, batch):
     own, other = hub.add("test-1"), hub.add("test-2")
     before = door.stored()
     refused = door.post(other, batch)

@@ -3,8 +3,9 @@
 import shutil
 from contextlib import contextmanager
 
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
+TIMEOUT_MS = 60_000
 DESKTOP = {"viewport": {"width": 1280, "height": 800}}
 PHONE = {"viewport": {"width": 375, "height": 740}, "has_touch": True, "is_mobile": True}
 # The headless shell is the same engine without the browser's own interface, which takes seconds to start.
@@ -13,6 +14,7 @@ CHROMIUM = shutil.which("chromium-headless-shell") or shutil.which("chromium") o
 
 @contextmanager
 def chromium():
+    expect.set_options(timeout=TIMEOUT_MS)
     with sync_playwright() as playwright, playwright.chromium.launch(executable_path=CHROMIUM) as browser:
         yield browser
 
@@ -28,7 +30,7 @@ def watched_page(browser, address, **device):
 
     with browser.new_context(base_url=address, **(DESKTOP | device)) as context:
         context.route(lambda url: not url.startswith(f"{address}/"), keep_at_home)
-        context.set_default_timeout(60_000)
+        context.set_default_timeout(TIMEOUT_MS)
         page = context.new_page()
         page.on("console", lambda message: message.type in ("error", "warning") and troubles.append(message.text))
         page.on("pageerror", lambda error: troubles.append(str(error)))

@@ -69,8 +69,6 @@ def console(tmp_path_factory):
 # Playwright holds this thread's event loop, so it must be gone before any other file's async test runs.
 @pytest.fixture(scope="module")
 def visit(console):
-    expect.set_options(timeout=60_000)
-
     @contextmanager
     def visit(path, **device):
         with watched_page(browser, console.address, **device) as (page, troubles):
