@@ -41,7 +41,6 @@ def test_an_operator_undoes_a_change_through_the_api_and_a_viewer_cannot(console
 
 @pytest.mark.skipif(not CHROMIUM, reason="chromium is not on PATH")
 def test_an_operator_sees_the_effect_of_an_undo_on_a_phone_and_then_confirms_it(console):
-    expect.set_options(timeout=60_000)
     revision = console.call("POST", "channels/o3/annotations", MARK)["revision"]
     with chromium() as browser, watched_page(browser, console.address, **PHONE) as (page, troubles):
         page.goto("/changes")

@@ -63,7 +63,6 @@ def test_every_record_has_a_route_that_only_an_operator_may_use(console):
 
 @pytest.mark.skipif(not CHROMIUM, reason="chromium is not on PATH")
 def test_a_cylinder_change_takes_one_form_on_a_phone(console):
-    expect.set_options(timeout=60_000)
     with chromium() as browser, watched_page(browser, console.address, **PHONE) as (page, troubles):
         page.goto("/equipment")
         log_in(page, "ada", PASSWORD)

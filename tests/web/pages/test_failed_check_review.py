@@ -72,7 +72,6 @@ def test_the_api_lists_undecided_ranges_and_settles_them(console, aqdaq):
 
 @pytest.mark.skipif(not CHROMIUM, reason="chromium is not on PATH")
 def test_an_operator_settles_failed_checks_on_the_review_page(console):
-    expect.set_options(timeout=60_000)
     with chromium() as browser, watched_page(browser, console.address) as (page, troubles):
         page.goto("/review?channel=no2&from=2025-01-01T00:00&to=2025-01-11T00:00")
         log_in(page, "ada", PASSWORD)

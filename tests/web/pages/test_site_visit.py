@@ -199,7 +199,6 @@ def review_and_sign_off(phone):
 
 
 def test_a_whole_visit_on_a_phone_and_then_a_months_review_and_sign_off(tmp_path):
-    expect.set_options(timeout=60_000)
     drifted = replace(IDEAL, offset=2.0, gain=1.04)
     with Console(tmp_path, STATION, fill=fill_march, behaviour=drifted) as console, chromium() as browser:
         console.serve().account("add", "ada", role="manager", hashed=hashed_password())
