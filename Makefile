@@ -11,11 +11,11 @@ demo: $(VENV)/.station
 	$(BIN)/aqdaq demo $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/pytest --workers 6 $(ARGS)
+	$(BIN)/pytest --quiet --workers 6 $(ARGS)
 
 # A sample of every package's tests. tests/support/quick.py has the rule.
 test-quick: $(VENV)/.dev
-	$(BIN)/pytest --workers 4 --quick $(ARGS)
+	$(BIN)/pytest --quiet --workers 4 --quick $(ARGS)
 
 # The endurance tests at their full length. `make test` runs them short.
 soak: $(VENV)/.dev

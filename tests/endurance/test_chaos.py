@@ -3,18 +3,15 @@
 A failure prints its faults. Add them to `KNOWN_MIXTURES` to play them again.
 """
 
-from collections import Counter
+from random import Random
 
 import pytest
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
-from hypothesis.internal.conjecture import providers
 
 from tests.endurance.chaos.faults import KINDS, YEAR
 from tests.endurance.chaos.scenario import Fault, play
 from tests.support.endurance import SOAK
 
-MIXTURES = 200 if SOAK else 3
+SEEDS = range(200 if SOAK else 3)
 
 #: These have every kind of fault between them, so that the short run leaves none to chance.
 KNOWN_MIXTURES = {
@@ -54,26 +51,16 @@ KNOWN_MIXTURES = {
 }
 
 
-def faults_of(kind):
-    return st.builds(
-        Fault,
-        kind=st.just(kind),
-        variant=st.sampled_from(KINDS[kind].variants),
-        after_s=st.sampled_from([10, 0.3, 4, 27, 65, 140]),
-        lasts_s=st.sampled_from([35, 0.4, 6, 100, 230]),
-        check_lead_s=st.sampled_from([None, None, 15, 100]),
-        restart_at=st.sampled_from([None, None, None, "start", "middle", "end"]),
+def random_fault(random):
+    kind = random.choice(list(KINDS))
+    return Fault(
+        kind=kind,
+        variant=random.choice(KINDS[kind].variants),
+        after_s=random.choice([0.3, 4, 10, 27, 65, 140]),
+        lasts_s=random.choice([0.4, 6, 35, 100, 230]),
+        check_lead_s=random.choice([None, None, 15, 100]),
+        restart_at=random.choice([None, None, None, "start", "middle", "end"]),
     )
-
-
-mixtures = st.lists(st.sampled_from(list(KINDS)).flatmap(faults_of), min_size=4, max_size=10)
-
-
-@pytest.fixture
-def new_url(database_url, request):
-    if database_url.startswith("sqlite"):
-        return lambda: database_url
-    return request.getfixturevalue("postgres").new_database
 
 
 @pytest.fixture(autouse=True)
@@ -100,17 +87,13 @@ def test_a_start_on_a_full_disk_does_not_hide_the_loss_of_a_database_server(post
     assert destroyed
 
 
-def test_the_invariants_hold_through_random_mixtures_of_faults(new_url, monkeypatch):
-    # Hypothesis also draws the numbers that it finds in our source, so any commit would change the mixtures.
-    monkeypatch.setattr(providers, "_get_local_constants", providers.Constants)
-    totals = Counter()
-
-    # Shrinking plays hundreds of mixtures.
-    @settings(max_examples=MIXTURES, phases=list(Phase) if SOAK else [Phase.generate])
-    @given(faults=mixtures, has_ntp=st.booleans())
-    def holds(faults, has_ntp):
-        record = play(faults, new_url(), has_ntp)
-        totals.update(mixtures=1, faults=len(faults), sent=len(record.witness.replies), stored=len(record.stored))
-
-    holds()
-    print(dict(totals))
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("database", ["sqlite", "postgres"])
+def test_the_invariants_hold_through_a_random_mixture(request, database, seed):
+    # Hypothesis would draw runs of near copies, and a mixture takes too long to play for it to shrink one.
+    random = Random(f"{database} {seed}")
+    faults = [random_fault(random) for _ in range(random.randint(4, 10))]
+    has_ntp = random.choice([False, True])
+    print(f"{faults=}, {has_ntp=}")
+    url = "sqlite:///station.db" if database == "sqlite" else request.getfixturevalue("postgres").new_database()
+    play(faults, url, has_ntp)
