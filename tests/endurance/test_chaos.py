@@ -87,6 +87,14 @@ def test_a_start_on_a_full_disk_does_not_hide_the_loss_of_a_database_server(post
     assert destroyed
 
 
+def test_readings_whose_commit_a_full_disk_cannot_note_outlast_the_loss_of_a_database_server(postgres):
+    faults = [Fault("full_disk", None, 75, 100, restart_at="end"), Fault("database_lost", "replaced", 27, 35)]
+    record = play(faults, postgres.new_database(), has_ntp=True)
+    ((_, destroyed),) = record.witness.destructions
+    assert destroyed
+    assert all(reply in record.stored for key in destroyed for reply in record.replies_for(key))
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("database", ["sqlite", "postgres"])
 def test_the_invariants_hold_through_a_random_mixture(request, database, seed):

@@ -121,6 +121,8 @@ class Store:
         self.name = station.id
         #: The station file that it is written under.
         self.station = station
+        #: Whether the receipt on disk tells of the last commit. If not, that commit could be lost unnoticed.
+        self.is_commit_noted = True
         location = station.database()
         self.database = open_for_writing(location, backup_folder(station))
         try:
@@ -165,7 +167,7 @@ class Store:
                 connection.rollback()
         if keep:
             self._receipt = replace(self._receipt, revision=transaction.revision, written=now)
-            write_receipt(self.station, self._receipt, durable=False)
+            self.is_commit_noted = write_receipt(self.station, self._receipt, durable=False)
 
     @contextmanager
     def reader(self) -> Iterator[StationReader]:

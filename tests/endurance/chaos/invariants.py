@@ -193,7 +193,9 @@ def assert_every_loss_has_an_alarm(record):
     """A destroyed database, a full disk, a wrong clock and an analyzer that gives nothing valid each raise theirs."""
     witness = record.witness
     for time, keys in witness.destructions:
-        if keys:
+        # A disk that takes no receipt keeps the spool files instead, so nothing is lost.
+        is_stored_again = all(reply in record.stored for key in keys for reply in record.replies_for(key))
+        if keys and not (is_stored_again and any(time in full for full in witness.full_disks)):
             has_alarm = record.has_alarm({"database-lost", "database-damaged"}, since=time)
             assert has_alarm, f"{len(keys)} readings went with the database at {record.seconds(time)} s, with no alarm"
 
@@ -204,13 +206,23 @@ def assert_every_loss_has_an_alarm(record):
     mistimed = [
         reply for reply, stored in record.stored.items() if stored.is_mistimed and not stored.flags & _BAD_VALUE
     ]
-    if mistimed:
-        first = min(reply.time for reply in mistimed)
-        has_alarm = record.has_alarm({"clock-wrong", "clock-lost-data"}, since=first)
+    mistimed.sort(key=lambda reply: reply.time)
+    if mistimed and not _alarm_was_only_in_memory(witness, mistimed[-1].time):
+        has_alarm = record.has_alarm({"clock-wrong", "clock-lost-data"}, since=mistimed[0].time)
         assert has_alarm, f"the clock cost data, with no alarm: {record.describe(mistimed)}"
 
     for channel in ANALYZER_OF:
         _assert_each_gap_has_an_alarm(record, channel)
+
+
+def _alarm_was_only_in_memory(witness, last_mistimed):
+    """Tell whether the clock came right on a full disk, and the process ended before the witness looked again."""
+    for wrong in witness.wrong_clocks:
+        if last_mistimed in wrong:
+            ended = next(time for time, _ in witness.exits if time >= wrong.end)
+            is_unsaved = any(wrong.end in full and ended in full for full in witness.full_disks)
+            return is_unsaved and ended - wrong.end < POLL_MS
+    return False
 
 
 def _assert_each_gap_has_an_alarm(record, channel):

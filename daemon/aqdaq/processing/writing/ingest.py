@@ -44,13 +44,15 @@ PIECE_READINGS = 20_000
 PIECE_CHANNELS = 100
 #: Readings further apart than this are rebuilt separately, so that the time between them is not.
 _MAX_GAP_MS = 3 * HOUR
+#: A larger spool file is deleted even with no receipt for it, because it may be what fills the disk.
+_MAX_KEPT_BYTES = 1 << 20
 
 
 def ingest_files(store: Store, files: Iterable[Path], now: int) -> None:
     """Store each spool file in a transaction of its own, and delete it once that is committed.
 
     A file that is damaged, or that cannot be stored because of a bug or a damaged block, is renamed and kept, so that
-    it does not hold up later files.
+    it does not hold up later files. While the disk refuses the receipt, a file stays, and is stored again next time.
 
     Raises:
         DatabaseUnavailableError: The files that are not yet stored stay as they are.
@@ -72,7 +74,7 @@ def ingest_files(store: Store, files: Iterable[Path], now: int) -> None:
         else:
             if batch.damaged:
                 _set_aside(store, path, now, ".damaged", "was damaged; its intact records are stored")
-            else:
+            elif store.is_commit_noted or path.stat().st_size > _MAX_KEPT_BYTES:
                 path.unlink()
 
 

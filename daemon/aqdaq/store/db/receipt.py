@@ -120,8 +120,11 @@ def read_receipt(station: Station) -> Receipt | None:
         return None
 
 
-def write_receipt(station: Station, receipt: Receipt, *, durable: bool) -> None:
+def write_receipt(station: Station, receipt: Receipt, *, durable: bool) -> bool:
     """Save a receipt. Unless it is `durable`, a power cut may leave the one before, which asks for less.
+
+    Returns:
+        Whether the disk took it.
 
     Raises:
         OSError: A durable receipt cannot be written, and there is an earlier one that cannot be removed.
@@ -135,7 +138,7 @@ def write_receipt(station: Station, receipt: Receipt, *, durable: bool) -> None:
         file.write(content)
         if durable:
             os.fsync(file.fileno())
-        return
+        return True
     try:
         with whole_file(path) as scratch:
             scratch.write_bytes(content)
@@ -143,6 +146,8 @@ def write_receipt(station: Station, receipt: Receipt, *, durable: bool) -> None:
         if durable:
             # The earlier one may be of another database.
             path.unlink(missing_ok=True)
+        return False
+    return True
 
 
 def _path(station: Station) -> Path:
