@@ -15,7 +15,7 @@ def measure(_options: Options) -> Iterator[Result]:
     require(make, "make is not installed")
     for target, limit_minutes in LIMITS_MINUTES.items():
         # ARGS would otherwise be those of `make bench`.
-        done = run([make, target, "ARGS=-q"], BENCHMARKS.parent)
+        done = run([make, target, "ARGS="], BENCHMARKS.parent)
         counts = re.findall(r"(?m)^(\d+ passed.*) in \d", done.output)
         require(counts, f"make {target} ran no test")
         is_met = done.wall_s < 60 * limit_minutes

@@ -43,6 +43,8 @@ def log_in(page, name, password):
     page.get_by_label("Password").fill(password)
     page.get_by_label("Password").press("Enter")
     page.get_by_role("button", name="Log out").wait_for()
+    # Until its scripts have loaded, the page's buttons do nothing.
+    page.wait_for_load_state()
 
 
 def settle(page):
