@@ -20,6 +20,7 @@ _FORMAT = 1
 _BITS = 0
 _DECIMAL = 1
 _MAX_DECIMALS = 9
+_SCALES = 10.0 ** np.arange(_MAX_DECIMALS + 1)[:, np.newaxis]
 # Far from any scaled value, which is below 2**53.
 _NO_VALUE = -(1 << 60)
 
@@ -28,7 +29,7 @@ def pack(readings: Readings) -> bytes:
     """Compress one series' readings into a block."""
     coding, decimals, values = _encode_values(np.ascontiguousarray(readings["value"]))
     times = _delta_encode(readings["time"])
-    columns = np.stack([times, readings["flags"], readings["interval"], values]).astype("<i8")
+    columns = np.array([times, readings["flags"], readings["interval"], values], "<i8")
     # From (column, reading, byte) to (column, byte, reading).
     planes = columns.view("u1").reshape(4, -1, 8).transpose(0, 2, 1)
     return _HEADER.pack(_FORMAT, coding, decimals, len(readings)) + zlib.compress(planes.tobytes(), 1)
@@ -70,9 +71,8 @@ def _encode_values(values: NDArray[np.float64]) -> tuple[int, int, NDArray[np.in
     numbers = values[present]
     if np.abs(numbers).max(initial=0) < 1e6:
         # A few values rule out most numbers of decimals.
-        scales = 10.0 ** np.arange(_MAX_DECIMALS + 1)[:, np.newaxis]
         sample = numbers[:16]
-        fits_sample = (np.rint(sample * scales) / scales == sample).all(axis=1)
+        fits_sample = (np.rint(sample * _SCALES) / _SCALES == sample).all(axis=1)
         for decimals in np.flatnonzero(fits_sample).tolist():
             scaled = np.rint(numbers * 10.0**decimals)
             if np.array_equal(scaled / 10.0**decimals, numbers):
@@ -84,7 +84,9 @@ def _encode_values(values: NDArray[np.float64]) -> tuple[int, int, NDArray[np.in
 
 def _delta_encode(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
     """Take differences, with the sign in the lowest bit (zigzag) so that a small negative one has no high bytes."""
-    steps = np.diff(numbers, prepend=0)
+    # `np.diff` with `prepend` takes twice as long on a short array.
+    steps = numbers.copy()
+    steps[1:] -= numbers[:-1]
     return (steps << 1) ^ (steps >> 63)
 
 
