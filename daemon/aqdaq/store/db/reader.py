@@ -1,13 +1,15 @@
 """All queries on one station's stored data."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from sqlalchemy import ColumnElement, Connection, Select, Table, bindparam, exists, func, literal_column, select
+from numpy.typing import NDArray
+from sqlalchemy import ColumnElement, Connection, Select, Table, bindparam, exists, func, literal_column, or_, select
 
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.errors import UnknownNameError
@@ -35,7 +37,7 @@ from aqdaq.store.records import (
     StoredSeries,
 )
 from aqdaq.store.station_records import UNDO, UNDONE_PREFIX, Body, Record, Undo, undone_revisions
-from aqdaq.timebase import EARLIEST, HOUR, LATEST, MINUTE, Month
+from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, MINUTE, Month
 
 
 def _in_range(query: Select[*tuple[Any, ...]], table: Table, column: str = "start") -> Select[*tuple[Any, ...]]:
@@ -64,6 +66,15 @@ _report = schema.report.c
 # These queries are built once, because the daemon runs them for every channel at every commit.
 _MINUTES = _in_range(select(_minute.start, _minute.length, _minute.raw, _minute.covered, _minute.flags), schema.minute)
 _MINUTE_ROW = np.dtype([(name, AVERAGE[name]) for name in ("start", "length", "raw", "covered", "flags")])
+_MINUTE_VALUES = _MINUTES.with_only_columns(_minute.start, _minute.raw)
+_MINUTE_VALUE_ROW = np.dtype([(name, AVERAGE[name]) for name in ("start", "raw")])
+#: The columns in which most minutes of a channel agree.
+_REPEATED = (_minute.length, _minute.covered, _minute.flags)
+_SAMPLE_OF_MINUTES = select(*_REPEATED).where(
+    *_of_series(schema.minute), _minute.start.in_(bindparam("starts", expanding=True))
+)
+_UNUSUAL_MINUTES = _MINUTES.where(or_(*(column != bindparam(column.name) for column in _REPEATED)))
+_SAMPLE_SIZE = 15
 _HOURS = _in_range(
     select(_hour.start, literal_column(str(HOUR)), _hour.value, _hour.raw, _hour.covered, _hour.flags), schema.hour
 )
@@ -120,6 +131,15 @@ def _settings_at(layers: Sequence[SettingsLayer], time: int) -> ChannelSettings:
 @lru_cache(maxsize=4096)
 def _parse_settings(body: str) -> ChannelSettings:
     return ChannelSettings.model_validate(json.loads(body))
+
+
+def _as_averages(rows: NDArray[Any]) -> Averages:
+    """Copy some columns of stored minutes into uncorrected averages. The other fields are left unset."""
+    minutes = np.empty(len(rows), AVERAGE)
+    for name in rows.dtype.names or ():
+        minutes[name] = rows[name]
+    minutes["value"] = rows["raw"]
+    return minutes
 
 
 def station_names(connection: Connection) -> list[str]:
@@ -265,11 +285,27 @@ class StationReader:
 
     def minutes(self, channel: str, start: int, end: int) -> Averages:
         """Return the uncorrected minutes. Readings of lower than minute resolution give longer rows."""
-        rows = fetch_array(self.connection, _MINUTES, _MINUTE_ROW, self._range(channel, start, end))
-        minutes = np.empty(len(rows), AVERAGE)
-        for name in _MINUTE_ROW.names or ():
-            minutes[name] = rows[name]
-        minutes["value"] = rows["raw"]
+        within = self._range(channel, start, end)
+        # In Postgres, a writer's queries need not all see the same rows.
+        if end - start > 2 * DAY and self.connection.dialect.name == "sqlite":
+            return self._many_minutes(within)
+        return _as_averages(fetch_array(self.connection, _MINUTES, _MINUTE_ROW, within))
+
+    def _many_minutes(self, within: dict[str, int]) -> Averages:
+        """Read `_REPEATED` only where it is not as usual. A read costs by the cell, since each becomes an object."""
+        minutes = _as_averages(fetch_array(self.connection, _MINUTE_VALUES, _MINUTE_VALUE_ROW, within))
+        if not len(minutes):
+            return minutes
+        sampled = np.linspace(0, len(minutes) - 1, _SAMPLE_SIZE).astype(int)
+        sample = self.connection.execute(_SAMPLE_OF_MINUTES, within | {"starts": minutes["start"][sampled].tolist()})
+        [(most_common, _)] = Counter(sample).most_common(1)
+        usual = most_common._asdict()
+
+        unusual = fetch_array(self.connection, _UNUSUAL_MINUTES, _MINUTE_ROW, within | usual)
+        indices = np.searchsorted(minutes["start"], unusual["start"])
+        for name, value in usual.items():
+            minutes[name] = value
+            minutes[name][indices] = unusual[name]
         return minutes
 
     def hours(self, channel: str, start: int = EARLIEST, end: int = LATEST) -> Averages:
