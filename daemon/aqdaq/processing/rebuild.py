@@ -233,4 +233,4 @@ def _write_hours(
         # The uplink finds changed minutes by their hour's revision, so such an hour is written even if it is the same.
         is_changed |= np.isin(new["start"], floor_to(changed_minutes, HOUR, tx.utc_offset))
     if is_changed.any() or len(removed):
-        tx.put_hours(channel, new[is_changed], removed, np.concatenate([overwritten, removed]))
+        tx.put_hours(channel, picked(new, is_changed), removed, np.concatenate([overwritten, removed]))

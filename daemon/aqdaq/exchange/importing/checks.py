@@ -1,8 +1,9 @@
 """A file of zero/span checks."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -77,6 +78,14 @@ def read_checks(
         raise InputError(f"{path} has more than {MAX_CHECKS:,} checks. Split it into smaller files.")
     other_columns = CheckColumns(table, options)
     unit_notes: dict[str, None] = {}  # an ordered set
+
+    @cache
+    def unit_factor(channel: str, stated_unit: str) -> float:
+        origin, factor = matcher.unit(channel, Unit.parse(stated_unit))
+        unit_notes[f"{channel}: {origin}"] = None
+        return factor
+
+    match_of = cache(matcher.channel)
     by_row = {}
     for row in other_columns.wanted_rows(left_out):
         name = table.texts("channel")[row]
@@ -84,8 +93,8 @@ def read_checks(
             left_out.add("checks that were aborted, voided or unfinished", table.lines[row])
         elif other_columns.is_invalid(row):
             left_out.add("checks whose status is not valid", table.lines[row])
-        elif match := matcher.channel(name):
-            by_row[row] = _check(table, row, match.channel, matcher, unit_notes)
+        elif match := match_of(name):
+            by_row[row] = _check(table, row, match.channel, unit_factor)
         elif options.map:
             left_out.add("checks that no --map names", table.lines[row])
         else:
@@ -160,10 +169,8 @@ def _has_lost_span(table: SmallTable, row: int) -> bool:
     return is_error or table.texts("zero_only")[row].lower() == "false"
 
 
-def _check(
-    table: SmallTable, row: int, channel: str, matcher: ChannelMatcher, unit_notes: dict[str, None]
-) -> ImportedCheck:
-    """Read one row, and add to `unit_notes` where its units came from."""
+def _check(table: SmallTable, row: int, channel: str, unit_factor: Callable[[str, str], float]) -> ImportedCheck:
+    """Read one row. `unit_factor` takes a channel and a stated unit, and gives the factor to the channel's own."""
     stated = table.texts("unit")[row] or table.units.get("span") or table.units.get("zero", "")
     numbers = {}
     for key, (least, most) in _LIMITS.items():
@@ -176,11 +183,9 @@ def _check(
             raise table.error(row, key, f"{value:g} is out of range. Give from {least:g} to {most:g}.")
         if key in _CONCENTRATIONS:
             try:
-                origin, factor = matcher.unit(channel, Unit.parse(table.units.get(key) or stated))
+                value *= unit_factor(channel, table.units.get(key) or stated)
             except InputError as error:
                 raise table.error(row, key, str(error)) from None
-            unit_notes[f"{channel}: {origin}"] = None
-            value *= factor
         numbers[key] = value
     reference_id = table.texts("reference_id")[row]
     if len(reference_id) > 200:

@@ -42,11 +42,12 @@ class OtherRows:
         """
         cells = [trim(cell) for cell in row]
         reason = self._table.why_not_data(cells)
-        if is_data(_split_anew(cells)) and not is_data(cells):
+        has_data = is_data(cells)
+        if not has_data and is_data(_split_anew(cells)):
             self.require_first_table(line)
         if reason == REPEATED_HEADER:
             self._last_header_line = line
-        elif reason != EMPTY_ROW and not is_data(cells):
+        elif reason != EMPTY_ROW and not has_data:
             self._second_header = self._second_header or self._start_of_other_table(line, cells)
             if len(self._line_by_note) < _MAX_NOTES:
                 self._line_by_note.setdefault(": ".join(filter(None, cells))[:300], line)

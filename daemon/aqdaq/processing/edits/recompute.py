@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
-from typing import Literal
+from typing import Any, Literal
 
 from aqdaq.config.channels import Reference
 from aqdaq.config.station import Station
@@ -98,15 +98,16 @@ def _update_checks(tx: Transaction, channel: str, start: int, end: int) -> list[
     for old in tx.checks(channel, start, end):
         # The station file describes the gas that a check came in with. A cylinder's record goes before it.
         original = without_records(old)
-        updated = replace(
-            original,
-            tolerance=tolerance_at(original.span_gas.value),
-            zero_gas=_with_current_uncertainty(original.zero_gas, settings.zero),
-            span_gas=_with_current_uncertainty(original.span_gas, settings.span_for(old.role)),
-            in_invalid_range=is_marked_invalid(annotations, old.time),
-        )
+        current: dict[str, Any] = {
+            "tolerance": tolerance_at(original.span_gas.value),
+            "zero_gas": _with_current_uncertainty(original.zero_gas, settings.zero),
+            "span_gas": _with_current_uncertainty(original.span_gas, settings.span_for(old.role)),
+            "in_invalid_range": is_marked_invalid(annotations, old.time),
+        }
+        is_current = all(getattr(original, name) == value for name, value in current.items())
+        updated = original if is_current else replace(original, **current)
         new = with_stored_records(tx, cylinders, updated)
-        if new != old:
+        if new is not old and new != old:
             changed.append(with_verdict(new))
     tx.put_checks(changed)
     return changed
