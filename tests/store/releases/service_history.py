@@ -1,8 +1,8 @@
 """Makes the fixture of a station with an ordinary service history, with the code of a release.
 
-Run it when a release is made:
+Release 0.1.0 ran it as follows. Later releases leave the fixture of `record_history.py`.
 
-    PYTHONPATH=. python tests/store/releases/service_history.py RELEASE-service.zip
+    PYTHONPATH=. python tests/store/releases/service_history.py 0.1.0-service.zip
 
 The archive holds the station file, the database as SQLite and as a Postgres dump, the batches that the station sent to
 its hub with the replies, and what that release itself read back: when it stopped, and after `run_on`.
