@@ -158,3 +158,11 @@ def test_the_database_may_be_a_secret(tmp_path, monkeypatch):
     monkeypatch.delenv("AIR", raising=False)
     with pytest.raises(InputError, match=r"storage\.url: the environment variable AIR is not set"):
         station.database()
+
+
+def test_channels_share_their_settings_only_if_they_are_written_alike(tmp_path):
+    spans = {"first": 400, "other": 80, "second": 400}
+    body = "".join(f'[channels.{name}]\nunit = "ppb"\nspan.value = {span}\n' for name, span in spans.items())
+    station = load_station(write_station(tmp_path, body))
+    assert [(name, settings.span.value) for name, settings in station.settings.items()] == list(spans.items())
+    assert station.settings["first"] is station.settings["second"]

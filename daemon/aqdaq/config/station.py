@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, ValidatorFunctionWrapHandler, WrapValidator, model_validator
 
 from aqdaq.config.alarms import Alarms
 from aqdaq.config.backup import Backup
@@ -72,6 +72,12 @@ class Reports(Section):
     confidence: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.95
 
 
+def _share_alike(tables: Any, validate: ValidatorFunctionWrapHandler) -> dict[str, Channel]:
+    """Give channels whose tables are written alike one object, which takes over a kilobyte. They are frozen."""
+    first_by_text: dict[str, Channel] = {}
+    return {name: first_by_text.setdefault(repr(tables[name]), channel) for name, channel in validate(tables).items()}
+
+
 class StationFile(Section):
     """The tables of a station file."""
 
@@ -85,7 +91,7 @@ class StationFile(Section):
     web: Web | None = None
     uplink: Uplink | None = None
     instruments: Annotated[dict[Name, InstrumentTable], Field(max_length=1000)] = {}
-    channels: Annotated[dict[Name, Channel], Field(max_length=10_000)] = {}
+    channels: Annotated[dict[Name, Channel], Field(max_length=10_000), WrapValidator(_share_alike)] = {}
 
 
 @dataclass(frozen=True)
@@ -147,11 +153,13 @@ class Station:
         }
         if "capture" in self.file.alarms.model_fields_set:
             common["decision_capture"] = self.file.alarms.capture
-        settings = {}
-        for name, channel in self.channels.items():
-            own = {key: value for key, value in channel if key in _CHANNEL_SETTINGS_KEYS}
-            settings[name] = ChannelSettings(**common, **own)
-        return settings
+        # Channels that share their table share their settings.
+        settings_by_id = {}
+        for channel in self.channels.values():
+            if id(channel) not in settings_by_id:
+                own = {key: value for key, value in channel if key in _CHANNEL_SETTINGS_KEYS}
+                settings_by_id[id(channel)] = ChannelSettings(**common, **own)
+        return {name: settings_by_id[id(channel)] for name, channel in self.channels.items()}
 
     @cached_property
     def diagnostics(self) -> dict[str, ChannelSettings]:

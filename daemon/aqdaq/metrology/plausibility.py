@@ -1,6 +1,7 @@
 """Which values a channel cannot have measured: those outside its valid range, and the codes that devices send."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,7 @@ class ValidRange(NamedTuple):
         return is_impossible
 
 
+@lru_cache(maxsize=256)
 def default_range(gas: str | None, unit: str, span: float = 0.0, celsius: float = 20.0) -> ValidRange:
     """Return the valid range of a channel that sets none.
 

@@ -7,7 +7,7 @@ from itertools import groupby
 
 from aqdaq.acquisition.polling.instrument import FAILURES_TO_OFFLINE, LiveInstrument
 from aqdaq.acquisition.polling.recorder import Frame
-from aqdaq.alarms.conditions.readings import Signal, limits_of
+from aqdaq.alarms.conditions.readings import ReadingLimits, Signal, limits_of
 from aqdaq.alarms.state import AlarmKey, Condition
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.config.station import Station
@@ -43,6 +43,8 @@ class ReadingMonitor:
         self._derived_by_instrument = {}
         self._no2_formulas = {}
         self._settings = station.settings | station.diagnostics
+        # Most channels of a large station have the same limits, and one copy serves them all.
+        distinct_limits: dict[ReadingLimits, ReadingLimits] = {}
 
         for name, instrument, interval_ms in _monitored(station):
             settings = self._settings[name]
@@ -51,6 +53,7 @@ class ReadingMonitor:
                 limits = limits._replace(flat_after_ms=None)
                 self._derived_by_instrument.setdefault(instrument, []).append(name)
                 self._no2_formulas[name] = station.no2_formula(name)
+            limits = distinct_limits.setdefault(limits, limits)
             signal = previous.get(name)
             if signal is None or signal.limits != limits or signal.interval_ms != interval_ms:
                 signal = Signal(name, limits, interval_ms)
