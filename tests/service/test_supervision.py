@@ -264,6 +264,17 @@ def test_the_daemon_loads_none_of_what_is_kept_for_child_processes():
     assert not {"scipy", "matplotlib", "pandas", "pyarrow", "alembic", "apprise", "aqdaq_simulators"} & set(loaded)
 
 
+def test_the_models_of_the_api_description_are_built_when_it_is_first_asked_for():
+    script = (
+        "from aqdaq.service.station_process import _import_web_server; _import_web_server()\n"
+        "from fastapi.openapi.models import OpenAPI; from pydantic import BaseModel\n"
+        "from aqdaq.web.app.openapi import make_api\n"
+        "print(BaseModel.model_config, OpenAPI.__pydantic_complete__, make_api().openapi()['info']['title'])"
+    )
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert printed.split() == ["{}", "False", "aqdaq"]
+
+
 @in_virtual_time
 async def test_a_reload_cannot_change_a_unit_while_the_database_cannot_be_asked(tmp_path):
     station = VirtualStation(tmp_path, OZONE)

@@ -10,6 +10,9 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
+from types import ModuleType
+
+from pydantic import BaseModel
 
 from aqdaq.config.station import Station, read_last_good
 from aqdaq.errors import AqdaqError, InputError
@@ -37,10 +40,20 @@ async def serving(station: Station, refusal: str | None = None) -> AsyncIterator
     daemon = Daemon(station, refusal=refusal)
     async with daemon.running():
         # Imported late and in a thread, so that the first readings do not wait for the web framework to load.
-        server = await asyncio.to_thread(importlib.import_module, "aqdaq.web.server")
+        server = await asyncio.to_thread(_import_web_server)
         async with server.listening(daemon):
             await daemon.keep_settings()
             yield daemon
+
+
+def _import_web_server() -> ModuleType:
+    # FastAPI's own models are for /openapi.json alone. Their validators take 3 MB, so they are built on first use.
+    BaseModel.model_config["defer_build"] = True
+    try:
+        importlib.import_module("fastapi")
+    finally:
+        BaseModel.model_config.pop("defer_build", None)
+    return importlib.import_module("aqdaq.web.server")
 
 
 def create_database(station: Station) -> None:
