@@ -19,6 +19,7 @@ from aqdaq.alarms.manager import AlarmManager
 from aqdaq.child_process import SubprocessRunner, in_child
 from aqdaq.clock import Clock
 from aqdaq.config.changes import file_changes
+from aqdaq.config.last_good import find_last_good
 from aqdaq.config.station import Station, read_former_settings, read_last_good, read_station
 from aqdaq.errors import AqdaqError, BusyError, InputError
 from aqdaq.processing.edits.base import Edit, Outcome
@@ -310,6 +311,10 @@ class Daemon:
         self.supervisor.start(_SCHEDULER_TASK, partial(self._run_scheduler, self.jobs))
 
     def _log_changes_since_last_run(self) -> None:
+        saved = find_last_good(self.station.path)
+        if saved is None or saved.text == self.station.text:
+            # The usual start is spared a second copy of the settings.
+            return
         last_good = read_last_good(self.station.path)
         if last_good is None:
             return
