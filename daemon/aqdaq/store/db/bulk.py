@@ -10,7 +10,8 @@ from sqlalchemy import Connection, Double, Executable, Integer, Table
 
 # One statement of many rows takes half the time of as many statements.
 _SQLITE_ROWS = 100
-_ROWS_AT_ONCE = 20_000
+# As Python objects, so many rows take about a megabyte.
+_ROWS_AT_ONCE = 5_000
 
 #: What happens to a stored row when a new one has the same key.
 Conflict = Literal["keep", "replace"]
