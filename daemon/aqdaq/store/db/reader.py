@@ -262,10 +262,9 @@ class StationReader:
             # An import gives settings only to hours that were empty, and a later import may have filled some of them.
             hidden -= {file_import.number for file_import in self.imports()}
         layers: dict[int, list[SettingsLayer]] = {}
-        query = select(schema.setting).where(schema.setting.c.station == self.key).order_by(*schema.setting.primary_key)
         bodies: dict[str, str] = {}
-        # Row by row, and with one copy of each text: a large station has thousands of channels that are alike.
-        for row in self.connection.execute(query):
+        # With one copy of each text: a large station has thousands of channels that are alike.
+        for row in self._rows(schema.setting):
             if row.revision not in hidden:
                 body = bodies.setdefault(row.body, row.body)
                 layers.setdefault(row.series, []).append(SettingsLayer(row.start, row.stop, body))
