@@ -47,6 +47,7 @@ def send(url: str, folder: Path, message: Notification) -> None:
     url = reveal(url, folder)
     collector = _WarningCollector()
     logger = logging.getLogger("apprise")
+    logger.setLevel(logging.WARNING)
     logger.propagate = False
     logger.addHandler(collector)
     try:
