@@ -84,6 +84,13 @@ def test_checks_that_are_read_together_keep_what_differs_between_them(changes):
     assert parse_checks([]) == []
 
 
+def test_checks_that_are_read_together_miss_nothing_that_the_constructor_does():
+    text = json.dumps(CHECK.to_json())
+    constructed, copied = parse_checks([text, text])
+    assert vars(copied) == vars(constructed)
+    assert not hasattr(Check, "__post_init__")
+
+
 def test_a_check_that_was_changed_after_it_was_judged_cannot_be_stored(bench):
     bench.configure('[channels.o3]\ngas = "O3"\nunit = "ppb"\nspan = { value = 400 }')
     stale = replace(CHECK, span=100.0)

@@ -5,15 +5,65 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from sqlalchemy import Column, ColumnElement, Select, Subquery, Table, literal_column, select, union_all
+from sqlalchemy import (
+    Column,
+    ColumnElement,
+    Connection,
+    Result,
+    Select,
+    Subquery,
+    Table,
+    literal_column,
+    select,
+    union_all,
+)
 from sqlalchemy.sql.visitors import replacement_traverse
 
 from aqdaq.metrology.averaging import AVERAGE, Averages
 from aqdaq.store.db import schema
 from aqdaq.store.db.bulk import fetch_array
+from aqdaq.store.db.check_queries import CheckQueries, Query
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.station_records import Body, Record, Undo
 from aqdaq.timebase import EARLIEST, HOUR, LATEST
+
+
+class _PastCheckQueries(CheckQueries):
+    """Runs each query on the checks as they were: those that are unchanged since, and those replaced since."""
+
+    def __init__(self, connection: Connection, station: int, revision: int) -> None:
+        super().__init__(connection, station)
+        self._revision = revision
+
+    def usable_around(self, series: int, start: int, end: int) -> tuple[int | None, int | None]:
+        check = self._past_table.c
+        of_series = (check.station == self._station, check.series == series)
+        usable = select(check.time).where(*of_series, check.used, check.span.is_not(None)).limit(1)
+        before = self._connection.scalar(usable.where(check.time < int(start)).order_by(check.time.desc()))
+        after = self._connection.scalar(usable.where(check.time >= int(end)).order_by(check.time))
+        return before, after
+
+    def _may_have_checks(self, series: int) -> bool:
+        # A channel that has no checks today may have had some.
+        return True
+
+    def _execute(self, query: Query, series: int, start: int, end: int) -> Result[*tuple[Any, ...]]:
+        def past_column(element: Any, **_: Any) -> Any:
+            if isinstance(element, Column) and element.table is schema.gas_check:
+                return self._past_table.c[element.name]
+            return None
+
+        past_query: Any = replacement_traverse(query, {}, past_column)
+        return super()._execute(past_query, series, start, end)
+
+    @cached_property
+    def _past_table(self) -> Subquery:
+        present = schema.gas_check.c
+        history = schema.gas_check_history.c
+        unchanged = select(*present).where(present.revision <= self._revision)
+        replaced = select(*(history[column.name] for column in present))
+        replaced = replaced.where(history.revision <= self._revision, history.replaced_by > self._revision)
+        return union_all(unchanged, replaced).subquery()
 
 
 class PastReader(StationReader):
@@ -25,6 +75,7 @@ class PastReader(StationReader):
     def __init__(self, present: StationReader, revision: int) -> None:
         super().__init__(present.connection, present.station, present._planned)
         self.revision = revision
+        self._checks = _PastCheckQueries(self.connection, self.key, revision)
 
     def records(self, body_type: type[Body], subject: str | None = None, time: int | None = None) -> list[Record[Body]]:
         return [record for record in super().records(body_type, subject, time) if record.revision <= self.revision]
@@ -32,14 +83,6 @@ class PastReader(StationReader):
     @cached_property
     def undos(self) -> list[Undo]:
         return [undo for undo in super().undos if undo.revision <= self.revision]
-
-    def usable_around(self, channel: str, start: int, end: int) -> tuple[int | None, int | None]:
-        check = self._past_checks.c
-        of_channel = (check.station == self.key, check.series == self.find(channel).id)
-        usable = select(check.time).where(*of_channel, check.used, check.span.is_not(None)).limit(1)
-        before = self.connection.scalar(usable.where(check.time < int(start)).order_by(check.time.desc()))
-        after = self.connection.scalar(usable.where(check.time >= int(end)).order_by(check.time))
-        return before, after
 
     def _rows(self, table: Table, *conditions: ColumnElement[bool]) -> Sequence[Any]:
         if table is schema.annotation:
@@ -50,32 +93,6 @@ class PastReader(StationReader):
         # A channel that was added since has no other settings than its later ones.
         existed = {row.series for row in rows if row.revision <= self.revision}
         return [row for row in rows if row.revision <= self.revision or row.series not in existed]
-
-    @cached_property
-    def _checked(self) -> set[int]:
-        # A channel that has no checks today may have had some.
-        return {series.id for series in self.series.values()}
-
-    def _query_checks(
-        self, query: Select[*tuple[Any, ...]], channel: str, start: int = EARLIEST, end: int = LATEST
-    ) -> Sequence[Any]:
-        def past_column(element: Any, **_: Any) -> Any:
-            if isinstance(element, Column) and element.table is schema.gas_check:
-                return self._past_checks.c[element.name]
-            return None
-
-        past_query: Any = replacement_traverse(query, {}, past_column)
-        return super()._query_checks(past_query, channel, start, end)
-
-    @cached_property
-    def _past_checks(self) -> Subquery:
-        """The table of checks as it was: those that are unchanged since, and those that were replaced since."""
-        present = schema.gas_check.c
-        history = schema.gas_check_history.c
-        unchanged = select(*present).where(present.revision <= self.revision)
-        replaced = select(*(history[column.name] for column in present))
-        replaced = replaced.where(history.revision <= self.revision, history.replaced_by > self.revision)
-        return union_all(unchanged, replaced).subquery()
 
 
 class SignedChannelReader(PastReader):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from sqlalchemy import ColumnElement, Connection, Select, Table, bindparam, exists, func, literal_column, or_, select
+from sqlalchemy import ColumnElement, Connection, Select, Table, bindparam, func, literal_column, or_, select
 
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.errors import UnknownNameError
@@ -22,7 +22,7 @@ from aqdaq.store.changes import Change, group_changes
 from aqdaq.store.clock_ranges import CLOCK_ALLOWANCE_MS, ClockRange, clock_ranges, in_force
 from aqdaq.store.db import raw_readings, schema
 from aqdaq.store.db.bulk import fetch_array
-from aqdaq.store.db.check_rows import parse_checks
+from aqdaq.store.db.check_queries import CheckQueries
 from aqdaq.store.db.record_queries import rows_of_kind
 from aqdaq.store.records import (
     Alarm,
@@ -59,8 +59,6 @@ def _of_series(table: Table) -> tuple[ColumnElement[bool], ...]:
 
 _minute = schema.minute.c
 _hour = schema.hour.c
-_check = schema.gas_check.c
-_series = schema.series.c
 _report = schema.report.c
 
 # These queries are built once, because the daemon runs them for every channel at every commit.
@@ -83,33 +81,12 @@ _FLAGGED_HOURS = _in_range(select(_hour.start).where(_hour.flags.bitwise_and(bin
 _HOUR_ENDS = _first_and_last(schema.hour)
 _MINUTE_ENDS = _first_and_last(schema.minute, _minute.flags.bitwise_and(int(Flag.COARSE)) == 0)
 _FIVE_MINUTE_ENDS = _first_and_last(schema.minute, _minute.length <= 5 * MINUTE)
-_CHECKS = _in_range(select(_check.detail), schema.gas_check, "time")
-_FAILED_CHECKS = _CHECKS.where(_check.verdict == "fail")
-_CHECK_TIMES = _in_range(select(_check.time), schema.gas_check, "time")
-#: What `completed_times` gives, with no check parsed.
-_COMPLETED_CHECK_TIMES = _CHECK_TIMES.where(
-    _check.verdict != "aborted", _check.used | ~_check.detail.contains('"decision": "void"')
-)
-_USABLE_CHECK_TIME = (
-    select(_check.time).where(*_of_series(schema.gas_check), _check.used, _check.span.is_not(None)).limit(1)
-)
-_USABLE_CHECKS_AROUND = select(
-    _USABLE_CHECK_TIME.where(_check.time < bindparam("start")).order_by(_check.time.desc()).scalar_subquery(),
-    _USABLE_CHECK_TIME.where(_check.time >= bindparam("end")).order_by(_check.time).scalar_subquery(),
-)
-_SERIES_WITH_CHECKS = select(_series.series).where(
-    _series.station == bindparam("station"),
-    exists().where(_check.station == _series.station, _check.series == _series.series),
-)
 
 _OF_MONTH = (_report.station == bindparam("station"), _report.month == bindparam("month"))
 _REPORTS = select(schema.report).where(*_OF_MONTH).order_by(_report.number)
 _NEWEST = select(_report.series, func.max(_report.number).label("number")).where(*_OF_MONTH).group_by(_report.series)
 _newest = _NEWEST.subquery()
 _NEWEST_REPORTS = _REPORTS.join(_newest, (_newest.c.series == _report.series) & (_newest.c.number == _report.number))
-
-#: A reader keeps this many checks once it has parsed them. One edit reads the same ones several times.
-_MAX_PARSED_CHECKS = 20_000
 
 
 class SettingsLayer(NamedTuple):
@@ -173,8 +150,7 @@ class StationReader:
         self.revision: int = row.revision
         self._planned = planned or {}
         self._records: dict[str, dict[int | None, list[Record[Any]]]] = {}
-        self._checks_by_detail: dict[str, Check] = {}
-        self._first_mentions: dict[str, int] = {}
+        self._checks = CheckQueries(connection, self.key)
 
     # Channels and their settings
 
@@ -361,62 +337,30 @@ class StationReader:
 
     def checks(self, channel: str, start: int = EARLIEST, end: int = LATEST) -> list[Check]:
         """Return every check in a range, usable or not, as last amended."""
-        if self.find(channel).id not in self._checked:
-            return []
-        return self._fetch_checks(_CHECKS, channel, start, end)
+        return self._checks.in_range(self.find(channel).id, start, end)
 
     def last_checks(self, channel: str, before: int, count: int, *, usable: bool = False) -> list[Check]:
         """Return the last `count` checks before a time, oldest first. With `usable`, take only usable ones."""
-        query = _CHECKS.order_by(None).order_by(_check.time.desc()).limit(count)
-        if usable:
-            query = query.where(_check.used)
-        newest_first = self._fetch_checks(query, channel, EARLIEST, before)
-        return newest_first[::-1]
+        return self._checks.last(self.find(channel).id, before, count, usable=usable)
 
     def checks_written_by(self, channel: str, revision: int) -> list[Check]:
         """Return the checks that a revision stored or amended, and that nothing has amended since."""
-        return self._fetch_checks(_CHECKS.where(_check.revision == revision), channel, EARLIEST, LATEST)
+        return self._checks.written_by(self.find(channel).id, revision)
 
     def usable_around(self, channel: str, start: int, end: int) -> tuple[int | None, int | None]:
         """Return the times of the last usable zero/span check before a range and the first after it, or None."""
-        if self.find(channel).id not in self._checked:
-            return None, None
-        before, after = self.connection.execute(_USABLE_CHECKS_AROUND, self._range(channel, start, end)).one()
-        return before, after
+        return self._checks.usable_around(self.find(channel).id, start, end)
 
     def failed_checks_around(self, channel: str, start: int, end: int) -> list[Check]:
         """Return the checks that failed between the usable zero/span checks around a range."""
-        if self.find(channel).id not in self._checked:
-            return []
         before, after = self.usable_around(channel, start, end)
         first = EARLIEST if before is None else before
         last = LATEST if after is None else after
-        return self._fetch_checks(_FAILED_CHECKS, channel, first, last)
+        return self._checks.failed(self.find(channel).id, first, last)
 
     def first_mention(self, cylinder: str) -> int:
         """Return a time before which no check has this cylinder's gas, or came in with it."""
-        if cylinder not in self._first_mentions:
-            query = _CHECK_TIMES.where(_check.detail.contains(json.dumps(cylinder), autoescape=True)).limit(1)
-            times = [time for name in self.names() for time in self._query_checks(query, name)]
-            self._first_mentions[cylinder] = min(times, default=LATEST)
-        return self._first_mentions[cylinder]
-
-    def _fetch_checks(self, query: Select[*tuple[Any, ...]], channel: str, start: int, end: int) -> list[Check]:
-        details = self._query_checks(query, channel, start, end)
-        unparsed = [detail for detail in details if detail not in self._checks_by_detail]
-        parsed = dict(zip(unparsed, parse_checks(unparsed), strict=True))
-        self._keep_parsed(parsed)
-        return [parsed.get(detail) or self._checks_by_detail[detail] for detail in details]
-
-    def _keep_parsed(self, checks_by_detail: Mapping[str, Check]) -> None:
-        if len(self._checks_by_detail) + len(checks_by_detail) <= _MAX_PARSED_CHECKS:
-            self._checks_by_detail.update(checks_by_detail)
-
-    def _query_checks(
-        self, query: Select[*tuple[Any, ...]], channel: str, start: int = EARLIEST, end: int = LATEST
-    ) -> Sequence[Any]:
-        """Run a query for one column of the table of checks."""
-        return self.connection.scalars(query, self._range(channel, start, end)).all()
+        return self._checks.first_mention(cylinder, [self.find(name).id for name in self.names()])
 
     def annotations(self, channel: str, *, with_undone: bool = False) -> list[Annotation]:
         """Return a channel's annotations in the order in which they were made, by default without undone ones."""
@@ -439,28 +383,33 @@ class StationReader:
         ends = [total["end"] for record in imports for total in record.channels.values()]
         return max([now + CLOCK_ALLOWANCE_MS, *ends])
 
-    # These two are read once for all series, because a commit asks about every channel and most have neither.
-
-    @cached_property
-    def _checked(self) -> set[int]:
-        return set(self.connection.scalars(_SERIES_WITH_CHECKS, {"station": self.key}))
-
     @cached_property
     def _annotations(self) -> dict[int, list[Annotation]]:
+        # Read once for all series, because a commit asks about every channel and most have none.
         names = self.names_by_id()
         found: dict[int, list[Annotation]] = {}
-        for _, series, revision, start, end, stored_kind, reason, who, made in self._rows(schema.annotation):
-            kind, _, qualifier = stored_kind.partition(":")
-            annotation = Annotation(names[series], start, end, kind, reason, who, made, revision, qualifier or None)
-            found.setdefault(series, []).append(annotation)
+        for row in self._rows(schema.annotation):
+            kind, _, qualifier = row.kind.partition(":")
+            annotation = Annotation(
+                names[row.series],
+                start=row.start,
+                end=row.stop,
+                kind=kind,
+                reason=row.reason,
+                who=row.who,
+                made=row.made,
+                revision=row.revision,
+                qualifier=qualifier or None,
+            )
+            found.setdefault(row.series, []).append(annotation)
         return found
 
     def adjustments(self, channel: str) -> list[int]:
         """Return the times at which the analyzer was adjusted. Several annotations of one adjustment give one."""
         annotations = self.annotations(channel)
-        check_times = (
-            list(self._query_checks(_COMPLETED_CHECK_TIMES, channel)) if any(map(is_seen, annotations)) else []
-        )
+        check_times = []
+        if any(map(is_seen, annotations)):
+            check_times = self._checks.completed_times(self.find(channel).id)
         return adjustment_times(annotations, check_times)
 
     # The station's record

@@ -30,7 +30,7 @@ from aqdaq.store.records import (
     is_marked_invalid,
 )
 from aqdaq.store.station_records import UNDO, RecordBody, UndoBody
-from aqdaq.timebase import DAY, HOUR, LATEST, MINUTE, Month, floor_to
+from aqdaq.timebase import DAY, HOUR, MINUTE, Month, floor_to
 
 _KEYS_AT_ONCE = 5000
 
@@ -267,10 +267,7 @@ class Transaction(StationReader):
                 fixed = {"station": self.key, "series": series, "revision": self.revision}
                 columns = _check_columns(batch)
                 insert_columns(self.connection, schema.gas_check, fixed | columns, "replace")
-                self._keep_parsed(dict(zip(columns["detail"], batch, strict=True)))
-            self._checked.add(series)
-        earliest = min((check.time for check in checks), default=LATEST)
-        self._first_mentions = {cylinder: min(time, earliest) for cylinder, time in self._first_mentions.items()}
+                self._checks.note_stored(series, dict(zip(columns["detail"], batch, strict=True)))
 
     def remove_check(self, channel: str, time: int) -> None:
         """Move a channel's check at this time to the history."""
