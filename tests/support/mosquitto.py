@@ -3,6 +3,7 @@
 import getpass
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import time
@@ -74,6 +75,15 @@ class Mosquitto:
     def restart(self):
         self.stop()
         self.start()
+
+    def freeze(self):
+        """It keeps its connections, and answers nothing."""
+        self._process.send_signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, self._process.pid, os.WSTOPPED)
+
+    def kill(self):
+        self._process.kill()
+        self.stop()
 
     def _passwords(self, users):
         path = self.folder / "passwords"

@@ -26,6 +26,7 @@ _log.addHandler(logging.NullHandler())
 class Publisher:
     """An MQTT client that publishes every `period_ms` at QoS 1 while it is entered, and reconnects by itself.
 
+    As QoS 1 requires, a reading that the broker has not acknowledged is sent again on the next connection.
     `commands` gives the level that each pair of a topic and a payload selects.
     """
 
@@ -46,6 +47,8 @@ class Publisher:
         self._options = client_options
         self._stopping = asyncio.Event()
         self._late_publishes: set[asyncio.Task[None]] = set()
+        #: The topic and payload of each reading that is on its way to the broker.
+        self._unacknowledged: list[tuple[str, bytes]] = []
         try:
             payloads(analyzer, topics)
         except (TypeError, AttributeError):
@@ -113,6 +116,8 @@ class Publisher:
     async def _publish_periodically(self, client: aiomqtt.Client) -> None:
         loop = asyncio.get_running_loop()
         analyzer = self.analyzer
+        for topic, payload in list(self._unacknowledged):
+            await self._deliver(client, topic, payload)
         due_s = loop.time()
         while True:
             messages = {} if analyzer.faults.silent else payloads(analyzer, self.topics)
@@ -135,10 +140,14 @@ class Publisher:
         analyzer = self.analyzer
         faults = self.analyzer.faults
         if faults.endless:
-            payload = _OVERSIZE
+            await client.publish(topic, _OVERSIZE, qos=1, retain=faults.retain)
         elif analyzer.happens(faults.malformed):
-            payload = _MALFORMED[analyzer.pick(len(_MALFORMED))]
+            await client.publish(topic, _MALFORMED[analyzer.pick(len(_MALFORMED))], qos=1, retain=faults.retain)
         else:
-            payload = message.data
             analyzer.record(message.values)
-        await client.publish(topic, payload, qos=1, retain=faults.retain)
+            self._unacknowledged.append((topic, message.data))
+            await self._deliver(client, topic, message.data)
+
+    async def _deliver(self, client: aiomqtt.Client, topic: str, payload: bytes) -> None:
+        await client.publish(topic, payload, qos=1, retain=self.analyzer.faults.retain)
+        self._unacknowledged.remove((topic, payload))

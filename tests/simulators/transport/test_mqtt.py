@@ -88,6 +88,28 @@ async def test_publishing_resumes_after_the_broker_restarts_and_all_ends_quietly
     assert (asyncio.all_tasks(), capfd.readouterr(), caplog.messages) == (tasks, ("", ""), [])
 
 
+async def test_a_reading_that_the_broker_never_acknowledged_is_sent_again(tmp_path):
+    with Mosquitto(tmp_path) as broker:
+        table = {"driver": "mqtt", "port": broker.url, "poll": "20ms", "readings": {"co": {"topic": "cabin/co"}}}
+        async with serve_station({"instruments": {"a": table}}, behaviour=IDEAL, use_broker=True) as simulation:
+            analyzer = simulation["a"]
+            analyzer.faults.retain = True
+            analyzer.faults.silent = True
+            # Once this has subscribed, the broker has also dealt with the readings before it.
+            async with subscriber(broker.url):
+                count = len(analyzer.sent)
+            broker.freeze()
+            try:
+                analyzer.faults.silent = False
+                await eventually(lambda: len(analyzer.sent) > count)
+                analyzer.faults.silent = True
+            finally:
+                broker.kill()
+            broker.start()
+            async with subscriber(broker.url) as client:
+                assert float((await first(client)).payload) == pytest.approx(analyzer.sent[count].value, rel=1e-6)
+
+
 async def test_a_running_broker_is_used_only_when_asked():
     async with Broker() as broker:
         table = {"driver": "mqtt", "port": broker.port, "poll": "20ms", "readings": {"co": {"topic": "cabin/co"}}}
