@@ -1,5 +1,6 @@
 import asyncio
 import gc
+import logging
 import math
 import os
 import shutil
@@ -16,6 +17,7 @@ pytest_plugins = ["tests.support.quick", "tests.support.workers"]
 #: A file system in memory, where a sync costs nothing. A killed process loses no more and no less there.
 MEMORY = Path("/dev/shm")
 MEMORY_NEEDED_BYTES = 3 << 30
+LOGGERS_THAT_COMMANDS_SET = ("aqdaq", "aqdaq_drivers", "asyncio", "uvicorn.error")
 
 # As the `aqdaq` command sets them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -47,6 +49,21 @@ def pytest_collection_finish():
 def pytest_sessionfinish(session, exitstatus):
     if exitstatus == pytest.ExitCode.OK and not session.config.option.basetemp:
         shutil.rmtree(session.config._tmp_path_factory.getbasetemp(), ignore_errors=True)
+
+
+@pytest.fixture(autouse=True)
+def own_logging():
+    """`aqdaq run`, `hub` and `demo` set up the logging of their process. That must not reach the next test."""
+    root = logging.getLogger()
+    levels = {logger: logger.level for logger in (root, *map(logging.getLogger, LOGGERS_THAT_COMMANDS_SET))}
+    handlers = list(root.handlers)
+    yield
+    for logger, level in levels.items():
+        if logger.level != level:
+            logger.setLevel(level)
+    for handler in set(root.handlers) - set(handlers):
+        if type(handler) is logging.StreamHandler:
+            root.removeHandler(handler)
 
 
 @pytest.fixture
