@@ -1,27 +1,24 @@
 """All queries on one station's stored data."""
 
 import json
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-from sqlalchemy import ColumnElement, Connection, Select, Table, bindparam, func, literal_column, or_, select
+from sqlalchemy import ColumnElement, Connection, Table, bindparam, func, select
 
 from aqdaq.config.channels import ChannelSettings
 from aqdaq.errors import UnknownNameError
 from aqdaq.flags import Flag
 from aqdaq.metrology.arrays import Floats
-from aqdaq.metrology.averaging import AVERAGE, Averages, Readings
+from aqdaq.metrology.averaging import Averages, Readings
 from aqdaq.store.adjustments import adjustment_times, is_seen
 from aqdaq.store.analyzer_groups import NITROGEN_OXIDES, Group, Period, nitrogen_groups
 from aqdaq.store.changes import Change, group_changes
 from aqdaq.store.clock_ranges import CLOCK_ALLOWANCE_MS, ClockRange, clock_ranges, in_force
-from aqdaq.store.db import raw_readings, schema
-from aqdaq.store.db.bulk import fetch_array
+from aqdaq.store.db import average_queries, raw_readings, schema
+from aqdaq.store.db.average_queries import SeriesRange
 from aqdaq.store.db.check_queries import CheckQueries
 from aqdaq.store.db.record_queries import rows_of_kind
 from aqdaq.store.records import (
@@ -37,51 +34,9 @@ from aqdaq.store.records import (
     StoredSeries,
 )
 from aqdaq.store.station_records import UNDO, UNDONE_PREFIX, Body, Record, Undo, undone_revisions
-from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, MINUTE, Month
+from aqdaq.timebase import EARLIEST, LATEST, Month
 
-
-def _in_range(query: Select[*tuple[Any, ...]], table: Table, column: str = "start") -> Select[*tuple[Any, ...]]:
-    """Restrict a query to one series and a range of time, which are bound later, and order it by time."""
-    time = table.c[column]
-    return query.where(*_of_series(table), time >= bindparam("start"), time < bindparam("end")).order_by(time)
-
-
-def _first_and_last(table: Table, *conditions: ColumnElement[bool]) -> Select[*tuple[Any, ...]]:
-    """Build the query for the first and the last start in a range."""
-    first = _in_range(select(table.c.start).where(*conditions), table).limit(1)
-    last = first.order_by(None).order_by(table.c.start.desc())
-    return select(first.scalar_subquery(), last.scalar_subquery())
-
-
-def _of_series(table: Table) -> tuple[ColumnElement[bool], ...]:
-    return table.c.station == bindparam("station"), table.c.series == bindparam("series")
-
-
-_minute = schema.minute.c
-_hour = schema.hour.c
 _report = schema.report.c
-
-# These queries are built once, because the daemon runs them for every channel at every commit.
-_MINUTES = _in_range(select(_minute.start, _minute.length, _minute.raw, _minute.covered, _minute.flags), schema.minute)
-_MINUTE_ROW = np.dtype([(name, AVERAGE[name]) for name in ("start", "length", "raw", "covered", "flags")])
-_MINUTE_VALUES = _MINUTES.with_only_columns(_minute.start, _minute.raw)
-_MINUTE_VALUE_ROW = np.dtype([(name, AVERAGE[name]) for name in ("start", "raw")])
-#: The columns in which most minutes of a channel agree.
-_REPEATED = (_minute.length, _minute.covered, _minute.flags)
-_SAMPLE_OF_MINUTES = select(*_REPEATED).where(
-    *_of_series(schema.minute), _minute.start.in_(bindparam("starts", expanding=True))
-)
-_UNUSUAL_MINUTES = _MINUTES.where(or_(*(column != bindparam(column.name) for column in _REPEATED)))
-_SAMPLE_SIZE = 15
-_HOURS = _in_range(
-    select(_hour.start, literal_column(str(HOUR)), _hour.value, _hour.raw, _hour.covered, _hour.flags), schema.hour
-)
-_VALID_VALUES = _in_range(select(_hour.value).where(_hour.value.is_not(None)), schema.hour)
-_FLAGGED_HOURS = _in_range(select(_hour.start).where(_hour.flags.bitwise_and(bindparam("flag")) != 0), schema.hour)
-_HOUR_ENDS = _first_and_last(schema.hour)
-_MINUTE_ENDS = _first_and_last(schema.minute, _minute.flags.bitwise_and(int(Flag.COARSE)) == 0)
-_FIVE_MINUTE_ENDS = _first_and_last(schema.minute, _minute.length <= 5 * MINUTE)
-
 _OF_MONTH = (_report.station == bindparam("station"), _report.month == bindparam("month"))
 _REPORTS = select(schema.report).where(*_OF_MONTH).order_by(_report.number)
 _NEWEST = select(_report.series, func.max(_report.number).label("number")).where(*_OF_MONTH).group_by(_report.series)
@@ -108,15 +63,6 @@ def _settings_at(layers: Sequence[SettingsLayer], time: int) -> ChannelSettings:
 @lru_cache(maxsize=4096)
 def _parse_settings(body: str) -> ChannelSettings:
     return ChannelSettings.model_validate(json.loads(body))
-
-
-def _as_averages(rows: NDArray[Any]) -> Averages:
-    """Copy some columns of stored minutes into uncorrected averages. The other fields are left unset."""
-    minutes = np.empty(len(rows), AVERAGE)
-    for name in rows.dtype.names or ():
-        minutes[name] = rows[name]
-    minutes["value"] = rows["raw"]
-    return minutes
 
 
 def station_names(connection: Connection) -> list[str]:
@@ -264,74 +210,35 @@ class StationReader:
 
     def minutes(self, channel: str, start: int, end: int) -> Averages:
         """Return the uncorrected minutes. Readings of lower than minute resolution give longer rows."""
-        within = self._range(channel, start, end)
-        # In Postgres, a writer's queries need not all see the same rows.
-        if end - start > 2 * DAY and self.connection.dialect.name == "sqlite":
-            return self._many_minutes(within)
-        return _as_averages(fetch_array(self.connection, _MINUTES, _MINUTE_ROW, within))
-
-    def _many_minutes(self, within: dict[str, int]) -> Averages:
-        """Read `_REPEATED` only where it is not as usual. A read costs by the cell, since each becomes an object."""
-        minutes = _as_averages(fetch_array(self.connection, _MINUTE_VALUES, _MINUTE_VALUE_ROW, within))
-        if not len(minutes):
-            return minutes
-        sampled = np.linspace(0, len(minutes) - 1, _SAMPLE_SIZE).astype(int)
-        sample = self.connection.execute(_SAMPLE_OF_MINUTES, within | {"starts": minutes["start"][sampled].tolist()})
-        [(most_common, _)] = Counter(sample).most_common(1)
-        usual = most_common._asdict()
-
-        unusual = fetch_array(self.connection, _UNUSUAL_MINUTES, _MINUTE_ROW, within | usual)
-        indices = np.searchsorted(minutes["start"], unusual["start"])
-        for name, value in usual.items():
-            minutes[name] = value
-            minutes[name][indices] = unusual[name]
-        return minutes
+        return average_queries.minutes(self.connection, self._range(channel, start, end))
 
     def hours(self, channel: str, start: int = EARLIEST, end: int = LATEST) -> Averages:
         """Return the corrected hours that hold any reading. `value` is NaN in those that are not valid."""
-        return fetch_array(self.connection, _HOURS, AVERAGE, self._range(channel, start, end))
+        return average_queries.hours(self.connection, self._range(channel, start, end))
 
     def valid_values(self, channel: str, start: int, end: int) -> Floats:
         """Return the `value` of each valid hour. That is much quicker than `hours`."""
-        row = np.dtype([("value", "f8")])
-        return fetch_array(self.connection, _VALID_VALUES, row, self._range(channel, start, end))["value"]
+        return average_queries.valid_values(self.connection, self._range(channel, start, end))
 
     def flagged_hours(self, channel: str, flag: Flag, start: int, end: int) -> list[int]:
         """Return the start of each stored hour in a range that carries `flag`, in time order."""
-        return list(self.connection.scalars(_FLAGGED_HOURS, self._range(channel, start, end) | {"flag": int(flag)}))
+        return average_queries.flagged_hours(self.connection, self._range(channel, start, end), flag)
 
     def extent(self, channel: str, start: int = EARLIEST, end: int = LATEST) -> tuple[int, int] | None:
         """Return the start of the first stored hour in a range and the end of the last, or None if there is none."""
-        return self._extent(_HOUR_ENDS, HOUR, self._range(channel, start, end))
+        return average_queries.hour_extent(self.connection, self._range(channel, start, end))
 
     def minute_extent(self, channel: str, start: int = EARLIEST, end: int = LATEST) -> tuple[int, int] | None:
         """Return the same as `extent` for minutes, leaving out data of lower than minute resolution."""
-        return self._extent(_MINUTE_ENDS, MINUTE, self._range(channel, start, end))
+        return average_queries.minute_extent(self.connection, self._range(channel, start, end))
 
     def five_minute_extent(self, channel: str, start: int = EARLIEST, end: int = LATEST) -> tuple[int, int] | None:
         """Return the same as `minute_extent`, but with data whose resolution is up to 5 minutes."""
-        return self._extent(_FIVE_MINUTE_ENDS, MINUTE, self._range(channel, start, end))
-
-    def _extent(self, ends: Select[*tuple[Any, ...]], length_ms: int, within: dict[str, int]) -> tuple[int, int] | None:
-        first, last = self.connection.execute(ends, within).one()
-        if first is None or last is None:
-            return None
-        return first, last + length_ms
+        return average_queries.five_minute_extent(self.connection, self._range(channel, start, end))
 
     def hour_history(self, channel: str, start: int, end: int) -> list[HourRevision]:
         """Return the earlier versions of the hours in a range, each with the revision that replaced it."""
-        old = schema.hour_history.c
-        change = schema.revision.c
-        query = select(
-            old.start, old.value, old.covered, old.flags, change.revision, change.time, change.who, change.why
-        )
-        query = query.join(schema.revision, (change.station == old.station) & (change.revision == old.replaced_by))
-        query = _in_range(query, schema.hour_history).order_by(old.replaced_by)
-        history = []
-        for row in self.connection.execute(query, self._range(channel, start, end)):
-            replaced_by = Revision(row.revision, row.time, row.who, row.why)
-            history.append(HourRevision(row.start, row.value, row.covered / HOUR, row.flags, replaced_by))
-        return history
+        return average_queries.hour_history(self.connection, self._range(channel, start, end))
 
     # Checks and annotations
 
@@ -535,5 +442,5 @@ class StationReader:
         query = select(table).where(table.c.station == self.key, *conditions).order_by(*table.primary_key)
         return self.connection.execute(query).all()
 
-    def _range(self, channel: str, start: int, end: int) -> dict[str, int]:
-        return {"station": self.key, "series": self.find(channel).id, "start": int(start), "end": int(end)}
+    def _range(self, channel: str, start: int, end: int) -> SeriesRange:
+        return SeriesRange(station=self.key, series=self.find(channel).id, start=int(start), end=int(end))
