@@ -56,7 +56,8 @@ def test_a_disk_that_takes_nothing_raises_an_alarm_corrupts_nothing_and_logging_
         return {alarm["kind"] for alarm in station.status()["alarms"]}
 
     with counted_station(tmp_path) as station:
-        station.start().wait_for_polls(8)
+        # A forked daemon talks to its child processes through files, which the limit would refuse too.
+        station.start(installed=True).wait_for_polls(8)
         limits = resource.prlimit(station.process.pid, resource.RLIMIT_FSIZE, (10, resource.RLIM_INFINITY))
         wait_for(lambda: "disk-full" in alarms(), "the alarm")
         station.wait_for_polls(300 if SOAK else 3)
