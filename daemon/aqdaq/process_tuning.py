@@ -9,8 +9,14 @@ from contextlib import contextmanager
 
 #: New objects between two runs of the garbage collector. Python 3.11's 700 would run it hundreds of times a command.
 _OBJECTS_PER_COLLECTION = 10_000
-#: The option of glibc's mallopt(3) that limits the number of heaps.
+# Options of glibc's mallopt(3).
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 _M_ARENA_MAX = -8
+#: More than the arrays of one step of an import take.
+_KEPT_FREE_BYTES = 128 << 20
+#: The most that glibc accepts.
+_LARGEST_FROM_HEAP_BYTES = 32 << 20
 
 
 @contextmanager
@@ -43,10 +49,24 @@ def own_process() -> Iterator[None]:
 
 def share_one_heap() -> None:
     """Have the threads that start from now on share a heap. glibc gives each its own, which only costs memory."""
+    _set_malloc_option(_M_ARENA_MAX, 1)
+
+
+def keep_freed_memory() -> None:
+    """Keep freed memory for reuse. This is for a command that works through large arrays, and then ends.
+
+    glibc would hand each array back to the kernel, and fault the next one in page by page: a tenth of an import's time.
+    """
+    _set_malloc_option(_M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
+    _set_malloc_option(_M_MMAP_THRESHOLD, _LARGEST_FROM_HEAP_BYTES)
+
+
+def _set_malloc_option(option: int, value: int) -> None:
+    """Call mallopt(3), if the C library has it."""
     import ctypes
 
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_ARENA_MAX, 1)
+        mallopt(option, value)
 
 
 def _tune_libraries() -> None:

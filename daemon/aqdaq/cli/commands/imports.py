@@ -20,6 +20,7 @@ from aqdaq.cli.table_options import ImportOptions, with_check_options, with_read
 from aqdaq.clock import Clock
 from aqdaq.config import load_station
 from aqdaq.errors import InputError
+from aqdaq.process_tuning import keep_freed_memory
 from aqdaq.timebase import HOUR, SECOND, floor_to, format_time, parse_duration
 
 if TYPE_CHECKING:
@@ -81,6 +82,7 @@ def import_readings(
     from aqdaq.processing.edits.staging import StagingFile
     from aqdaq.store.locks import prepare_state_dir
 
+    keep_freed_memory()
     station = load_station(config)
     options = replace(
         options,
