@@ -33,12 +33,13 @@ def doubtful_ranges(
     ranges = ranges_to_flag(reader, channel, start, end)
     if not ranges:
         return ranges
+    first_doubtful_time = ranges[0].start
     last_doubtful_time = min(end, ranges[-1].end) - 1
     names = [channel]
     if derive := reader.settings(channel, last_doubtful_time).derive:
         names += [derive.no, derive.nox]
     for name in names:
-        ranges = without_invalid(ranges, reader.annotations(name))
+        ranges = without_invalid(ranges, reader.annotations(name, since=first_doubtful_time))
     if extent := reader.extent(channel):
         ranges = without_range(ranges, EARLIEST, extent[0])
     return [doubt for doubt in ranges if doubt.start < end and doubt.end > start]
@@ -52,7 +53,9 @@ def ranges_to_flag(reader: StationReader, channel: str, start: int, end: int) ->
             if failures := _stored_failures(reader, member, start, end):
                 failures = without_range(failures, EARLIEST, group.start)
                 failures = without_range(failures, group.end, LATEST)
-                annotations = [annotation for name in group.channels for annotation in reader.annotations(name)]
+                annotations = [
+                    annotation for name in group.channels for annotation in reader.annotations(name, since=LATEST)
+                ]
                 ranges += without_valid(failures, annotations)
     return [doubt for doubt in merged(ranges) if doubt.start < end and doubt.end > start]
 
@@ -62,7 +65,7 @@ def _stored_failures(reader: StationReader, channel: str, start: int, end: int) 
     undecided = list(filter(is_undecided_failure, reader.failed_checks_around(channel, start, end)))
     if not undecided:
         return []
-    annotations = reader.annotations(channel)
+    annotations = reader.annotations(channel, since=LATEST)
     failures: list[DoubtfulRange] = []
     read_until = EARLIEST
     for failed in undecided:

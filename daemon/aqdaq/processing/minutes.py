@@ -11,6 +11,9 @@ from aqdaq.store.clock_ranges import WRONG_TIME_FLAGS
 from aqdaq.store.records import Annotation
 from aqdaq.timebase import HOUR
 
+#: An annotation this far outside a range may still cover a reading that reaches into it.
+ANNOTATION_REACH_MS = 2 * HOUR
+
 
 class MinuteRange(NamedTuple):
     """All the uncorrected minutes of one channel that start in `[start, end)`."""
@@ -27,12 +30,12 @@ def average_readings(
 
     Args:
         readings: One channel's readings in time order, with those just outside the range that reach into it.
-        annotations: All its annotations, in the order in which they were made.
+        annotations: Its annotations within `ANNOTATION_REACH_MS` of the range, in the order in which they were made.
         start: Milliseconds since 1970.
         end: Milliseconds since 1970, exclusive.
         utc_offset: The station's offset in milliseconds, at which hours are cut.
     """
-    nearby = validity_annotations(annotations, start - 2 * HOUR, end + 2 * HOUR)
+    nearby = validity_annotations(annotations, start - ANNOTATION_REACH_MS, end + ANNOTATION_REACH_MS)
     # Readings with a wrong time belong to no minute, and must not cut short those that do.
     is_mistimed = annotate_readings(readings, nearby)["flags"] & WRONG_TIME_FLAGS == WRONG_TIME_FLAGS
     pieces, piece_ends = cut_at(picked(readings, ~is_mistimed), edges(nearby))

@@ -28,7 +28,7 @@ STEP_MS: dict[Resolution, int] = {"minute": MINUTE, "5min": 5 * MINUTE, "hour": 
 
 def raw_readings(reader: StationReader, channels: Sequence[str], start: int, end: int) -> Iterator[dict[str, Readings]]:
     """Yield the readings by channel, with the flags of valid ranges and annotations, one time window after another."""
-    annotations = {channel: reader.annotations(channel) for channel in channels}
+    annotations = {channel: reader.annotations(channel, since=start) for channel in channels}
     for window_start, window_end in reader.reading_windows(channels, start, end):
         stored = reader.readings(channels, window_start, window_end)
         stored = {channel: flag_out_of_range(reader, channel, readings) for channel, readings in stored.items()}

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from aqdaq.flags import Flag
 from aqdaq.metrology.averaging import MAX_GAP_INTERVALS, Averages, Readings, picked
-from aqdaq.processing.minutes import average_readings
+from aqdaq.processing.minutes import ANNOTATION_REACH_MS, average_readings
 from aqdaq.processing.valid_ranges import flag_out_of_range
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.timebase import HOUR, MINUTE, ceil_to, floor_to
@@ -45,7 +45,7 @@ def average_again(tx: Transaction, channel: str, readings: Readings, start: int,
     first_hour = floor_to(start, HOUR, tx.utc_offset)
     end_of_hours = ceil_to(end, HOUR, tx.utc_offset)
     stored = tx.minutes(channel, first_hour, end_of_hours)
-    annotations = tx.annotations(channel)
+    annotations = tx.annotations(channel, since=start - ANNOTATION_REACH_MS)
     purged_before = tx.find(channel).retired_before
 
     new = average_readings(flag_out_of_range(tx, channel, readings), annotations, start, end, tx.utc_offset)

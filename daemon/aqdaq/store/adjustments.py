@@ -31,19 +31,17 @@ def adjustment_times(annotations: Sequence[Annotation], check_times: list[int]) 
     """Return one time for each adjustment of a channel, in order.
 
     Args:
-        annotations: All of the channel's annotations.
+        annotations: The channel's annotations. All the adjustments and notes are needed.
         check_times: The `completed_times` of its checks, in order. The result holds from the first of them to the
             last, and beyond an end at which none is left out.
     """
-    adjustments = [annotation for annotation in annotations if annotation.kind == "adjusted"]
-    seen = sorted(adjustment.start for adjustment in adjustments if is_seen(adjustment))
-    by_hand = sorted(adjustment.start for adjustment in adjustments if not is_seen(adjustment))
+    seen, by_hand = _seen_and_by_hand(annotations)
     if not seen:
         return by_hand
 
     # Where the coefficients went unread for long, a person knows better when they changed.
-    for note in annotations:
-        if note.kind == "note" and note.who == DAEMON and note.end in seen:
+    for note in _notes_of_daemon(annotations):
+        if note.end in seen:
             known = _between(by_hand, note.start, note.end)
             if known and not _between(check_times, known[-1], note.end):
                 seen.remove(note.end)
@@ -54,6 +52,32 @@ def adjustment_times(annotations: Sequence[Annotation], check_times: list[int]) 
         if following - time > VISIT_MS or _between(check_times, time, following):
             last_of_visit.append(time)
     return sorted(by_hand + last_of_visit)
+
+
+def depends_on_checks(annotations: Sequence[Annotation]) -> bool:
+    """Tell whether `adjustment_times` needs any check times, as it does where two annotations may be one adjustment."""
+    seen, by_hand = _seen_and_by_hand(annotations)
+    if not seen:
+        return False
+    if by_hand and any(note.end in seen for note in _notes_of_daemon(annotations)):
+        return True
+    return any(later - earlier <= SAME_ADJUSTMENT_MS for earlier, later in pairwise(sorted(seen + by_hand)))
+
+
+def _seen_and_by_hand(annotations: Sequence[Annotation]) -> tuple[list[int], list[int]]:
+    """Return the times of the adjustments that the daemon saw, and of the others, each in order."""
+    seen = []
+    by_hand = []
+    for annotation in annotations:
+        if is_seen(annotation):
+            seen.append(annotation.start)
+        elif annotation.kind == "adjusted":
+            by_hand.append(annotation.start)
+    return sorted(seen), sorted(by_hand)
+
+
+def _notes_of_daemon(annotations: Sequence[Annotation]) -> list[Annotation]:
+    return [annotation for annotation in annotations if annotation.kind == "note" and annotation.who == DAEMON]
 
 
 def _repeats_seen(time: int, seen: list[int], check_times: list[int]) -> bool:

@@ -21,7 +21,7 @@ class ChannelInputs:
     periods: list[Period]
     #: From the last usable zero/span check before the range to the first after it, in time order.
     checks: list[Check]
-    #: All the channel's annotations, in the order in which they were made.
+    #: In the order in which they were made. The `invalid` ones that ended before the range are left out.
     annotations: list[Annotation]
     #: The raw readings before this time are purged, so annotations there apply to whole minutes.
     purged_before: int

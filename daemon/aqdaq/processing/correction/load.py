@@ -73,7 +73,7 @@ def _load_channel(
         minutes=minutes,
         periods=reader.periods(channel, start, end),
         checks=_load_checks(reader, channel, start, end) if needs_checks else [],
-        annotations=reader.annotations(channel),
+        annotations=reader.annotations(channel, since=start),
         purged_before=series.retired_before,
         is_diagnostic=is_diagnostic,
     )

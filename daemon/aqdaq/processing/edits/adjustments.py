@@ -56,7 +56,8 @@ def _is_derived(reader: StationReader, channel: str, time: int) -> bool:
 
 def annotated_times(reader: StationReader, channel: str) -> list[int]:
     """Return the time of each `adjusted` annotation of a channel, even where two record one adjustment."""
-    return [annotation.start for annotation in reader.annotations(channel) if annotation.kind == "adjusted"]
+    annotations = reader.annotations(channel, since=LATEST)
+    return [annotation.start for annotation in annotations if annotation.kind == "adjusted"]
 
 
 def missing_adjustments(reader: StationReader, station: Station, start: int, end: int) -> list[tuple[str, Annotation]]:

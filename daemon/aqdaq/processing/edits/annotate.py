@@ -54,7 +54,7 @@ def rebuild_for_annotation(
 
 def _apply_validity(tx: Transaction, channel: str, start: int, end: int) -> None:
     """Bring the checks, minutes and hours of a range in line with its valid and invalid annotations."""
-    annotations = tx.annotations(channel)
+    annotations = tx.annotations(channel, since=start)
     changed_checks = [
         check
         for check in tx.checks(channel, start, end)

@@ -52,7 +52,7 @@ class AnnotatedRange:
     def _flagged_readings_now_valid(self) -> list[str]:
         count = 0
         for name in self.channels:
-            annotations = validity_annotations(self.reader.annotations(name), self.start, self.end)
+            annotations = validity_annotations(self.reader.annotations(name, since=self.start), self.start, self.end)
             for window in self.reader.reading_windows([name], self.start, self.end):
                 stored = flag_out_of_range(self.reader, name, self.reader.readings([name], *window)[name])
                 was_excluded = stored["flags"] & NOT_COUNTED != 0

@@ -76,7 +76,9 @@ def overruled_failures(reader: StationReader, data: PeriodData) -> Iterator[str]
     if not failures:
         return
     channels = {name for group in reader.groups(data.channel, series.start, series.end) for name in group.channels}
-    annotations = [annotation for name in sorted(channels) for annotation in reader.annotations(name)]
+    annotations = [
+        annotation for name in sorted(channels) for annotation in reader.annotations(name, since=series.start)
+    ]
     for annotation in annotations:
         start = max(annotation.start, series.start)
         end = min(annotation.end, series.end)

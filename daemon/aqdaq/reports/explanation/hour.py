@@ -197,7 +197,7 @@ def _edits(reader: StationReader, channels: set[str], start: int) -> list[fields
     annotations = []
     for channel in sorted(channels):
         before, after = reader.usable_around(channel, start, start + HOUR)
-        for annotation in reader.annotations(channel):
+        for annotation in reader.annotations(channel, since=start):
             if annotation.kind == "adjusted":
                 bears_on_hour = (before or EARLIEST) < annotation.start <= (after or LATEST)
             else:

@@ -85,7 +85,10 @@ class CheckQueries:
     def first_mention(self, cylinder: str, all_series: Sequence[int]) -> int:
         """Return a time before which no check has this cylinder's gas, or came in with it."""
         if cylinder not in self._first_mentions:
-            query = _TIMES.where(_check.detail.contains(json.dumps(cylinder), autoescape=True)).limit(1)
+            quoted = json.dumps(cylinder)
+            # JSON is full of quotes, so the text without its opening one rules a check out in a third of the time.
+            mentions = [_check.detail.contains(text, autoescape=True) for text in (quoted[1:], quoted)]
+            query = _TIMES.where(*mentions).limit(1)
             times = [time for series in all_series for time in self._column(query, series)]
             self._first_mentions[cylinder] = min(times, default=LATEST)
         return self._first_mentions[cylinder]

@@ -13,13 +13,14 @@ from aqdaq.errors import UnknownNameError
 from aqdaq.flags import Flag
 from aqdaq.metrology.arrays import Floats
 from aqdaq.metrology.averaging import Averages, Readings
-from aqdaq.store.adjustments import adjustment_times, is_seen
+from aqdaq.store.adjustments import adjustment_times, depends_on_checks
 from aqdaq.store.analyzer_groups import NITROGEN_OXIDES, Group, Period, nitrogen_groups
 from aqdaq.store.changes import Change, group_changes
 from aqdaq.store.clock_ranges import CLOCK_ALLOWANCE_MS, ClockRange, clock_ranges, in_force
 from aqdaq.store.db import average_queries, raw_readings, schema
 from aqdaq.store.db.average_queries import SeriesRange
 from aqdaq.store.db.check_queries import CheckQueries
+from aqdaq.store.db.loaded_annotations import LoadedAnnotations
 from aqdaq.store.db.record_queries import rows_of_kind
 from aqdaq.store.records import (
     Alarm,
@@ -97,6 +98,7 @@ class StationReader:
         self._planned = planned or {}
         self._records: dict[str, dict[int | None, list[Record[Any]]]] = {}
         self._checks = CheckQueries(connection, self.key)
+        self._annotations = LoadedAnnotations()
 
     # Channels and their settings
 
@@ -269,17 +271,28 @@ class StationReader:
         """Return a time before which no check has this cylinder's gas, or came in with it."""
         return self._checks.first_mention(cylinder, [self.find(name).id for name in self.names()])
 
-    def annotations(self, channel: str, *, with_undone: bool = False) -> list[Annotation]:
-        """Return a channel's annotations in the order in which they were made, by default without undone ones."""
-        stored = self._annotations.get(self.find(channel).id, ())
+    def annotations(self, channel: str, *, since: int = EARLIEST, with_undone: bool = False) -> list[Annotation]:
+        """Return a channel's annotations in the order in which they were made.
+
+        Args:
+            channel: A channel or a diagnostic.
+            since: Leave out the `invalid` ones that ended before this time. The other kinds are always included, so
+                `LATEST` suits a caller that needs only those.
+            with_undone: Include those that were undone.
+        """
+        series = self.find(channel).id
+        if not self._annotations.covers(since):
+            rows = self._rows(schema.annotation, self._annotations.missing(since))
+            self._annotations.load(since, rows, self.names_by_id())
+        stored = self._annotations.of_series(series, since)
         if with_undone or not stored or not self.undone:
-            return list(stored)
+            return stored
         undone = self.undone
         return [annotation for annotation in stored if annotation.revision not in undone]
 
     def clock_ranges(self, channel: str) -> list[ClockRange]:
         """Return the ranges of a channel in which the clock was in doubt, without those that were withdrawn."""
-        return in_force(clock_ranges(self.annotations(channel)))
+        return in_force(clock_ranges(self.annotations(channel, since=LATEST)))
 
     def end_of_present(self, now: int) -> int:
         """Return the time from which data lie in the future, and so are never the latest.
@@ -290,32 +303,11 @@ class StationReader:
         ends = [total["end"] for record in imports for total in record.channels.values()]
         return max([now + CLOCK_ALLOWANCE_MS, *ends])
 
-    @cached_property
-    def _annotations(self) -> dict[int, list[Annotation]]:
-        # Read once for all series, because a commit asks about every channel and most have none.
-        names = self.names_by_id()
-        found: dict[int, list[Annotation]] = {}
-        for row in self._rows(schema.annotation):
-            kind, _, qualifier = row.kind.partition(":")
-            annotation = Annotation(
-                names[row.series],
-                start=row.start,
-                end=row.stop,
-                kind=kind,
-                reason=row.reason,
-                who=row.who,
-                made=row.made,
-                revision=row.revision,
-                qualifier=qualifier or None,
-            )
-            found.setdefault(row.series, []).append(annotation)
-        return found
-
     def adjustments(self, channel: str) -> list[int]:
         """Return the times at which the analyzer was adjusted. Several annotations of one adjustment give one."""
-        annotations = self.annotations(channel)
+        annotations = self.annotations(channel, since=LATEST)
         check_times = []
-        if any(map(is_seen, annotations)):
+        if depends_on_checks(annotations):
             check_times = self._checks.completed_times(self.find(channel).id)
         return adjustment_times(annotations, check_times)
 

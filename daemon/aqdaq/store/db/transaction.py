@@ -259,8 +259,8 @@ class Transaction(StationReader):
         """Do as `put_check` for many checks at once. No two of one channel may have the same time."""
         for channel in dict.fromkeys(check.channel for check in checks):
             series = self.find(channel).id
-            annotations = self.annotations(channel)
             of_channel = [check for check in checks if check.channel == channel]
+            annotations = self.annotations(channel, since=min(check.time for check in of_channel))
             for first in range(0, len(of_channel), _KEYS_AT_ONCE):
                 batch = [_with_invalid_mark(check, annotations) for check in of_channel[first : first + _KEYS_AT_ONCE]]
                 self._copy_checks_to_history(series, [check.time for check in batch])
@@ -279,16 +279,15 @@ class Transaction(StationReader):
         self, channel: str, start: int, end: int, kind: AnnotationKind, reason: str, qualifier: str | None = None
     ) -> None:
         """Store an annotation. Revisions put a channel's annotations in order, so a second one begins the next."""
-        earlier = self.annotations(channel, with_undone=True)
-        if earlier and earlier[-1].revision == self.revision:
+        series = self.find(channel).id
+        if self._annotations.has(series, self.revision):
             self._begin_next_revision(part=self._part + 1)
         stored_kind = f"{kind}:{qualifier}" if qualifier else kind
         reason = storable_text(reason)
-        series = self.find(channel).id
         fields = {"start": start, "stop": end, "kind": stored_kind, "reason": reason, "who": self.who}
         self._insert(schema.annotation, series=series, **fields, made=self.entered)
         added = Annotation(channel, start, end, kind, reason, self.who, self.entered, self.revision, qualifier or None)
-        self._annotations.setdefault(series, []).append(added)
+        self._annotations.add(series, added)
 
     def _begin_next_revision(self, part: int) -> None:
         self.finish()
