@@ -275,6 +275,16 @@ def test_the_models_of_the_api_description_are_built_when_it_is_first_asked_for(
     assert printed.split() == ["{}", "False", "aqdaq"]
 
 
+def test_the_web_server_loads_neither_click_nor_pydantic_1():
+    script = (
+        "import sys; from aqdaq.service.station_process import _import_web_server; _import_web_server()\n"
+        "from aqdaq.web.api.instruments import router\n"
+        "print(all([route.prepare() for route in router.routes]), *{'click', 'pydantic.v1'} & sys.modules.keys())"
+    )
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert printed.split() == ["True"]
+
+
 @in_virtual_time
 async def test_a_reload_cannot_change_a_unit_while_the_database_cannot_be_asked(tmp_path):
     station = VirtualStation(tmp_path, OZONE)

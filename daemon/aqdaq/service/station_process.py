@@ -12,13 +12,12 @@ from functools import partial
 from pathlib import Path
 from types import ModuleType
 
-from pydantic import BaseModel
-
 from aqdaq.config.station import Station, read_last_good
 from aqdaq.errors import AqdaqError, InputError
 from aqdaq.process_tuning import share_one_heap
 from aqdaq.service import systemd
 from aqdaq.service.daemon import Daemon
+from aqdaq.service.web_libraries import load_web_libraries
 from aqdaq.store.locks import prepare_state_dir, writer_lock
 from aqdaq.store.open import open_for_writing
 
@@ -47,12 +46,7 @@ async def serving(station: Station, refusal: str | None = None) -> AsyncIterator
 
 
 def _import_web_server() -> ModuleType:
-    # FastAPI's own models are for /openapi.json alone. Their validators take 3 MB, so they are built on first use.
-    BaseModel.model_config["defer_build"] = True
-    try:
-        importlib.import_module("fastapi")
-    finally:
-        BaseModel.model_config.pop("defer_build", None)
+    load_web_libraries()
     return importlib.import_module("aqdaq.web.server")
 
 

@@ -8,9 +8,10 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
-import uvicorn
 from fastapi import FastAPI
+from uvicorn.config import Config
 from uvicorn.protocols.http.h11_impl import H11Protocol
+from uvicorn.server import Server
 
 #: Well under the usual limit of 1,024 open files, which the instruments' connections and the spool share.
 MAX_CONNECTIONS = 300
@@ -56,8 +57,8 @@ class TcpProtocol(H11Protocol):
             self._idle_timer = self.loop.call_later(IDLE_TIMEOUT_S, self._close_if_idle, finished_request)
 
 
-class _Server(uvicorn.Server):
-    def __init__(self, config: uvicorn.Config) -> None:
+class _Server(Server):
+    def __init__(self, config: Config) -> None:
         super().__init__(config)
         self.ready = asyncio.Event()
         self.stop_requested = asyncio.Event()
@@ -76,7 +77,7 @@ class _Server(uvicorn.Server):
 @asynccontextmanager
 async def serving(app: FastAPI, listener: socket.socket, **options: Any) -> AsyncIterator[None]:
     """Serve `app` on an open socket until the block ends. `options` are passed to `uvicorn.Config`."""
-    config = uvicorn.Config(
+    config = Config(
         app,
         ws="none",
         lifespan="off",
