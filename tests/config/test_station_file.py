@@ -166,3 +166,15 @@ def test_channels_share_their_settings_only_if_they_are_written_alike(tmp_path):
     station = load_station(write_station(tmp_path, body))
     assert [(name, settings.span.value) for name, settings in station.settings.items()] == list(spans.items())
     assert station.settings["first"] is station.settings["second"]
+
+
+def test_instruments_share_a_reading_only_if_it_is_written_alike(tmp_path):
+    keys = ["register = 0", "register = 2", "register = 0, scale = 10", "register = 0, scale = 1", "register = 0"]
+    body = ""
+    for number, written in enumerate(keys):
+        body += f'[instruments.i{number}]\ndriver = "modbus"\nport = "tcp://127.0.0.1:{5020 + number}"\n'
+        body += f"readings.o3 = {{ {written} }}\n"
+    station = load_station(write_station(tmp_path, body))
+    readings = [instrument.connection.readings["o3"] for instrument in station.instruments.values()]
+    assert [(reading.number, reading.scale) for reading in readings] == [(0, 1), (2, 1), (0, 10), (0, 1), (0, 1)]
+    assert [reading is readings[0] for reading in readings] == [True, False, False, False, True]

@@ -11,6 +11,7 @@ from aqdaq.errors import InputError
 from aqdaq.metrology.verdict import CheckRole
 from aqdaq.timebase import DAY, MINUTE, SECOND, format_duration
 from aqdaq_drivers import DriverSettings, SettingsError, parse_settings
+from aqdaq_drivers.values import ReadingSettings
 
 #: The `source` of a check whose gases an operator connects by hand.
 MANUAL = "manual"
@@ -148,3 +149,19 @@ def _split_off_connection(table: Any, info: ValidationInfo) -> Any:
 
 
 InstrumentTable = Annotated[Instrument, BeforeValidator(_split_off_connection)]
+
+
+def share_alike_readings(instruments: dict[str, Instrument]) -> dict[str, Instrument]:
+    """Give readings that are written alike one object, and return `instruments`. Each takes a kilobyte."""
+    first_alike: dict[tuple[str, frozenset[str]], ReadingSettings] = {}
+    for instrument in instruments.values():
+        readings = getattr(instrument.connection, "readings", None)
+        if not isinstance(readings, dict):
+            continue
+        for name, reading in readings.items():
+            # An installed driver may have a class of readings that is not frozen, or that hides a key from `repr`.
+            if isinstance(reading, ReadingSettings):
+                first = first_alike.setdefault((repr(reading), frozenset(reading.model_fields_set)), reading)
+                if first == reading:
+                    readings[name] = first
+    return instruments

@@ -7,7 +7,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidatorFunctionWrapHandler, WrapValidator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
 
 from aqdaq.config.alarms import Alarms
 from aqdaq.config.backup import Backup
@@ -26,7 +33,7 @@ from aqdaq.config.budget import check_logged_influences
 from aqdaq.config.channels import Averaging, Channel, ChannelSettings
 from aqdaq.config.cross_checks import check_consistency, check_limits
 from aqdaq.config.exports import Exports
-from aqdaq.config.instruments import InstrumentTable
+from aqdaq.config.instruments import InstrumentTable, share_alike_readings
 from aqdaq.config.last_good import SettingsText, find_last_good
 from aqdaq.config.paths import StateDir, parse_toml, read_text, state_dir_of
 from aqdaq.config.storage import Storage
@@ -90,7 +97,9 @@ class StationFile(Section):
     backup: Backup | None = None
     web: Web | None = None
     uplink: Uplink | None = None
-    instruments: Annotated[dict[Name, InstrumentTable], Field(max_length=1000)] = {}
+    instruments: Annotated[
+        dict[Name, InstrumentTable], Field(max_length=1000), AfterValidator(share_alike_readings)
+    ] = {}
     channels: Annotated[dict[Name, Channel], Field(max_length=10_000), WrapValidator(_share_alike)] = {}
 
 
