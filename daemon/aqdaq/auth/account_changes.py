@@ -12,6 +12,8 @@ from aqdaq.store.records import DAEMON
 
 MAX_ACCOUNTS = 1000
 MAX_TOKENS_PER_ACCOUNT = 50
+# \d would match the digits of every script, and take a megabyte once compiled.
+_HASH_PATTERN = r"^(scrypt(\$[0-9]{1,6}){3}\$[0-9a-f]{32}\$)?[0-9a-f]{64}$"
 
 
 class AccountChange(BaseModel):
@@ -23,7 +25,7 @@ class AccountChange(BaseModel):
     name: Name
     role: Role = "viewer"
     #: The hash of the password or of the token. The secret itself never leaves the command.
-    hashed: Annotated[str, Field(pattern=r"^(scrypt(\$\d{1,6}){3}\$[0-9a-f]{32}\$)?[0-9a-f]{64}$")] | None = None
+    hashed: Annotated[str, Field(pattern=_HASH_PATTERN)] | None = None
     #: The token's name.
     label: Name | None = None
     #: When the token expires, in milliseconds since 1970 UTC.
