@@ -194,6 +194,10 @@ def test_output_goes_into_a_pipe_through_a_link_or_for_a_dash_to_the_screen(netw
     run("-o", "link")
     assert (tmp_path / "target").read_bytes().decode() == expected
 
+    done = aqdaq("hub", *command.split(), "-c", network.path, "-o", "file")
+    assert done.out == ""
+    assert f"Wrote file ({len(expected.encode()):,} bytes)." in done.err.splitlines()
+
 
 def test_a_file_warns_of_stations_that_have_not_uploaded_since_its_end(client, network, aqdaq):
     done = aqdaq("hub", "export", "hour", "-c", network.path, "--to", "2025-05-01", "--format", "eea", "-o", "all.csv")

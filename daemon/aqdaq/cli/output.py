@@ -36,13 +36,18 @@ def note(text: str) -> None:
 
 @contextmanager
 def output_stream(output: Path | None) -> Iterator[IO[bytes]]:
-    """Open what `-o` names, as `output_file` does. With none, or with "-", that is standard output."""
+    """Open what `-o` names, as `output_file` does. With none, or with "-", that is standard output.
+
+    Once an ordinary file is written, a note gives its name and size.
+    """
     if output is None or output == Path("-"):
         yield sys.stdout.buffer
         sys.stdout.flush()
     else:
         with output_file(output) as stream:
             yield stream
+        if output.is_file():
+            note(f"Wrote {output} ({output.stat().st_size:,} bytes).")
 
 
 def short_time(time: str | None) -> str:
