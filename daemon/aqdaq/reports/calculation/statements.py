@@ -53,9 +53,12 @@ def on_data(series: Series, offset: int) -> str | None:
         return text
     by_hour = series.missing_by_hour(offset)
     if by_hour.min() == by_hour.max():
-        return f"{text} Each hour of the day lacks {by_hour.max()}."
+        return f"{text} The missing results are spread evenly over the day: {by_hour.max()} at each hour."
     worst = f"{np.argmax(by_hour):02}:00"
-    return f"{text} Each hour of the day lacks from {by_hour.min()} to {by_hour.max()}, the most at {worst}."
+    return (
+        f"{text} By time of day, the hour from {worst} has the most missing results ({by_hour.max()});"
+        f" the fewest in any hour is {by_hour.min()}."
+    )
 
 
 def _on_data_and_converter(data: PeriodData, offset: int) -> str | None:
