@@ -95,7 +95,7 @@ def test_an_operator_logs_in_runs_a_check_to_its_verdict_and_voids_it(visit, con
         newest = page.locator("#past tbody tr").first
         expect(newest).to_contain_text("ada")
         newest.get_by_role("button", name="Void or amend").click()
-        page.get_by_label("Reason").fill("only a trial")
+        page.get_by_role("dialog").get_by_label("Reason").fill("only a trial")
         page.get_by_role("button", name="See what changes").click()
         page.get_by_role("button", name="Save the change").click()
         expect(newest).to_contain_text("Voided")
@@ -119,7 +119,7 @@ def test_an_operator_invalidates_a_range_sees_the_mean_change_and_downloads_the_
         drag_across(page, "#chart", 8.5 / 31, 10.5 / 31)
         expect(page.get_by_label("From", exact=True)).to_have_value(re.compile("2025-01-09T1"))
         expect(page.get_by_label("To", exact=True)).to_have_value(re.compile("2025-01-11T1"))
-        page.get_by_label("Reason").fill(MARKUP)
+        page.locator("#annotate").get_by_label("Reason").fill(MARKUP)
         page.get_by_role("button", name="See what changes").click()
         expect(page.locator(".effect")).to_contain_text("22 → 20")
         assert console.call("GET", "months/2025-01")[0]["mean"] == 22
@@ -318,7 +318,7 @@ def test_on_a_phone_a_manual_check_is_confirmed_and_aborted_and_maintenance_is_s
 
         switch = card.get_by_role("switch")
         switch.tap()
-        page.get_by_label("What are you doing?").fill(MARKUP)
+        page.get_by_role("dialog").get_by_label("Reason").fill(MARKUP)
         page.get_by_role("button", name="Start maintenance").tap()
         expect(switch).to_be_checked()
         assert console.instrument("spare")["maintenance"]

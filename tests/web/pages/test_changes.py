@@ -48,7 +48,7 @@ def test_an_operator_sees_the_effect_of_an_undo_on_a_phone_and_then_confirms_it(
         page.get_by_role("button", name=f"Undo revision {revision}").click()
         dialog = page.locator("#undo")
         expect(dialog).to_contain_text("o3 annotated as invalid: <b>road works</b>")
-        dialog.get_by_label("Why").fill("another street")
+        dialog.get_by_label("Reason").fill("another street")
         dialog.get_by_role("button", name="See what changes").click()
         expect(dialog).to_contain_text("20 → 22")
         assert mean(console) == 20

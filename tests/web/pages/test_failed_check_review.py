@@ -4,7 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from aqdaq.timebase import HOUR
-from tests.support.browser import CHROMIUM, chromium, log_in, settle, watched_page
+from tests.support.browser import CHROMIUM, PHONE, chromium, log_in, settle, watched_page
 from tests.support.console import OZONE, PASSWORD, WEB, Console
 
 NOX = """
@@ -71,6 +71,26 @@ def test_the_api_lists_undecided_ranges_and_settles_them(console, aqdaq):
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="chromium is not on PATH")
+def test_a_dialog_that_is_taller_than_the_screen_opens_at_its_title_each_time(console):
+    small_phone = PHONE | {"viewport": {"width": 360, "height": 560}}
+    with chromium() as browser, watched_page(browser, console.address, **small_phone) as (page, troubles):
+        page.goto("/checks")
+        log_in(page, "ada", PASSWORD)
+        for path, button in (
+            ("/review?channel=no2&from=2025-01-01T00:00&to=2025-01-11T00:00", "Void or accept the checks"),
+            ("/checks?channel=no", "Void or amend"),
+        ):
+            page.goto(path)
+            settle(page)
+            for _ in range(2):
+                page.get_by_role("button", name=button).first.tap()
+                dialog = page.get_by_role("dialog")
+                assert dialog.evaluate("box => [box.scrollHeight > box.clientHeight, box.scrollTop]") == [True, 0]
+                dialog.get_by_role("button", name="Cancel").tap()
+        assert troubles == []
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="chromium is not on PATH")
 def test_an_operator_settles_failed_checks_on_the_review_page(console):
     with chromium() as browser, watched_page(browser, console.address) as (page, troubles):
         page.goto("/review?channel=no2&from=2025-01-01T00:00&to=2025-01-11T00:00")
@@ -80,7 +100,7 @@ def test_an_operator_settles_failed_checks_on_the_review_page(console):
         ranges.last.get_by_role("button", name="Void or accept the checks").click()
         dialog = page.locator("#amend-range")
         expect(dialog.get_by_role("heading")).to_contain_text("Amend the checks of channel no")
-        dialog.get_by_label("Why").fill("the cylinder was empty")
+        dialog.get_by_label("Reason").fill("the cylinder was empty")
         dialog.get_by_role("button", name="See what changes").click()
         expect(dialog).to_contain_text("72 hours of no2")
         dialog.get_by_role("button", name="Save for all").click()
@@ -88,7 +108,7 @@ def test_an_operator_settles_failed_checks_on_the_review_page(console):
 
         settle(page)
         ranges.get_by_role("button", name="The data are good").click()
-        page.get_by_label("Reason").fill("the audit passed")
+        page.locator("#annotate").get_by_label("Reason").fill("the audit passed")
         page.locator("#annotate").get_by_role("button", name="See what changes").click()
         page.get_by_role("button", name="Save the annotation").click()
         expect(page.locator("#annotations")).to_contain_text("Despite a failed check")

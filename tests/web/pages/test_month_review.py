@@ -62,7 +62,7 @@ def test_a_month_is_reviewed_signed_and_reopened_on_a_phone(console):
             page.get_by_role("button", name=name).tap()
 
         def preview(reason):
-            page.get_by_label("Reason").fill(reason)
+            page.locator("#settle").get_by_label("Reason").fill(reason)
             page.locator("#settle").get_by_role("button", name="See what changes").tap()
 
         page.goto("/review")
@@ -71,7 +71,7 @@ def test_a_month_is_reviewed_signed_and_reopened_on_a_phone(console):
         expect(page.locator("#sign-off")).to_have_count(0)
         tap("Void the failed checks")
         # The record must say why, and the button's label only says what.
-        expect(page.get_by_label("Reason")).to_be_empty()
+        expect(page.locator("#settle").get_by_label("Reason")).to_be_empty()
         preview("the span cylinder was empty")
         expect(page.locator("#settle .effect")).to_contain_text("This changes 48 hours of o3.")
         tap("Save the decision")
@@ -84,14 +84,14 @@ def test_a_month_is_reviewed_signed_and_reopened_on_a_phone(console):
         expect(page.locator("#questions")).to_contain_text("Nothing is left to decide")
 
         page.get_by_label("Ratified").check()
-        page.get_by_label("Remark").fill(MARKUP)
+        page.locator("#sign-off").get_by_label("Reason").fill(MARKUP)
         page.locator("#sign-off button").tap()
         tap("Sign it off")
         expect(page.locator("#levels")).to_contain_text("Ratified by max")
         expect(page.locator("#levels")).to_contain_text(MARKUP)
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
-        page.get_by_label("Why it is reopened").fill("audit finding")
+        page.locator("#reopen").get_by_label("Reason").fill("audit finding")
         page.locator("#reopen button").tap()
         tap("Reopen it")
         expect(page.locator("#levels")).to_contain_text("Unreviewed")

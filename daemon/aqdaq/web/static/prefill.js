@@ -10,8 +10,9 @@ document.addEventListener("click", ({ target }) => {
     if (form.elements[name]) form.elements[name].value = value;
   }
   form.dispatchEvent(new Event("input"));
-  opened.showModal?.();
-  if (button.dataset.fields) form.elements.reason?.focus();
+  // The reason is the last field. Focusing it brings a page's form into view, but would scroll a dialog past its title.
+  if (opened.showModal) opened.showModal();
+  else if (button.dataset.fields) form.elements.reason?.focus();
 });
 
 // The form starts set to void the checks. Someone who types a span gas value wants the third choice instead.
