@@ -240,6 +240,7 @@ def _parse_model(text: str, path: Path) -> dict[str, Any]:
 def _merge(model: Mapping[str, Any], table: Mapping[str, Any]) -> dict[str, Any]:
     """Lay an instrument's table over its model's. `false` removes an entry or a whole section."""
     model = _without_overruled_limits(model, table)
+    model = _without_removed_cleared_by(model, table)
     merged = {**model, **table}
     for section in ("readings", "status", "control"):
         defaults = model.get(section, {})
@@ -279,6 +280,25 @@ def _overrules_limits(table: Mapping[str, Any], name: str) -> bool:
     if isinstance(flag, Mapping):
         return flag.get("means") == "warning"
     return flag is False
+
+
+def _without_removed_cleared_by(model: Mapping[str, Any], table: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Drop the `cleared_by` of each flag of the model whose reading the table removes."""
+    flags = model.get("status")
+    if not isinstance(flags, Mapping):
+        return model
+    kept = dict(flags)
+    for name, flag in flags.items():
+        if isinstance(flag, Mapping) and _removes_reading(table, str(flag.get("cleared_by"))):
+            kept[name] = {key: value for key, value in flag.items() if key != "cleared_by"}
+    return {**model, "status": kept}
+
+
+def _removes_reading(table: Mapping[str, Any], name: str) -> bool:
+    readings = table.get("readings")
+    if isinstance(readings, Mapping):
+        return readings.get(name) is False
+    return readings is False
 
 
 def _merge_entries(defaults: Mapping[str, Any], changes: Mapping[str, Any], *, key_by_key: bool) -> dict[str, Any]:

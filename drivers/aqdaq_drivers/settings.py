@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, ValidationInfo, field_validator, mod
 
 from aqdaq_drivers.base import Driver, DriverError, ReadingDescription
 from aqdaq_drivers.connection_pool import Links
-from aqdaq_drivers.setting_types import Duration, Secret, SettingsError, SettingsTable, Text, between
+from aqdaq_drivers.setting_types import Duration, Secret, SettingsError, SettingsTable, Text, between, suggest
 from aqdaq_drivers.states import STATES
 from aqdaq_drivers.transport.ports import Port, parse_port
 from aqdaq_drivers.transport.session import SessionOptions
@@ -87,6 +87,15 @@ class DriverSettings(SettingsTable):
             raise SettingsError(("readings",), "there is nothing to read. Give a `model`, `readings` or `control`.")
         if self.gases and not self._can_return_to_sample():
             raise SettingsError(("control", "sample"), "this is missing. Say how to return to sampling after a check.")
+        return self
+
+    @model_validator(mode="after")
+    def _flags_are_cleared_by_known_readings(self) -> Self:
+        for name, flag in getattr(self, "status", {}).items():
+            reading = getattr(flag, "cleared_by", None)
+            if reading is not None and reading not in self.known_readings:
+                message = f"there is no reading {reading!r:.60}. {suggest(reading, self.known_readings)}"
+                raise SettingsError(("status", name, "cleared_by"), message)
         return self
 
 

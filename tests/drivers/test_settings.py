@@ -13,6 +13,7 @@ from tests.support.wires import settings
 
 NOX = {"driver": "clink", "model": "thermo-42i"}
 MODBUS = {"driver": "modbus", "readings": {"o3": {"register": 18}}}
+T400 = {"driver": "modbus", "model": "teledyne-t400"}
 MQTT = {"driver": "mqtt", "port": "mqtt://broker", "readings": {"co": {"topic": "cabin/co"}}}
 
 
@@ -34,6 +35,11 @@ def test_the_station_file_changes_and_removes_what_the_model_says():
     )
     assert (changed.readings["o3"].number, changed.known_readings["o3"].unit) == (18, "ppm")
     assert ("slope" in changed.known_readings, "offset" in changed.known_readings, changed.gases) == (False, True, ())
+
+
+def test_a_reading_that_clears_a_flag_of_the_model_can_be_removed():
+    assert settings(**T400).status["sample_flow"].cleared_by == "sample_flow"
+    assert settings(**T400, readings={"sample_flow": False}).status["sample_flow"].cleared_by is None
 
 
 def test_settings_compare_by_content_and_travel_to_another_process():
@@ -86,6 +92,11 @@ def test_settings_compare_by_content_and_travel_to_another_process():
         (MQTT | {"password": "x"}, "username", "missing"),
         ({"driver": "ascii", "readings": {"x": {"pattern": "("}}}, "readings.x.pattern", "no regular expression"),
         ({"driver": "ascii", "readings": {"x": {}}}, "readings.x", "no place in the line"),
+        (
+            T400 | {"status": {"flow": {"input": 9, "means": "no-sample-flow", "cleared_by": "sampel_flow"}}},
+            "status.flow.cleared_by",
+            "there is no reading 'sampel_flow'. Did you mean 'sample_flow'?",
+        ),
         ({"driver": "ak", "model": "ak-cld", "address": 1}, "address", "has no addresses"),
     ],
 )
