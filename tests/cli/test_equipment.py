@@ -5,6 +5,7 @@ import shlex
 import pytest
 
 from tests.support.equipment import STATION, fill, references
+from tests.support.stations import OZONE
 
 ADD = "cylinder add B --value NO=0.5 --value nox=0.5 --unit ppm --u 0.005 --expires 2020-03-31"
 
@@ -33,6 +34,21 @@ def test_a_visit_is_recorded_and_listed(sqlite_bench, run):
     assert (old["id"], old["channels"], old["gases"]["NO"]["value"]) == ("cylinder-7", [], 404)
     assert "2020-03-31 (expired) no, nox 2026-03-05 12:00" in " ".join(run("cylinder list").out.split())
     assert "nox A 1 thermo-42i 2026-02-01 00:00 in place 0.95" in " ".join(run("analyzer list").out.split())
+
+
+def test_validate_takes_a_connected_cylinder_as_the_span_gas_of_a_channel_that_has_none(sqlite_bench, aqdaq):
+    def run(line):
+        return aqdaq(*line.split())
+
+    def last_cells():
+        rows = [line.split("  ") for line in run("validate").out.splitlines() if line.startswith(("ozone ", "o3 "))]
+        return [row[-1].strip() for row in rows]
+
+    sqlite_bench.configure(OZONE.replace('span = { value = 400, u = "1%", dof = 10 }', ""))
+    assert last_cells() == ["-", "-"]
+    assert run("cylinder add G --value O3=380 --u 1%").status == 0
+    assert run("cylinder connect G --instrument ozone").status == 0
+    assert last_cells() == ["on request", "380"]
 
 
 def test_bad_options_name_their_cause(run):

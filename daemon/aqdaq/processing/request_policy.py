@@ -17,15 +17,24 @@ def request_policy(reader: StationReader) -> RequestPolicy:
 
 
 def store_request_policy(tx: Transaction, station: Station) -> None:
-    """Store the station file's policy if it has changed."""
-    uplink = station.file.uplink
-    policy = RequestPolicy()
-    if uplink and uplink.accept:
-        equipped = read_current_equipment(tx).applied_to(station)
-        instruments = {name: _unattended_checks(equipped, name) for name in station.instruments}
-        policy = RequestPolicy(accept=sorted(set(uplink.accept)), instruments=instruments)
+    """Store the policy that follows from the station file and the connected cylinders, if it has changed."""
+    policy = _due_policy(tx, station)
     if policy != request_policy(tx):
-        tx.add_record(policy, subject=station.id, time=tx.now, reason="the station file changed")
+        tx.add_record(policy, subject=station.id, time=tx.now, reason=tx.why)
+
+
+def is_policy_outdated(reader: StationReader, station: Station) -> bool:
+    """Tell whether `store_request_policy` would store anything."""
+    return _due_policy(reader, station) != request_policy(reader)
+
+
+def _due_policy(reader: StationReader, station: Station) -> RequestPolicy:
+    uplink = station.file.uplink
+    if not (uplink and uplink.accept):
+        return RequestPolicy()
+    equipped = read_current_equipment(reader).applied_to(station)
+    instruments = {name: _unattended_checks(equipped, name) for name in station.instruments}
+    return RequestPolicy(accept=sorted(set(uplink.accept)), instruments=instruments)
 
 
 def _unattended_checks(station: Station, instrument: str) -> list[str]:

@@ -175,7 +175,8 @@ def require_not_relied_on(reader: StationReader, revision: int, channels: Iterab
             last = max(signed.values(), key=lambda dependent: dependent.made)
             raise SignedMonthError(
                 f"{month_name(month)} of {joined(list(signed))} is signed off ({last.level} by {last.who}), so nothing"
-                f" was changed. Leave that month out, or reopen it first: `aqdaq reopen --month {month} --reason WHY`."
+                " was changed. Leave that month out, or reopen it first"
+                f" with `aqdaq reopen --month {month} --reason WHY`."
             )
 
 

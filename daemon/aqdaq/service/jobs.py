@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -68,6 +69,9 @@ async def save_edit(services: Services, edit: Edit, who: str) -> Outcome:
     """Apply an edit in the name of `who`, and have the equipment, the reports and the alarms brought up to date."""
     outcome = await services.writer.apply(edit, who)
     await services.read_equipment()
+    # The edit is stored whatever becomes of this. The next edit, reload or start tries it again.
+    with suppress(AqdaqError):
+        await services.writer.update_request_policy()
     services.jobs.run_now(REPORTS)
     services.jobs.run_now(REVIEW)
     return outcome

@@ -12,7 +12,7 @@ _CheckKinds = Annotated[list[Annotated[str, Field(max_length=40)]], Field(max_le
 
 
 class RequestPolicy(RecordBody):
-    """The daemon stores one whenever the station file changes any of this. The file, not this, is what it obeys."""
+    """The daemon stores one whenever the station file or a cylinder changes this. It obeys the file, not this."""
 
     kind: ClassVar[str] = "request-policy"
 

@@ -3,6 +3,7 @@
 import pytest
 
 from aqdaq.hub.requests import queue
+from aqdaq.hub.requests.wording import in_hub_terms
 from aqdaq.processing.edits import Annotate
 from aqdaq.processing.signed_months import review_level
 from aqdaq.store.equipment_records import AnalyzerInstalled
@@ -89,7 +90,9 @@ async def test_a_month_is_signed_ratified_and_reopened_by_the_roles_that_may(tmp
 
     async with open_desk(tmp_path) as desk:
         assert await level_after("sign-offs", {"level": "verified"}, "ada") == "verified"
-        assert (await desk.call("POST", ANNOTATIONS, invalid(3))).status_code == 409
+        locked = await desk.call("POST", ANNOTATIONS, invalid(3))
+        assert locked.status_code == 409
+        assert locked.json()["detail"].endswith("or reopen it first with the month's Review page.")
         for path, body in (("sign-offs", {"level": "ratified"}), ("reopenings", {})):
             refused = await desk.call("POST", f"months/2025-03/{path}", {"reason": "review"} | body)
             assert (refused.status_code, "needs the role manager" in refused.text) == (403, True)
@@ -324,3 +327,40 @@ async def test_a_check_can_be_asked_of_an_analyzer_whose_only_span_gas_is_a_conn
         assert await desk.daemon.reload() is None
         await sleep("61s")
         assert (await desk.answered(await desk.ask(CHECKS)))["state"] == "done"
+
+
+@in_virtual_time
+async def test_checks_are_offered_once_a_cylinder_is_connected_and_until_that_is_undone(tmp_path):
+    async def ask_for_check():
+        await sleep("61s")
+        return (await desk.call("POST", CHECKS)).status_code
+
+    async with open_desk(tmp_path) as desk:
+        desk.station.rewrite(station_file().replace('span = { value = 400, u = "1%", dof = 10 }', ""))
+        assert await desk.daemon.reload() is None
+        assert await ask_for_check() == 400
+
+        change = {"id": "G-1", "values": {"O3": 400}, "u": "1%", "instrument": "ozone"}
+        connected = await desk.answered(await desk.ask("cylinders/changes", change))
+        await sleep("61s")
+        assert "Start zero/span check" in (await desk.call("GET", "/stations/test-1/checks")).text
+
+        undo = await desk.ask(f"revisions/{connected['effect']['revision']}/undo", {"reason": "another station"})
+        assert (await desk.answered(undo))["state"] == "done"
+        assert await ask_for_check() == 400
+
+
+@pytest.mark.parametrize(
+    ("at_station", "at_hub"),
+    [
+        ("It has none. `aqdaq export checks` lists them.", "It has none. The Checks page lists them."),
+        ("Bring them back with `aqdaq amend-check --accept`.", "Bring them back with the Checks page."),
+        ("Put it back, and run `aqdaq reload`.", "Put it back, and run `aqdaq reload` at the station."),
+        (
+            "Run `aqdaq hub revoke a` or `aqdaq user role`.",
+            "Run `aqdaq hub revoke a` or `aqdaq user role`.",
+        ),
+    ],
+)
+def test_the_hub_names_its_page_for_a_stations_command(at_station, at_hub):
+    assert in_hub_terms(at_station) == at_hub

@@ -84,14 +84,14 @@ def validate(config: ConfigOption = None) -> None:
     # The file itself, and never the last good settings.
     station = read_station(find_station_file(config))
     _note_missing_ports_and_secrets(station)
-    _compare_with_database(station)
+    equipped = _compare_with_database(station)
     print(f"{station.path} is valid: station {station.id}, at UTC{format_offset(station.utc_offset)}.")
     if station.instruments:
         print()
-        print_table(["instrument", "driver", "model", "poll", "checks"], _instrument_rows(station))
+        print_table(["instrument", "driver", "model", "poll", "checks"], _instrument_rows(equipped))
     if station.channels:
         print()
-        print_table(["channel", "gas", "unit", "from", "correction", "span gas"], _channel_rows(station))
+        print_table(["channel", "gas", "unit", "from", "correction", "span gas"], _channel_rows(equipped))
     _print_missing_terms(station)
 
 
@@ -127,23 +127,33 @@ def _note_missing_ports_and_secrets(station: "Station") -> None:
             note(f"instruments.{name}.{key}: {error.message}")
 
 
-def _compare_with_database(station: "Station") -> None:
-    """Raise `InputError` if the file contradicts the stored data. A database that is unavailable only gets a note."""
+def _compare_with_database(station: "Station") -> "Station":
+    """Compare the file with the stored data. A database that is unavailable only gets a note.
+
+    Returns:
+        The station, in which a channel with no `span` has that of its connected cylinder.
+
+    Raises:
+        InputError: The file contradicts the stored data.
+    """
     from aqdaq.processing.compatibility import require_compatible
+    from aqdaq.processing.equipment.current import read_current_equipment
     from aqdaq.store.snapshot import read_station_data
 
     try:
         station.database()
     except InputError as error:
         note(str(error))
-        return
+        return station
     try:
         with read_station_data(station) as reader:
             require_compatible(reader, station)
+            return read_current_equipment(reader).applied_to(station)
     except InputError:
         raise
     except AqdaqError as error:
         note(f"The file was not compared with the stored data: {error}")
+        return station
 
 
 def _instrument_rows(station: "Station") -> list[list[object]]:

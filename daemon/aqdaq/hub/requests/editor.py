@@ -20,6 +20,7 @@ from aqdaq.hub.requests.listing import describe_request
 from aqdaq.hub.requests.preview import Trial, try_edit
 from aqdaq.hub.requests.queue import StationQueue, find_request, require_accepted
 from aqdaq.hub.requests.stand_in import stand_in_station
+from aqdaq.hub.requests.wording import in_hub_terms
 from aqdaq.metrology.verdict import CheckRole
 from aqdaq.processing.edits import AddNote
 from aqdaq.processing.edits.base import Edit
@@ -75,9 +76,15 @@ class HubEditor:
             if not self.dry_run:
                 return self._add(connection, queue, action)
             effect = asdict(effect_of(trial.outcome, dry_run=True))
+            effect["notes"] = [in_hub_terms(note) for note in effect["notes"]]
             return JSONResponse(effect | {"basis": str(present_basis), "estimate": trial.is_estimate})
 
-        raise HubResponse(await self.context.write(work))
+        try:
+            response = await self.context.write(work)
+        except AqdaqError as error:
+            error.args = (in_hub_terms(str(error)),)
+            raise
+        raise HubResponse(response)
 
     async def write_note(self, text: str, instrument: str | None) -> NoReturn:
         """Queue a note for the logbook."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from urllib.parse import quote
 
+from aqdaq.hub.requests.wording import in_hub_terms
 from aqdaq.processing.edits.base import MeanChange
 from aqdaq.store.hub.requests import ListedRequest, RequestState
 from aqdaq.timebase import SECOND, floor_to, format_time
@@ -41,7 +42,7 @@ def describe_request(listed: ListedRequest) -> RequestEntry:
         return format_time(floor_to(time, SECOND), listed.utc_offset)
 
     answer = Answer.model_validate_json(stored.answer) if stored.answer else None
-    reason = answer.reason if answer else None
+    reason = in_hub_terms(answer.reason) if answer and answer.reason else None
     if answer is None and listed.state == "expired":
         reason = _NOT_FETCHED
     return RequestEntry(
@@ -63,4 +64,4 @@ def describe_request(listed: ListedRequest) -> RequestEntry:
 def _effect(answer: Answer) -> Effect:
     hours = {channel: changed.model_dump() for channel, changed in answer.hours.items()}
     months = [MonthChange.of(MeanChange(**month.model_dump())) for month in answer.months]
-    return Effect(answer.revision, hours, answer.notes, months)
+    return Effect(answer.revision, hours, [in_hub_terms(note) for note in answer.notes], months)

@@ -13,6 +13,7 @@ from aqdaq.config.station import Station
 from aqdaq.errors import AqdaqError, BusyError, InputError
 from aqdaq.processing.compatibility import changes_temperature
 from aqdaq.processing.edits.base import Edit, Outcome, apply_edit
+from aqdaq.processing.request_policy import is_policy_outdated, store_request_policy
 from aqdaq.processing.settings_history import FILE_CHANGED, apply_station_file, open_store
 from aqdaq.processing.writing.ingest import ingest_files, note_running, retry_failed
 from aqdaq.store.backup.integrity import report_damage
@@ -120,6 +121,19 @@ class Writer:
 
         await self.commit()
         return await self.write(apply, routine=False)
+
+    async def update_request_policy(self) -> None:
+        """Store which checks a hub may ask for, if a cylinder has changed that.
+
+        It is a revision of its own, so that an undo of the cylinder's record leaves the policy's history whole.
+        """
+
+        def store_policy(store: Store) -> None:
+            with store.transaction(self._now(), "the checks on offer to the hub changed") as tx:
+                store_request_policy(tx, self.station)
+
+        if await self.read(partial(is_policy_outdated, station=self.station)):
+            await self.write(store_policy)
 
     async def compact(self) -> None:
         """Pack the raw readings that are older than `pack_after`, and purge those that are older than `keep_raw`."""

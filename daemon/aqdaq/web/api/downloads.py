@@ -130,7 +130,7 @@ def _checked_export_range(
     if days > max_days:
         raise InputError(
             f"that is {days:.0f} days of {kind} data over its channels, and a download holds {max_days}."
-            " Ask for a shorter range or fewer channels, or use `aqdaq export`."
+            " Ask for a shorter range or fewer channels, or use `aqdaq export` (at a hub, `aqdaq hub export`)."
         )
     return start, end
 
