@@ -2,7 +2,7 @@
 
 import pytest
 
-from aqdaq.reports.calculation.monthly import monthly_reports, stamped
+from aqdaq.reports.calculation.monthly import stamped_reports
 from aqdaq.reports.review.month import review_month
 from tests.support.hub import UPLINK, Uplinked
 from tests.support.review import MARCH, fill_march, questions, reports, sign
@@ -22,7 +22,7 @@ def test_the_hub_has_the_signed_report_and_lists_what_came_late(station, hub):
     station.measure("o3", "2025-03-05T06:00", [40.0] * 60)
     uplink.send()
     with hub.reader() as reader:
-        assert stamped(reader, MARCH, monthly_reports(reader, MARCH, station.now)) == [reports(station)["o3"]]
+        assert stamped_reports(reader, [MARCH], station.now) == [reports(station)["o3"]]
         (review,) = review_month(reader, MARCH, station.now)
     assert [question.kind for question in review.questions] == ["late-readings", "late-change"]
     assert review.questions == questions(station)

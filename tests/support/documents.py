@@ -11,7 +11,7 @@ import pypdf
 
 from aqdaq.flags import Flag
 from aqdaq.processing.edits import Annotate
-from aqdaq.reports.calculation.monthly import monthly_reports, stamped
+from aqdaq.reports.calculation.monthly import stamped_reports
 from aqdaq.reports.documents import document
 from aqdaq.reports.publish import publish
 from aqdaq.store.spool.format import SpoolBatch
@@ -81,11 +81,7 @@ def annotate(bench, channel, start, end, kind, reason, who="ada"):
 
 def reports_of(bench, months="2026-01", channels=None, unit=None):
     with bench.reader() as reader:
-        return [
-            report
-            for month in months_of(months)
-            for report in stamped(reader, month, monthly_reports(reader, month, bench.now, channels, unit))
-        ]
+        return stamped_reports(reader, months_of(months), bench.now, channels, unit)
 
 
 def write(bench, reports, form):

@@ -72,6 +72,13 @@ class Postgres:
         yield self._url(name)
         self._execute(f"DROP DATABASE {name} WITH (FORCE)")
 
+    def dump(self, url):
+        """Return the SQL that makes the database at `url` again."""
+        command = [self._bin / "pg_dump", "--no-owner", "--rows-per-insert=1000", url]
+        dump = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+        # Without psql's own commands, and the settings that only some versions have.
+        return "\n".join(line for line in dump.splitlines() if not line.startswith(("\\", "SET ")))
+
     @cached_property
     def _migrated(self):
         name = self._create("template1")

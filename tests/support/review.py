@@ -1,6 +1,6 @@
 """March 2025 at a station whose air is known: NO 30, NOx 50 and O3 40 ppb, with a check at each noon."""
 
-from aqdaq.reports.calculation.monthly import monthly_reports, stamped
+from aqdaq.reports.calculation.monthly import stamped_reports
 from aqdaq.reports.review.edits import Reopen, SignOff
 from aqdaq.reports.review.month import review_month
 from aqdaq.store.spool.format import SpoolBatch
@@ -39,7 +39,7 @@ def reopen(bench, channels=()):
 
 def reports(bench, unit=None):
     with bench.reader() as reader:
-        found = stamped(reader, MARCH, monthly_reports(reader, MARCH, bench.now, unit=unit))
+        found = stamped_reports(reader, [MARCH], bench.now, unit=unit)
     return {report["channel"]: report for report in found}
 
 

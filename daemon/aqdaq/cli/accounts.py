@@ -14,7 +14,7 @@ from aqdaq.config.hub import read_hub
 from aqdaq.config.last_good import find_last_good
 from aqdaq.config.paths import find_station_file, read_toml
 from aqdaq.config.station import Station
-from aqdaq.store.db.accounts import Accounts, change_accounts, copy_path, read_accounts, read_copy
+from aqdaq.store.db.accounts import Accounts, change_accounts, copy_path, read_accounts, stored_or_copied
 from aqdaq.store.db.connection import Location
 from aqdaq.store.hub.database import HubDatabase
 from aqdaq.store.open import Store
@@ -31,9 +31,7 @@ class StationAccounts:
         """Return the accounts in the database or, if it has none, those in the state directory's copy."""
         with read_station_data(self.station) as reader:
             stored = read_accounts(reader.connection)
-        if stored.accounts:
-            return stored
-        return read_copy(copy_path(self.station.state.path)) or stored
+        return stored_or_copied(stored, copy_path(self.station.state.path))
 
     def change(self, change: AccountChange) -> None:
         """Apply a change, through the daemon if it is running."""

@@ -13,7 +13,7 @@ from aqdaq.exchange.exporting.sheet import CellType, Sheet, csv_text, write_xlsx
 from aqdaq.formatting import capture_text, counted, unit_at
 from aqdaq.metrology.rounding import with_uncertainty
 from aqdaq.report_types import StampedReport
-from aqdaq.reports.calculation.monthly import monthly_reports, stamped
+from aqdaq.reports.calculation.monthly import stamped_reports
 from aqdaq.reports.text.analyzer_performance import POOLED_KEY, slope_text
 from aqdaq.reports.text.uncertainty import kind_names
 from aqdaq.store.db.reader import StationReader
@@ -139,7 +139,7 @@ def station_reports(
     known_channels = [name for name in channels if name in reader.names()]
     if channels and not known_channels:
         return []
-    return stamped(reader, month, monthly_reports(reader, month, now, known_channels, unit))
+    return stamped_reports(reader, [month], now, known_channels, unit)
 
 
 def require_channels(rows: Iterable[MonthlyRow], channels: Sequence[str], connection: Connection) -> None:

@@ -10,7 +10,6 @@ what that release's own commands printed from them.
 
 import json
 import shutil
-import subprocess
 import sys
 import tempfile
 import zipfile
@@ -122,13 +121,6 @@ def _printed(folder, commands):
     return {" ".join(command): run_aqdaq(*command, cwd=folder).json() for command in commands}
 
 
-def _dump(server, url):
-    command = [server._bin / "pg_dump", "--no-owner", "--rows-per-insert=1000", url]
-    dump = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-    # Without psql's own commands, and the settings that only some versions have.
-    return "\n".join(line for line in dump.splitlines() if not line.startswith(("\\", "SET ")))
-
-
 def _files_of(folder, prefix):
     paths = sorted(path for path in folder.rglob("*") if path.is_file() and path.suffix != ".lock")
     return {f"{prefix}/{path.relative_to(folder)}": path.read_bytes() for path in paths}
@@ -155,7 +147,7 @@ def _on_postgres(folder, backup):
         settings = (folder / "station/station.toml").read_text()
         (moved / "station.toml").write_text(settings.replace("sqlite:///station.db", station_url))
         assert run_aqdaq("restore", backup, cwd=moved).status == 0
-        return {"station.sql": _dump(server, station_url), "hub.sql": _dump(server, hub_url)}
+        return {"station.sql": server.dump(station_url), "hub.sql": server.dump(hub_url)}
 
 
 def main(path):

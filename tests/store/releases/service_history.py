@@ -10,7 +10,6 @@ its hub with the replies, and what that release itself read back: when it stoppe
 
 import base64
 import json
-import subprocess
 import sys
 import tempfile
 import zipfile
@@ -203,10 +202,7 @@ def _postgres_dump(folder):
         bench.now = 0
         with closing(bench.configure(STATION)):
             live_until_the_upgrade(bench)
-        command = [server._bin / "pg_dump", "--no-owner", "--rows-per-insert=1000", bench.url]
-        dump = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-    # Without psql's own commands, and the settings that only some versions have.
-    return "\n".join(line for line in dump.splitlines() if not line.startswith(("\\", "SET ")))
+        return server.dump(bench.url)
 
 
 def main(path):

@@ -52,7 +52,7 @@ def report(
     ] = None,
 ) -> None:
     """Write the monthly report: means, uncertainty and drift."""
-    from aqdaq.reports.calculation.monthly import monthly_reports, stamped
+    from aqdaq.reports.calculation.monthly import stamped_reports
     from aqdaq.reports.earlier_revisions import stored_revision
     from aqdaq.reports.formats import render
 
@@ -63,9 +63,7 @@ def report(
     months = chosen_months(month) or [Month.of(now, station.utc_offset).plus(-1)]
     with reading(station) as reader:
         if revision is None:
-            reports = []
-            for chosen_month in months:
-                reports += stamped(reader, chosen_month, monthly_reports(reader, chosen_month, now, channels, unit))
+            reports = stamped_reports(reader, months, now, channels, unit)
             used = [
                 (result["channel"], Month.parse(result["month"]).end(station.utc_offset) - 1)
                 for result in reports

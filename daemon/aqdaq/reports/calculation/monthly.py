@@ -123,6 +123,20 @@ def chosen_channels(reader: StationReader, named: Sequence[str] | None, start: i
     ]
 
 
+def stamped_reports(
+    reader: StationReader,
+    months: Sequence[Month],
+    now: int,
+    channels: Sequence[str] | None = None,
+    unit: str | None = None,
+) -> list[StampedReport]:
+    """Calculate the `monthly_reports` of each month in turn, and have them `stamped`."""
+    reports = []
+    for month in months:
+        reports += stamped(reader, month, monthly_reports(reader, month, now, channels, unit))
+    return reports
+
+
 def stamped(reader: StationReader, month: Month, reports: Sequence[MonthlyReport]) -> list[StampedReport]:
     """Add `software` and `revision` to each report.
 

@@ -98,10 +98,7 @@ def change_accounts(connection: Connection, change: Change, copy: Path | None = 
             damaged database was replaced by an empty one.
     """
     stored = read_accounts(connection)
-    current = stored
-    if copy is not None and not stored.accounts:
-        current = read_copy(copy) or stored
-    new = change(current)
+    new = change(stored_or_copied(stored, copy))
     _write_differences(connection, account, stored.accounts, new.accounts)
     _write_differences(connection, account_key, stored.keys, new.keys)
     if copy:
@@ -132,6 +129,13 @@ def read_copy(path: Path) -> Accounts | None:
         )
     except (OSError, ValueError, TypeError, KeyError, AttributeError):
         return None
+
+
+def stored_or_copied(stored: Accounts, copy: Path | None) -> Accounts:
+    """Return the `stored` accounts or, if the database has none, those in the file `copy`."""
+    if stored.accounts or copy is None:
+        return stored
+    return read_copy(copy) or stored
 
 
 def write_copy(path: Path, accounts: Accounts) -> None:

@@ -34,13 +34,9 @@ def reports(
     reader: StationReader, months: Sequence[Month], now: int, channels: Sequence[str] = (), unit: str | None = None
 ) -> list[StampedReport]:
     """Calculate the monthly reports of `channels`, or of all channels, in `unit` or else each one's own."""
-    from aqdaq.reports.calculation.monthly import monthly_reports, stamped
+    from aqdaq.reports.calculation.monthly import stamped_reports
 
-    results: list[StampedReport] = []
-    for month in months:
-        calculated = monthly_reports(reader, month, now, channels, unit)
-        results += stamped(reader, month, calculated)
-    return results
+    return stamped_reports(reader, months, now, channels, unit)
 
 
 def report_file(

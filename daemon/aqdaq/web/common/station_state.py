@@ -7,7 +7,15 @@ from typing import Annotated, Self
 from fastapi import Depends, Request
 
 from aqdaq.errors import AqdaqError
-from aqdaq.store.db.accounts import Accounts, Change, change_accounts, copy_path, read_accounts, read_copy
+from aqdaq.store.db.accounts import (
+    Accounts,
+    Change,
+    change_accounts,
+    copy_path,
+    read_accounts,
+    read_copy,
+    stored_or_copied,
+)
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.open import Store
 from aqdaq.web.common.authenticator import Authenticator
@@ -96,10 +104,7 @@ class StationState:
 
     async def _read_accounts(self) -> Accounts:
         def read(reader: StationReader) -> Accounts:
-            stored = read_accounts(reader.connection)
-            if stored.accounts:
-                return stored
-            return read_copy(self._accounts_file) or stored
+            return stored_or_copied(read_accounts(reader.connection), self._accounts_file)
 
         accounts = await self.backend.writer.read(read)
         if read_copy(self._accounts_file) != accounts:
