@@ -119,5 +119,8 @@ class Certificate:
 def _overlaid(old: Mapping[str, CertifiedGas], new: Mapping[str, CertifiedGas]) -> dict[str, CertifiedGas]:
     gases = dict(old)
     for gas, certified in new.items():
-        gases[gas] = old.get(gas, CertifiedGas()).model_copy(update=certified.model_dump(exclude_none=True))
+        if gas in old:
+            gases[gas] = old[gas].model_copy(update=certified.model_dump(exclude_none=True))
+        else:
+            gases[gas] = certified
     return gases
