@@ -30,15 +30,15 @@ def test_kill_9_at_random_moments_loses_nothing_older_than_a_second(tmp_path, da
                     station.call("POST", f"instruments/{name}/checks")
                 wait_for(lambda: valves(station) != {"sample"})
             time.sleep(chance.uniform(0, 2.8) if number else 1.3)
-            kills.append(Clock().now())
             station.kill()
+            kills.append(Clock().now())
             in_gas += valves(station) != {"sample"}
             if number % 10 == 9:
                 # Once more while it is starting up.
                 station.start(wait=False, installed=True)
                 time.sleep(chance.uniform(1, 3))
-                kills.append(Clock().now())
                 station.kill()
+                kills.append(Clock().now())
             station.start()
 
         wait_for(lambda: all(station.instrument(name)["check"] is None for name in POLLED))

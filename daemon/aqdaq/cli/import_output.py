@@ -114,5 +114,4 @@ def print_stored(outcome: "Outcome", count: int, what: str, *, dry_run: bool) ->
         print("Nothing was new, so nothing was stored.")
     else:
         print(f"Stored {count:,} {what} as import {outcome.detail['number']}, in revision {outcome.revision}.")
-        print("An import takes the number of its revision.")
     print_effect(outcome)
