@@ -1,5 +1,6 @@
 """Tables and paragraphs for a terminal."""
 
+import re
 import textwrap
 from collections.abc import Container, Iterable, Sequence
 
@@ -7,6 +8,8 @@ from aqdaq.sanitize import one_line
 
 #: The columns that a paragraph is wrapped to.
 WIDTH = 100
+
+_COMMAND = re.compile(r"(`aqdaq [^`]* --[^`]*`\S*)")
 
 #: A table's header and rows.
 Rows = tuple[list[str], list[list[str]]]
@@ -43,3 +46,17 @@ def paragraph(text: str | None, label: str = "") -> list[str]:
         return []
     indent = " " * min(len(label), 4)
     return textwrap.wrap(one_line(label + text), WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+
+
+def indented(text: str, width: int) -> list[str]:
+    """Wrap `text` into indented lines of `width`. A command with options gets one whole line, to be copied."""
+    indent = " " * 4
+    lines = []
+    for part in _COMMAND.split(one_line(text)):
+        if _COMMAND.fullmatch(part):
+            lines.append(indent + part)
+        else:
+            lines += textwrap.wrap(
+                part.strip(), width, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False
+            )
+    return lines

@@ -1,6 +1,7 @@
 """What commands print: results to stdout, notes to stderr."""
 
 import json
+import shutil
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,7 +10,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 from aqdaq.atomic_files import output_file
 from aqdaq.sanitize import one_line, printable
-from aqdaq.text_layout import table
+from aqdaq.text_layout import WIDTH, indented, table
 
 if TYPE_CHECKING:
     from aqdaq.processing.edits.base import Outcome
@@ -62,13 +63,42 @@ def print_json(value: Any) -> None:
     print(json.dumps(value, indent=2, allow_nan=False, ensure_ascii=False))
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a table. Columns of numbers line up on the right, and None is shown as "-"."""
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], *, text_columns: int = 0) -> None:
+    """Print a table. Columns of numbers line up on the right, and None is shown as "-".
+
+    Args:
+        header: The title of each column.
+        rows: The cells.
+        text_columns: How many of the last columns hold sentences. On a terminal that is too narrow for the table,
+            these are wrapped under their row. In a pipe or a file, a row is always one line.
+    """
     body = [list(row) for row in rows]
+    lines = _table_lines(header, body)
+    if text_columns and sys.stdout.isatty():
+        terminal_width = shutil.get_terminal_size().columns
+        if max(map(len, lines)) > terminal_width:
+            lines = _lines_with_texts_below(header, body, text_columns, min(terminal_width, WIDTH))
+    for line in lines:
+        print(line)
+
+
+def _lines_with_texts_below(
+    header: Sequence[str], body: list[list[object]], text_columns: int, width: int
+) -> list[str]:
+    header_line, *row_lines = _table_lines(header[:-text_columns], [row[:-text_columns] for row in body])
+    lines = [header_line]
+    for row_line, row in zip(row_lines, body, strict=True):
+        lines.append(row_line)
+        for text in map(_cell, row[-text_columns:]):
+            if text != "-":
+                lines += indented(text, width)
+    return lines
+
+
+def _table_lines(header: Sequence[str], body: list[list[object]]) -> list[str]:
     numeric_types = (int, float, type(None))
     left = [column for column in range(len(header)) if any(type(row[column]) not in numeric_types for row in body)]
-    for line in table(header, ([_cell(value) for value in row] for row in body), left):
-        print(line)
+    return table(header, ([_cell(value) for value in row] for row in body), left)
 
 
 def _cell(value: object) -> str:

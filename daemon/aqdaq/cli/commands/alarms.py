@@ -147,7 +147,8 @@ def _print_alarms(found: list[dict[str, Any]], fields: list[str], *, as_json: bo
         print_json(found)
     elif found:
         header = [field.replace("_", " ") for field in fields]
-        print_table(header, ([_cell(alarm, field) for field in fields] for alarm in found))
+        rows = [[_cell(alarm, field) for field in fields] for alarm in found]
+        print_table(header, rows, text_columns=len({"text", "comment"}.intersection(fields)))
     else:
         print("No alarms.")
 

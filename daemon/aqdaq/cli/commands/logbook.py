@@ -85,6 +85,6 @@ def logbook(
             [output.short_time(entry["time"]), entry["who"], entry["kind"], f"{entry['subject']}: {entry['text']}"]
             for entry in entries
         ]
-        output.print_table(["time", "who", "kind", "entry"], rows)
+        output.print_table(["time", "who", "kind", "entry"], rows, text_columns=1)
     else:
         print("No entries were found.")

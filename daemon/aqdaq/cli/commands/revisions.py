@@ -44,7 +44,7 @@ def revisions(
         print_json([asdict(entry) for entry in entries])
     elif entries:
         rows = [[entry.revision, short_time(entry.time), entry.who, _state(entry), entry.why] for entry in entries]
-        print_table(["revision", "time", "who", "undo", "change"], rows)
+        print_table(["revision", "time", "who", "undo", "change"], rows, text_columns=1)
         if len(changes) > len(entries):
             note(f"These are the newest {len(entries)} of {len(changes)}. --limit lists more.")
     else:

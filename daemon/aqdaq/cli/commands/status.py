@@ -53,7 +53,7 @@ def _print_status(state: dict[str, Any]) -> None:
     if state["instruments"]:
         print()
         rows = [_instrument_row(name, instrument) for name, instrument in state["instruments"].items()]
-        print_table(["instrument", "driver", "online", "mode", "next check", "remarks"], rows)
+        print_table(["instrument", "driver", "online", "mode", "next check", "remarks"], rows, text_columns=1)
     if state["channels"]:
         print()
         rows = [_channel_row(name, reading) for name, reading in state["channels"].items()]
@@ -64,7 +64,8 @@ def _print_status(state: dict[str, Any]) -> None:
     if state.get("database_error"):
         print(one_line(f"Database: {state['database_error']}"))
     if state["alarms"]:
-        print_table(["alarm", "subject", "since", "what"], [_alarm_row(alarm) for alarm in state["alarms"]])
+        rows = [_alarm_row(alarm) for alarm in state["alarms"]]
+        print_table(["alarm", "subject", "since", "what"], rows, text_columns=1)
     elif state["running"]:
         print("No alarms.")
 
