@@ -46,6 +46,9 @@ def test_the_demo_prints_last_month_runs_a_check_stops_on_ctrl_c_and_can_be_run_
         "report", "--month", f"{last_month.plus(-2)}..{last_month}", "--format", "json", "-c", folder / "station.toml"
     ).json()
     assert all(report["iso11222"]["expanded"] > 0 for report in reports)
+    aqs = run_aqdaq("export", "hour", "--format", "aqs", "--from", str(last_month), "-c", folder / "station.toml")
+    parameters = {line.split("|")[5] for line in aqs.out.splitlines() if line.startswith("RD|")}
+    assert parameters == {"42101", "42601", "42602", "42603", "44201"}
     assert [report["n_max"] - report["n"] >= 68 for report in reports if report["channel"] == "no2"] == [
         False,
         False,
