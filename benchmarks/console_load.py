@@ -133,7 +133,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as folder:
         with RunningStation(Path(folder), station_file(port, options.poll)) as station:
             fill_year(station.path, start)
-            pid = station.start().process.pid
+            pid = station.start(installed=True).process.pid
             httpx.get(address, trust_env=False).raise_for_status()
             print_idle_cost(pid, options.seconds)
 

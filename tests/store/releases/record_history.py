@@ -10,6 +10,7 @@ what that release's own commands printed from them.
 
 import json
 import shutil
+import subprocess
 import sys
 import tempfile
 import zipfile
@@ -25,7 +26,7 @@ from aqdaq.processing.writing.ingest import ingest_batch
 from aqdaq.store.record_kinds import RECORD_KINDS
 from aqdaq.store.spool.format import SpoolBatch
 from aqdaq.timebase import HOUR, parse_time
-from tests.support.command import run_aqdaq
+from tests.support.command import AQDAQ
 from tests.support.postgres import Postgres
 from tests.support.requests import invalid, open_desk, station_file
 from tests.support.stations import NOX, bare
@@ -117,8 +118,13 @@ async def _live(folder, hub_url):
         shutil.copytree(folder / "station", folder / "left", ignore=shutil.ignore_patterns("*.lock", "*.sock"))
 
 
+def _run(folder, *arguments):
+    """Run the installed command in a folder, and return what it printed."""
+    return subprocess.run([AQDAQ, *arguments], cwd=folder, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
 def _printed(folder, commands):
-    return {" ".join(command): run_aqdaq(*command, cwd=folder).json() for command in commands}
+    return {" ".join(command): json.loads(_run(folder, *command)) for command in commands}
 
 
 def _files_of(folder, prefix):
@@ -129,7 +135,7 @@ def _files_of(folder, prefix):
 def _on_sqlite(folder):
     _live(folder, "sqlite:///hub.db")
     files = _files_of(folder / "left", "station") | _files_of(folder / "hub", "hub")
-    assert run_aqdaq("backup", folder / "backup.db", cwd=folder / "station").status == 0
+    _run(folder / "station", "backup", folder / "backup.db")
     return files | {
         "backup.db": (folder / "backup.db").read_bytes(),
         "station.json": json.dumps(_printed(folder / "left", STATION_COMMANDS)),
@@ -146,7 +152,7 @@ def _on_postgres(folder, backup):
         moved.mkdir()
         settings = (folder / "station/station.toml").read_text()
         (moved / "station.toml").write_text(settings.replace("sqlite:///station.db", station_url))
-        assert run_aqdaq("restore", backup, cwd=moved).status == 0
+        _run(moved, "restore", backup)
         return {"station.sql": server.dump(station_url), "hub.sql": server.dump(hub_url)}
 
 
