@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -5,6 +7,7 @@ from aqdaq.errors import InputError
 from aqdaq.flags import Flag, flag_words
 from aqdaq.processing.edits import AmendCheck, Annotate, Recompute
 from aqdaq.processing.query import raw_readings
+from aqdaq.store.spool.format import SpoolBatch
 from aqdaq.timebase import DAY, EARLIEST, HOUR, LATEST, MINUTE, SECOND, Month
 
 OZONE = '[channels.o3]\ngas = "O3"\nunit = "ppb"\nspan = { value = 400 }\n'
@@ -129,6 +132,21 @@ def test_new_settings_apply_from_now_on_and_to_the_past_only_by_recompute(bench)
     outcome = bench.edit(Recompute(start=bench.at("2026-01-05T11:00")))
     assert bench.hours("o3")["value"].tolist() == [52, 50, 50]
     assert outcome.hours["o3"]["count"] == 1
+
+
+def test_readings_that_were_stored_without_settings_take_the_first_that_their_channel_gets(bench):
+    checks = [bench.configure(OZONE).make_check("o3", f"2026-01-0{day}T00:00", 0, 440) for day in (5, 6)]
+    checks = [replace(check, channel="spare") for check in checks]
+    bench.ingest(SpoolBatch({("spare", "ppb"): bench.readings("2026-01-05T10:00", [55] * 60)}, checks))
+    assert bench.hours("spare")["value"].tolist() == [55]
+
+    described = OZONE + OZONE.replace("o3", "spare")
+    assert bench.configure(described).hours("spare")["value"] == pytest.approx([55 * 400 / 440])
+    assert bench.edit(Recompute()).hours == {}
+
+    # From then on its settings are dated like any others, even after it has left the file.
+    bench.configure(OZONE).configure(described + 'correction = "none"\n')
+    assert bench.hours("spare")["value"] == pytest.approx([50])
 
 
 def test_deriving_again_gives_the_same_numbers(bench):

@@ -1,5 +1,6 @@
 """Storing the station file's settings, each with the time from which it applies."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from aqdaq.config.changes import channel_changes, is_upgrade_alone
@@ -9,7 +10,7 @@ from aqdaq.processing.compatibility import require_compatible
 from aqdaq.processing.equipment.converters import converter_at
 from aqdaq.processing.equipment.cylinders import read_cylinders
 from aqdaq.processing.linked_channels import dependents, group_members
-from aqdaq.processing.rebuild import rebuild_hours, rebuild_minutes_and_hours_by_window
+from aqdaq.processing.rebuild import rebuild_channel, rebuild_hours, rebuild_minutes_and_hours_by_window
 from aqdaq.processing.request_policy import store_request_policy
 from aqdaq.processing.site import store_site_description
 from aqdaq.store.db.reader import StationReader
@@ -57,9 +58,11 @@ def apply_station_file(tx: Transaction, station: Station) -> None:
     store_request_policy(tx, station)
     in_file = station.settings | station.diagnostics
     added = {name for name in in_file if name not in tx.series}
+    undescribed = [name for name in station.settings if name not in added and _has_only_stand_in(tx, name)]
     for position, (name, settings) in enumerate(in_file.items()):
         kind: SeriesKind = "channel" if name in station.settings else "diagnostic"
         _register(tx, name, kind, position, settings)
+    _replace_stand_ins(tx, {name: in_file[name] for name in undescribed})
 
     since = floor_to(tx.now, HOUR, tx.utc_offset)
     changed = [name for name, settings in in_file.items() if name in added or tx.settings(name) != settings]
@@ -90,6 +93,27 @@ def apply_station_file(tx: Transaction, station: Station) -> None:
         rebuild_hours(tx, name, since, LATEST)
     if stale:
         tx.touch_months_from(since)
+
+
+def stand_in_settings(unit: str) -> ChannelSettings:
+    """Return the settings for spooled readings of a channel that is in neither the database nor the station file."""
+    return ChannelSettings(unit=unit, correction="none")
+
+
+def _has_only_stand_in(reader: StationReader, channel: str) -> bool:
+    series = reader.find(channel)
+    if series.position is not None:
+        return False
+    return all(settings == stand_in_settings(series.unit) for _, _, settings in reader.periods(channel))
+
+
+def _replace_stand_ins(tx: Transaction, settings_by_channel: Mapping[str, ChannelSettings]) -> None:
+    """Give channels their first real settings for all time, or their earlier hours would pass for corrected ones."""
+    for name, settings in settings_by_channel.items():
+        tx.put_settings(name, _without_derive(settings), EARLIEST, LATEST)
+        tx.log("settings", name, "its settings now also apply to the readings that were stored without any")
+    for name in settings_by_channel:
+        rebuild_channel(tx, name, EARLIEST, LATEST, has_new_settings=True)
 
 
 def _log_changes(tx: Transaction, name: str, new: ChannelSettings) -> None:

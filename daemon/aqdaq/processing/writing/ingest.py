@@ -25,7 +25,7 @@ from aqdaq.processing.rebuild import (
     rebuild_minutes_and_hours_by_window,
     time_ranges,
 )
-from aqdaq.processing.settings_history import new_series
+from aqdaq.processing.settings_history import new_series, stand_in_settings
 from aqdaq.processing.writing.coefficients import coefficient_names, record_adjustments, void_if_adjusted
 from aqdaq.store.db.connection import DatabaseDamagedError, DatabaseUnavailableError
 from aqdaq.store.db.reader import StationReader
@@ -184,7 +184,7 @@ def _put_in_stored_unit(tx: Transaction, channel: str, unit: str, readings: Read
     """Add the channel if it is unknown, or convert its readings in place. The station file may have changed since."""
     if channel not in tx.series:
         tx.put_series(new_series(tx, channel, "channel", unit))
-        tx.put_settings(channel, ChannelSettings(unit=unit, correction="none"), EARLIEST, LATEST)
+        tx.put_settings(channel, stand_in_settings(unit), EARLIEST, LATEST)
     if unit != tx.series[channel].unit:
         _convert(readings, unit, tx.settings(channel))
 
