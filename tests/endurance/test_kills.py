@@ -26,6 +26,8 @@ def test_kill_9_at_random_moments_loses_nothing_older_than_a_second(tmp_path, da
             wait_for(lambda: valves(station) == {"sample"}, "the analyzers to be back in sample")
             if number % 2 == 0:
                 wait_for(lambda: all(station.instrument(name)["check"] is None for name in POLLED))
+                # A check before the first poll asks whether the analyzer is there. That reply is no reading to store.
+                wait_for(lambda: all(station.instrument(name)["online"] for name in POLLED))
                 for name in POLLED:
                     station.call("POST", f"instruments/{name}/checks")
                 wait_for(lambda: valves(station) != {"sample"})
