@@ -29,7 +29,7 @@ boot-test: $(VENV)/.dev
 arm64-demo: $(VENV)/.dev
 	$(BIN)/python -m tests.boot.arm64
 
-# About 40 minutes, on a machine that does nothing else. The peers go into environments of their own.
+# About 35 minutes, on a machine that does nothing else. The peers go into environments of their own.
 bench: $(VENV)/.dev .venv-peers/.ready .venv-gateway/.ready
 	$(BIN)/python benchmarks/bench.py $(ARGS)
 
