@@ -197,3 +197,8 @@ class ChannelSettings(_ChannelBase):
         """Return the warning and failure limits of a check with this span gas, in the channel's unit."""
         ppb = 1 / self.factor_to("ppb") if self.gas else 1.0
         return self.tolerance.resolve(self.qc_rules, Measurand(self.gas, self.unit, ppb), span_reference)
+
+
+def stand_in_settings(unit: str) -> ChannelSettings:
+    """Return the settings for the data of a channel that has none in either the database or the station file."""
+    return ChannelSettings(unit=unit, correction="none")

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from aqdaq.config.changes import channel_changes, is_upgrade_alone
-from aqdaq.config.channels import ChannelSettings
+from aqdaq.config.channels import ChannelSettings, stand_in_settings
 from aqdaq.config.station import Station
 from aqdaq.processing.compatibility import require_compatible
 from aqdaq.processing.equipment.converters import converter_at
@@ -93,11 +93,6 @@ def apply_station_file(tx: Transaction, station: Station) -> None:
         rebuild_hours(tx, name, since, LATEST)
     if stale:
         tx.touch_months_from(since)
-
-
-def stand_in_settings(unit: str) -> ChannelSettings:
-    """Return the settings for spooled readings of a channel that is in neither the database nor the station file."""
-    return ChannelSettings(unit=unit, correction="none")
 
 
 def _has_only_stand_in(reader: StationReader, channel: str) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from aqdaq.config.channels import ChannelSettings
+from aqdaq.config.channels import ChannelSettings, stand_in_settings
 from aqdaq.config.station import Station
 from aqdaq.errors import InputError
 from aqdaq.flags import Flag
@@ -25,7 +25,7 @@ from aqdaq.processing.rebuild import (
     rebuild_minutes_and_hours_by_window,
     time_ranges,
 )
-from aqdaq.processing.settings_history import new_series, stand_in_settings
+from aqdaq.processing.settings_history import new_series
 from aqdaq.processing.writing.coefficients import coefficient_names, record_adjustments, void_if_adjusted
 from aqdaq.store.db.connection import DatabaseDamagedError, DatabaseUnavailableError
 from aqdaq.store.db.reader import StationReader

@@ -2,7 +2,7 @@
 
 from sqlalchemy import Connection, func, insert, select, update
 
-from aqdaq.config.channels import ChannelSettings
+from aqdaq.config.channels import ChannelSettings, stand_in_settings
 from aqdaq.config.station import Station
 from aqdaq.store.db import schema
 from aqdaq.store.db.reader import station_key
@@ -34,15 +34,13 @@ def restore_definitions(connection: Connection, station: Station) -> list[str]:
             name = _likely_name(
                 series, settings, {name: in_file[name] for name in in_file if name not in taken}, station
             )
-            known = settings or in_file.get(name) or ChannelSettings(unit="unknown", correction="none")
+            known = settings or in_file.get(name) or stand_in_settings("unknown")
             unit = known.unit
             stored[series] = (name, unit)
             _add_series(connection, key, series, name, known, is_diagnostic=name in station.diagnostics)
             notes.append(f"The name of channel number {series} is lost. Its data are kept as {name}: check that.")
         if settings is None:
-            body = (in_file.get(name) or ChannelSettings(unit=unit, correction="none")).model_dump_json(
-                exclude_none=True
-            )
+            body = (in_file.get(name) or stand_in_settings(unit)).model_dump_json(exclude_none=True)
             row = {"station": key, "series": series, "revision": 1, "start": EARLIEST, "stop": LATEST, "body": body}
             connection.execute(insert(schema.setting), row)
             notes.append(f"The earlier settings of {name} are lost. Today's now apply to all its data.")
