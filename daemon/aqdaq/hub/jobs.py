@@ -26,7 +26,7 @@ from aqdaq.store.hub.incoming import SILENT
 from aqdaq.store.hub.stations import RegisteredStation, put_hub_alarm, put_offline_alarms, registered_stations
 from aqdaq.store.hub.summary_lines import OpenQuestion
 from aqdaq.store.records import Alarm
-from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND, Month, floor_to, format_time
+from aqdaq.timebase import DAY, HOUR, MINUTE, SECOND, Month, floor_to, format_time, format_to_second
 
 log = logging.getLogger(__name__)
 
@@ -198,7 +198,7 @@ def _offline_alarm_change(
     if station.silent_since is None:
         if not is_offline(station, now, silent_after_ms, listening_since):
             return None
-        since = format_time(floor_to(last_heard, SECOND), station.utc_offset)
+        since = format_to_second(last_heard, station.utc_offset)
         text = f"Nothing has come from it since {since}. Check its power, its router and its log."
         return Alarm(now, SILENT, station.name, text)
     if station.token is None or last_heard >= station.silent_since:

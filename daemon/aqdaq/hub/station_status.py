@@ -10,7 +10,7 @@ from aqdaq.metrology.verdict import Verdict, severity
 from aqdaq.store.hub import downtime
 from aqdaq.store.hub.duplicates import DUPLICATED, duplicate_of, duplicate_text
 from aqdaq.store.hub.stations import RegisteredStation, registered_stations
-from aqdaq.timebase import DAY, SECOND, floor_to, format_time
+from aqdaq.timebase import DAY, SECOND, format_to_second
 
 Item = TypeVar("Item")
 SortOrder = Literal["state", "station", "heard", "alarms", "capture", "check"]
@@ -95,7 +95,7 @@ def summarize_station(
         status["alarm_count"] = status.get("alarm_count", 0) + 1
 
     def station_time(time: int) -> str:
-        return format_time(floor_to(time, SECOND), station.utc_offset)
+        return format_to_second(time, station.utc_offset)
 
     state: StationState
     if station.token is None:

@@ -23,7 +23,7 @@ from aqdaq.store.db.receipt import Receipt, address_of, forget_database, new_rec
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.records import DAEMON
 from aqdaq.store.snapshot import is_readable, is_registered, register
-from aqdaq.timebase import SECOND, floor_to, format_time
+from aqdaq.timebase import format_to_second
 
 log = logging.getLogger(__name__)
 
@@ -212,7 +212,7 @@ class Store:
     def _report_loss(self, last: Receipt, shortfall: str) -> None:
         text = f"The database {self.database} {shortfall}."
         if last.written is not None:
-            until = format_time(floor_to(last.written, SECOND), self.station.utc_offset)
+            until = format_to_second(last.written, self.station.utc_offset)
             text += f" Data that were stored up to {until} are missing from it."
         log.error("%s Logging goes on in it. Restore a backup with --keep-newer.", text)
         post_notice(self.station, "database-lost", text)

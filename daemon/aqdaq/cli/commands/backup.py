@@ -12,7 +12,7 @@ from aqdaq.clock import Clock
 from aqdaq.config import load_station
 from aqdaq.errors import AqdaqError, InputError
 from aqdaq.formatting import counted
-from aqdaq.timebase import SECOND, floor_to, format_time
+from aqdaq.timebase import format_to_second
 
 if TYPE_CHECKING:
     from aqdaq.config.station import Station
@@ -104,7 +104,7 @@ def restore(
     result = restoring.restore(station, file, Clock().now(), user_name(), replace=replace, keep_newer=keep_newer)
     as_of = ""
     if result.made:
-        as_of = f" as it was at {format_time(floor_to(result.made, SECOND), station.utc_offset)}"
+        as_of = f" as it was at {format_to_second(result.made, station.utc_offset)}"
     print(printable(f"Restored {station.id}{as_of} from {file}."))
     if keep_newer:
         print(f"Kept {counted(result.carried, 'newer reading')} and {counted(result.edits, 'edit')}.")

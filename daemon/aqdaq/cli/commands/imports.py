@@ -21,7 +21,7 @@ from aqdaq.clock import Clock
 from aqdaq.config import load_station
 from aqdaq.errors import InputError
 from aqdaq.process_tuning import keep_freed_memory
-from aqdaq.timebase import HOUR, SECOND, floor_to, format_time, parse_duration
+from aqdaq.timebase import HOUR, format_time, format_to_second, parse_duration
 
 if TYPE_CHECKING:
     from aqdaq.config.station import Station
@@ -216,7 +216,7 @@ def _describe_import(record: "FileImport", utc_offset_ms: int) -> dict[str, Any]
         "who": record.who,
         "file": record.file,
         "kind": record.kind,
-        "time": format_time(floor_to(record.time, SECOND), utc_offset_ms),
+        "time": format_to_second(record.time, utc_offset_ms),
         "channels": list(record.channels),
         "count": sum(extent["count"] for extent in extents),
         "first": format_time(min(extent["start"] for extent in extents), utc_offset_ms),

@@ -6,7 +6,7 @@ from urllib.parse import quote
 from aqdaq.hub.requests.wording import in_hub_terms
 from aqdaq.processing.edits.base import MeanChange
 from aqdaq.store.hub.requests import ListedRequest, RequestState
-from aqdaq.timebase import SECOND, floor_to, format_time
+from aqdaq.timebase import format_to_second
 from aqdaq.uplink.requests.messages import Answer
 from aqdaq.web.api.editor import Effect, MonthChange
 
@@ -39,7 +39,7 @@ def describe_request(listed: ListedRequest) -> RequestEntry:
     stored = listed.stored
 
     def text(time: int) -> str:
-        return format_time(floor_to(time, SECOND), listed.utc_offset)
+        return format_to_second(time, listed.utc_offset)
 
     answer = Answer.model_validate_json(stored.answer) if stored.answer else None
     reason = in_hub_terms(answer.reason) if answer and answer.reason else None

@@ -21,7 +21,7 @@ from aqdaq.store.adjustments import SAME_ADJUSTMENT_MS, VISIT_MS, is_seen
 from aqdaq.store.db.reader import StationReader
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.records import DAEMON, Annotation, Check, Event
-from aqdaq.timebase import DAY, EARLIEST, HOUR, SECOND, floor_to, format_time
+from aqdaq.timebase import DAY, EARLIEST, HOUR, format_to_second
 
 #: A float32 has seven digits, and an analyzer may round the last one differently from one reply to the next.
 RELATIVE_ROUNDING = 1e-6
@@ -85,8 +85,8 @@ def void_if_adjusted(tx: Transaction, station: Station, check: Check) -> Check:
     tx.log(
         "check-amended",
         check.channel,
-        f"check of {_to_the_second(tx, check.time)} voided: the analyzer was adjusted while it ran ({changes[0]})."
-        " Run another check.",
+        f"check of {format_to_second(check.time, tx.utc_offset)} voided:"
+        f" the analyzer was adjusted while it ran ({changes[0]}). Run another check.",
     )
     return replace(check, decision="void")
 
@@ -272,7 +272,3 @@ def _log_once(tx: Transaction, time: int, instrument: str, text: str) -> None:
     """Write a logbook line with a fixed id, so that storing the same spool file again does not repeat it."""
     event_id = hashlib.sha256(instrument.encode()).hexdigest()[:16]
     tx.add_events([Event(time, "adjustment", instrument, text, id=event_id)])
-
-
-def _to_the_second(reader: StationReader, time: int) -> str:
-    return format_time(floor_to(time, SECOND), reader.utc_offset)

@@ -23,7 +23,7 @@ from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.load_backup import Contents, find_contents, open_backup, restore_rows
 from aqdaq.store.locks import FileLock, prepare_state_dir, writer_lock
 from aqdaq.store.open import open_for_writing
-from aqdaq.timebase import DAY, EARLIEST, SECOND, floor_to, format_time
+from aqdaq.timebase import DAY, EARLIEST, format_to_second
 
 #: A command that looks whether a daemon runs holds the daemon's lock for less than this.
 _LOCK_RETRY_S = 0.2
@@ -181,12 +181,12 @@ def _describe_gap(station: Station, backup: StationReader, made: int | None, rec
     last = receipt.as_lost() if receipt else None
     if last is None or last.written is None or not last.shortfall(backup.connection, station.id):
         return None
-    until = format_time(floor_to(last.written, SECOND), station.utc_offset)
+    until = format_to_second(last.written, station.utc_offset)
     if made is None:
         return f"Data that were stored after this copy was made, up to {until}, are missing."
     if made >= last.written:
         return None
-    since = format_time(floor_to(made, SECOND), station.utc_offset)
+    since = format_to_second(made, station.utc_offset)
     return f"Data that were stored from {since} to {until} are missing."
 
 

@@ -26,7 +26,7 @@ from aqdaq.store.db.reader import StationReader, station_names
 from aqdaq.store.db.transaction import Transaction
 from aqdaq.store.load_backup import find_contents, open_backup
 from aqdaq.store.locks import prepare_state_dir
-from aqdaq.timebase import EARLIEST, LATEST, SECOND, floor_to, format_time
+from aqdaq.timebase import EARLIEST, LATEST, format_to_second
 
 #: What a person calls the rows of each table. Minutes and hours are calculated again.
 _ROW_NAMES = {
@@ -193,6 +193,6 @@ def _describe(gaps: list[Gap], utc_offset: int) -> list[str]:
         text = f"Any {_ROW_NAMES[gap.table]} that were on a damaged page"
         for word, time in (("after", gap.after), ("before", gap.before)):
             if time is not None and EARLIEST < time < LATEST:
-                text += f", {word} the one of {format_time(floor_to(time, SECOND), utc_offset)}"
+                text += f", {word} the one of {format_to_second(time, utc_offset)}"
         descriptions.append(f"{text}.")
     return list(dict.fromkeys(descriptions))

@@ -9,6 +9,7 @@ from aqdaq.metrology.arrays import Floats
 from aqdaq.metrology.averaging import Averages
 from aqdaq.metrology.correction import Policy, lines_at, shares_of_checks
 from aqdaq.processing.correction.inputs import ChannelInputs
+from aqdaq.processing.correction.pairing import midpoints
 from aqdaq.store.adjustments import adjustment_times, completed_times
 from aqdaq.store.records import Check, span_points, zero_points
 
@@ -41,7 +42,7 @@ def hour_correction(channel: ChannelInputs, used: Averages) -> HourCorrection:
     minutes, weights = _minutes_behind(channel.minutes, used)
     if not len(minutes):
         return HourCorrection(policy)
-    times = minutes["start"] + minutes["length"] // 2
+    times = midpoints(minutes)
     responses = minutes["raw"]
     is_corrected = minutes["flags"] & int(Flag.PRECORRECTED) == 0
 
@@ -72,7 +73,7 @@ def hour_correction(channel: ChannelInputs, used: Averages) -> HourCorrection:
 
 def _minutes_behind(minutes: Averages, used: Averages) -> tuple[Averages, Floats]:
     """Return the minute that holds the middle of each of `used`, and weights that add up to 1."""
-    middles = used["start"] + used["length"] // 2
+    middles = midpoints(used)
     indices = np.searchsorted(minutes["start"], middles, side="right") - 1
     behind = minutes[indices[indices >= 0]]
     covered = used["covered"][indices >= 0]
